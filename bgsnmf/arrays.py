@@ -1,0 +1,34 @@
+"""Shapes, scales and products, as every solver and the sampler want them."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# GPUs and TPUs round the operands of a product unless told not to.
+matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+
+
+def bucket(size: int, smallest: int = 32) -> int:
+    """Round up to `smallest` times 1, 2, 3, 4, 6, 8, 12...: similar sizes then share compiled code."""
+    power = smallest
+    while power < size:
+        if power > smallest and size <= power * 3 // 2:
+            return power * 3 // 2
+        power *= 2
+    return power
+
+
+def pad_to(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
+    """Append zeros along `axis` up to `size`."""
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, size - array.shape[axis])
+    return np.pad(array, widths)
+
+
+def unit_mean(array: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the array at mean 1 in float32, and the scale taken out. All zeros stay, at scale 1."""
+    scale = float(array.mean(dtype=np.float64)) or 1.0
+    return np.divide(array, scale, dtype=np.float64).astype(np.float32), scale

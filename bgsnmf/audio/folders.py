@@ -1,0 +1,41 @@
+"""Find the recordings in a folder."""
+
+import os
+from pathlib import Path
+
+# What usually lies beside music. Every other file is opened and judged by its content.
+COMPANIONS = frozenset(
+    ".accurip .asd .bmp .csv .cue .db .ds_store .ffp .gif .htm .html .ini .jpeg .jpg .json .log .lrc .m3u "  # noqa: SIM905
+    ".m3u8 .md .md5 .mid .midi .nc .nfo .npz .pdf .pls .png .py .sfv .tsv .txt .url .webp .xml .zip".split()
+)
+RUN_RECORD = "run.json"
+
+
+def _looks_like_audio(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            start = file.read(12)
+    except OSError:
+        return False
+    marks = (b"fLaC", b"OggS", b"ID3", b"FORM", b"RF64", b".snd")
+    return start.startswith(marks) or start[8:] == b"WAVE" or start[4:8] == b"ftyp"
+
+
+def recordings_in(folder: Path, *, skip_results: bool = False) -> list[Path]:
+    """The files under `folder` that may hold sound, in a fixed order, without hidden ones.
+
+    With `skip_results`, subfolders that hold a run record are left out.
+    """
+    found = []
+    seen = set()
+    for parent, subfolders, names in os.walk(folder, followlinks=True):
+        here = Path(parent)
+        if here.resolve() in seen or (skip_results and here != folder and RUN_RECORD in names):
+            subfolders.clear()
+            continue
+        seen.add(here.resolve())
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+        for path in (here / name for name in names if not name.startswith(".")):
+            if path.is_file() and (path.suffix.lower() not in COMPANIONS or _looks_like_audio(path)):
+                found.append(path)
+    return sorted(found)

@@ -1,0 +1,115 @@
+"""A checked recording that can be read in pieces, from a file or from an array."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import soundfile
+from numpy.typing import ArrayLike
+
+from bgsnmf import checks
+from bgsnmf.audio import decoders
+from bgsnmf.errors import InputError
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Finite samples of a known length. `chunks()` starts from the beginning on each call."""
+
+    rate: int
+    channels: int
+    frames: int
+    chunks: Callable[[], Iterator[np.ndarray]]
+    notices: tuple[str, ...] = ()
+
+    @property
+    def seconds(self) -> float:
+        return self.frames / self.rate
+
+    def read(self) -> np.ndarray:
+        """All samples, (frames, channels)."""
+        return np.concatenate(list(self.chunks()))
+
+    def spans(self, bounds: Iterable[tuple[int, int]]) -> Iterator[np.ndarray]:
+        """Yield the samples of each (start, stop), for rising starts, holding one span at a time."""
+        chunks = self.chunks()
+        held: list[np.ndarray] = []
+        first = end = 0
+        for start, stop in bounds:
+            while end < stop:
+                chunk = next(chunks, None)
+                if chunk is None:
+                    raise InputError("the file became shorter while it was being read")
+                end += len(chunk)
+                if end <= start:
+                    held, first = [], end
+                else:
+                    held.append(chunk)
+            joined = held[0] if len(held) == 1 else np.concatenate(held)
+            held, first = [joined[start - first :]], start
+            yield held[0][: stop - start]
+
+
+def _check_limits(rate: int, channels: int, frames: int) -> None:
+    if not checks.MIN_RATE <= rate <= checks.MAX_RATE:
+        raise InputError(f"the sample rate must be {checks.MIN_RATE:,} to {checks.MAX_RATE:,} Hz, not {rate:,}")
+    if channels > checks.MAX_CHANNELS:
+        raise InputError(f"{channels:,} channels are more than the limit of {checks.MAX_CHANNELS}")
+    if frames > checks.MAX_HOURS * 3600 * rate:
+        raise InputError(f"the audio is longer than the limit of {checks.MAX_HOURS} hours")
+
+
+def from_array(audio: ArrayLike, rate: float) -> Recording:
+    """Check an array of shape (frames,) or (frames, channels)."""
+    rate = checks.count("the sample rate", int(rate) if isinstance(rate, float) and rate.is_integer() else rate)
+    if isinstance(audio, np.ndarray) and audio.ndim in (1, 2):
+        _check_limits(rate, 1, len(audio))
+    samples = checks.real_array("the audio", audio)
+    if samples.ndim not in (1, 2):
+        raise InputError(f"the audio must be (frames,) or (frames, channels), not {samples.shape}")
+    samples = samples.reshape(len(samples), -1)
+    frames, channels = samples.shape
+    if channels > checks.MAX_CHANNELS >= frames:
+        raise InputError(f"audio of shape {samples.shape} has too many channels: pass (frames, channels)")
+    _check_limits(rate, channels, frames)
+    return Recording(rate, channels, frames, lambda: iter([samples]))
+
+
+def _scan(path: Path, decoder: decoders.Decoder) -> int:
+    """Count the frames by decoding them all, since a header's length can be far off."""
+    frames = 0
+    for chunk in decoder.chunks():
+        frames += len(chunk)
+        try:
+            _check_limits(decoder.rate, decoder.channels, frames)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        if not np.isfinite(chunk).all():
+            raise InputError(f"{path}: holds NaN or infinite samples")
+    return frames
+
+
+def from_file(file: str | os.PathLike[str]) -> Recording:
+    """Open an audio or video file by its content, and check all of it in constant memory."""
+    path = Path(file)
+    try:
+        if not path.is_file():
+            raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
+        if path.stat().st_size == 0:
+            raise InputError(f"{path}: the file is empty")
+        failed = False
+        for decoder in decoders.candidates(path):
+            try:
+                frames = _scan(path, decoder)
+            except soundfile.SoundFileError:
+                failed = True
+                continue
+            if frames:
+                notice = f"{path}: cut short or damaged; read {frames / decoder.rate:.2f} s"
+                notices = (notice,) if decoder.damaged or failed else ()
+                return Recording(decoder.rate, decoder.channels, frames, decoder.chunks, notices)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror})") from error
+    raise InputError(f"{path}: holds no audio samples")

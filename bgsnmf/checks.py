@@ -1,0 +1,76 @@
+"""The limits, and the checks that every public entry point makes once, at the edge."""
+
+import math
+import numbers
+from collections.abc import Collection
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bgsnmf.errors import InputError
+
+MAX_CHANNELS = 64
+MIN_RATE = 1_000  # Hz
+MAX_RATE = 768_000  # Hz
+MAX_HOURS = 24
+MAX_ATOMS = 50_000  # in one fit, over all sources
+MAX_BASES = 500  # in one subspace of BGS-NMF
+MAX_SOURCES = 64
+MAX_CHAINS = 64
+MAX_SWEEPS = 1_000_000
+MAX_STORED_BYTES = 4 * 2**30  # posterior draws kept in memory
+
+
+def count(name: str, value: object, low: int = 1, high: int = 2**31 - 1) -> int:
+    """Return `value` as an int from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}")
+    return int(value)
+
+
+def seed(value: object) -> int:
+    """Return `value` as a seed that JAX and NumPy both take."""
+    return count("seed", value, 0, 2**32 - 1)
+
+
+def amount(name: str, value: object, *, positive: bool = False) -> float:
+    """Return `value` as a finite float that is not negative."""
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf or (positive and value == 0):
+        bound = "above zero" if positive else "of zero or more"
+        raise InputError(f"{name} must be a finite number {bound}, not {value!r}")
+    return float(value)
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    """Return `value` if it is one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name} must be one of {', '.join(options)}; not {value!r}")
+    return value
+
+
+def real_array(name: str, value: ArrayLike | None) -> np.ndarray:
+    """Return `value` as a non-empty array of finite floats."""
+    if value is None:
+        raise InputError(f"{name} is missing")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} is not a rectangular array of numbers") from error
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    if array.size == 0:
+        raise InputError(f"{name} is empty: its shape is {array.shape}")
+    if not np.isfinite([array.min(), array.max()]).all():
+        raise InputError(f"{name} holds NaN or infinite values")
+    return array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+
+
+def matrix(name: str, value: ArrayLike | None, dimensions: Collection[int] = (2,)) -> np.ndarray:
+    """Return `value` as a finite, non-negative array."""
+    array = real_array(name, value)
+    if array.ndim not in dimensions:
+        wanted = " or ".join(map(str, dimensions))
+        raise InputError(f"{name} must have {wanted} dimensions, but its shape is {array.shape}")
+    if array.min() < 0:
+        raise InputError(f"{name} holds negative values (the smallest is {array.min():.3g})")
+    return array

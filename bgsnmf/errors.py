@@ -1,0 +1,14 @@
+"""The error and the warning that the package raises on purpose."""
+
+
+class InputError(ValueError):
+    """The input or a setting cannot be used. The message is one line that names the cause."""
+
+
+class InputWarning(UserWarning):
+    """The work went on, but part of the input was skipped or repaired."""
+
+
+def missing_extra(feature: str, extra: str) -> InputError:
+    """The error for a feature whose optional dependencies are not installed."""
+    return InputError(f"{feature} needs the extra '{extra}': in the checkout, run pip install \".[{extra}]\"")

@@ -1,0 +1,1 @@
+"""Example clips by keyword: from a folder, Openverse or Freesound."""

@@ -1,0 +1,1 @@
+"""Jitted MAP solvers. Arrays only, no files."""

@@ -1,0 +1,59 @@
+"""Analysis and Wiener filtering: the way in and the way out for every method."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bgsnmf.spectral.bands import Bands
+from bgsnmf.spectral.stft import STFT
+
+OFFSET_SHARE = 0.05  # a mean above this share of the standard deviation is a DC offset
+
+
+def wiener_masks(estimates: np.ndarray, exponent: float = 1.0) -> np.ndarray:
+    """Masks that sum to one over the first axis. Where all estimates are zero, they share equally."""
+    peak = estimates.max(axis=0)
+    shares = np.divide(estimates, peak, out=np.ones_like(estimates), where=peak > 0) ** exponent
+    return shares / shares.sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrogram:
+    """A piece of audio (samples, channels) as the methods see it."""
+
+    audio: np.ndarray
+    stft: STFT
+    bands: Bands
+
+    @cached_property
+    def peak(self) -> float:
+        return float(np.abs(self.audio).max()) or 1.0
+
+    def _spectrum(self, channel: int) -> np.ndarray:
+        # At peak 1, power neither underflows nor overflows in float32.
+        signal = (self.audio[:, channel] / np.float64(self.peak)).astype(np.float32)
+        offset = signal.mean()
+        return self.stft.forward(signal - offset if abs(offset) > OFFSET_SHARE * signal.std() else signal)
+
+    @cached_property
+    def power(self) -> np.ndarray:
+        """(frames, bands): the channels' mean power, for audio at peak 1. A downmix could cancel."""
+        channels = self.audio.shape[1]
+        spectra = (self._spectrum(channel) for channel in range(channels))
+        return sum(self.bands.pool(z.real**2 + z.imag**2) for z in spectra) / np.float32(channels)
+
+    def stems(self, masks: np.ndarray) -> np.ndarray:
+        """Apply masks (sources, frames, bands) to each channel. Return (sources, samples, channels).
+
+        The last stem is what the others leave, a DC offset included, so the sum is the input.
+        """
+        stems = np.empty((len(masks), *self.audio.shape), self.audio.dtype)
+        for channel in range(self.audio.shape[1]):
+            spectrum = self._spectrum(channel)
+            for source, mask in enumerate(masks[:-1]):
+                masked = spectrum * self.bands.spread(mask.astype(np.float32))
+                stems[source, :, channel] = self.stft.inverse(masked, len(self.audio))
+        stems[:-1] *= self.peak
+        stems[-1] = self.audio - stems[:-1].sum(axis=0)
+        return stems

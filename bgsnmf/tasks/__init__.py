@@ -1,0 +1,1 @@
+"""The jobs: a waveform goes in, a Separation comes out."""
