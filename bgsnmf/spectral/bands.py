@@ -1,5 +1,6 @@
 """Frequency bands that pool neighbouring bins, and triangles that interpolate between knots."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,12 +16,16 @@ class Bands:
     bin_hz: float
 
     @classmethod
-    def of(cls, stft: STFT, width: float = 0.0) -> "Bands":
-        """Bands that are `width` times their frequency wide, and at least one bin."""
+    def of(cls, stft: STFT, width: float = 0.0, top_hz: float = math.inf) -> "Bands":
+        """Bands that are `width` times their frequency wide, and at least one bin.
+
+        All bins from `top_hz` up share the last band.
+        """
         bins = len(stft.frequencies)
         edges = [0]
         while edges[-1] < bins:
-            edges.append(min(bins, edges[-1] + max(1, round(edges[-1] * width))))
+            step = bins if stft.frequencies[edges[-1]] >= top_hz else max(1, round(edges[-1] * width))
+            edges.append(min(bins, edges[-1] + step))
         return cls(np.array(edges), stft.rate / stft.size)
 
     @property

@@ -1,0 +1,89 @@
+"""Exact coordinate draws from a gamma prior times a Gaussian likelihood.
+
+Every factor of the model has such a conditional. A factor is laid out as (batch, component,
+position). Positions that do not interact are drawn in parallel, and only the components loop.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgsnmf.bayes import variates
+from bgsnmf.bayes.problem import shift
+
+UNROLLED = 48  # components up to which a sum is written out, so that XLA fuses it with the draw
+
+
+class Quadratic(NamedTuple):
+    """A log likelihood, linear · x − x G x / 2, whose matrix G is banded in position.
+
+    gram[b, d, j, k, n] couples x[b, j, n] with x[b, k, n + d]. Without bands (d = 0 alone) its last
+    axis may have size one, and `scale` then multiplies it for each position.
+    """
+
+    gram: Array
+    linear: Array
+    scale: Array | float = 1.0
+
+
+def _draw_components(x: Array, gram: Array, scale: Array | float, linear: Array, noise: Array) -> Array:
+    """Draw each component in turn. `linear` includes the prior's rate; `noise` comes from `draw`."""
+    count = x.shape[1]
+
+    def one(j: Array, x: Array) -> Array:
+        row = gram[:, j]
+        others = row * (jnp.arange(count) != j)[:, None]
+        if count <= UNROLLED:
+            explained = sum(others[:, k] * x[:, k] for k in range(count))
+        else:
+            explained = (others * x).sum(axis=1)
+        precision, pull = scale * row[:, j], linear[:, j] - scale * explained
+        if len(noise) == 1:
+            return x.at[:, j].set(variates.positive_normal(noise[0, :, j], pull, precision))
+        old, auxiliary = x[:, j], noise[1, :, j]
+        floor = jnp.maximum(auxiliary, 0) * old
+        pull += jnp.minimum(auxiliary, 0) / old - precision * floor
+        new = floor + variates.positive_normal(noise[0, :, j], pull, precision)
+        return x.at[:, j].set(jnp.where(jnp.isnan(auxiliary), old, new))
+
+    return jax.lax.fori_loop(0, count, one, x)
+
+
+def _draw_banded(x: Array, gram: Array, linear: Array, noise: Array) -> Array:
+    """Positions a whole band apart do not interact: take them together, one offset at a time."""
+    width, size = gram.shape[1], x.shape[2]
+    steps = -(-size // width)
+
+    def by_offset(array: Array) -> Array:
+        padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, steps * width - size)], mode="edge")
+        return jnp.moveaxis(padded.reshape(*array.shape[:-1], steps, width), -1, 0)
+
+    distances = [*range(1, width), *range(-1, -width, -1)]
+    sides = jnp.stack([gram[:, d] if d > 0 else shift(gram[:, -d], d).swapaxes(1, 2) for d in distances], 3)
+    places = np.arange(steps * width).reshape(steps, width).T
+
+    def one(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
+        at, centre, sides, linear, noise = inputs
+        around = at + np.array(distances)[:, None]
+        neighbours = jnp.where((around >= 0) & (around < size), x[:, :, jnp.clip(around, 0, size - 1)], 0)
+        linear -= (sides * neighbours[:, None]).sum(axis=(2, 3))
+        drawn = _draw_components(x[:, :, jnp.minimum(at, size - 1)], centre, 1.0, linear, noise)
+        return x.at[:, :, at].set(drawn, mode="drop"), None
+
+    return jax.lax.scan(one, x, (places, *map(by_offset, (gram[:, 0], sides, linear, noise))))[0]
+
+
+def draw(seed: Array, x: Array, likelihood: Quadratic, rate: Array, shape: Array | None = None) -> Array:
+    """Update every entry once, under the prior Gamma(shape, rate). No shape means exponential."""
+    if shape is None:
+        noise = variates.uniform(seed, (1, *x.shape))
+    else:
+        u = [variates.uniform(seed, x.shape, page) for page in range(3)]
+        noise = jnp.stack([u[0], variates.power_auxiliary(u[1], u[2], shape)])
+    gram, linear = likelihood.gram, likelihood.linear - rate
+    if gram.shape[1] == 1:
+        return _draw_components(x, gram[:, 0], likelihood.scale, linear, noise)
+    return _draw_banded(x, gram * likelihood.scale, linear, noise)

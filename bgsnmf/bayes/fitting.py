@@ -1,0 +1,121 @@
+"""`fit`: BGS-NMF on any non-negative matrix."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bgsnmf import checks
+from bgsnmf.arrays import unit_mean
+from bgsnmf.bayes import chains as chain_runner
+from bgsnmf.bayes import inference_data
+from bgsnmf.bayes.diagnostics import Diagnostics, diagnose
+from bgsnmf.bayes.problem import SUBSPACES, Problem
+from bgsnmf.bayes.settings import Priors, Schedule
+from bgsnmf.bayes.start import random_start
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The posterior of `fit`. Means are in the units of X; each basis sums to one.
+
+    The factors and `relevance` have a leading chain axis: each chain orders its bases in its own way.
+    """
+
+    common: np.ndarray  # the mean common part, shaped like X
+    individual: np.ndarray  # the mean individual part
+    uncertainty: np.ndarray  # the standard deviation of the common part's share of each entry
+    common_bases: np.ndarray  # (chain, feature, common)
+    common_weights: np.ndarray  # (chain, segment, common, frame)
+    individual_bases: np.ndarray  # (chain, segment, feature, individual)
+    individual_weights: np.ndarray  # (chain, segment, individual, frame)
+    relevance: dict[str, np.ndarray]  # see `relevance`
+    posterior: Any  # an ArviZ container
+    diagnostics: Diagnostics
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self.common.shape}. {self.diagnostics}>"
+
+
+def relevance(factor_means: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The share of the fitted mass that each basis carries.
+
+    "common" is (chain, common), as a share of the whole; "individual" is (chain, segment,
+    individual), as a share of its segment.
+    """
+    common, individual = (factor_means[f"{space}_weights"].sum(axis=3, dtype=float) for space in SUBSPACES)
+    segments = common.sum(axis=2) + individual.sum(axis=2) + 1e-300
+    return {"common": common.sum(axis=1) / segments.sum(axis=1)[:, None], "individual": individual / segments[..., None]}
+
+
+def in_units(draws: dict[str, np.ndarray], scale: float) -> dict[str, np.ndarray]:
+    """Put energies and noise levels in the input's units. All else stays as for data of mean one."""
+    powers = {"source_energy": 2, "segment_energy": 2, "noise_level": 1}
+    return draws | {name: draws[name].astype(float) * scale**power for name, power in powers.items()}
+
+
+def fit(
+    X: ArrayLike,
+    *,
+    common: int = 5,
+    individual: int = 3,
+    segment_frames: int | None = None,
+    weights: str = "lsm",
+    priors: Priors | None = None,
+    chains: int = 4,
+    draws: int = 500,
+    warmup: int = 500,
+    keep_factors: int = 0,
+    seed: int = 0,
+) -> Fit:
+    """Sample BGS-NMF: what the segments of X share, and what is their own.
+
+    Args:
+        X: Non-negative (features, frames), or (segments, features, frames). The priors apply to X
+            scaled to mean one.
+        common: Bases that all segments share. Spare ones switch off; see `Fit.relevance`.
+        individual: Bases of each segment. Zero gives plain Bayesian NMF.
+        segment_frames: The frames in a segment of a matrix; a quarter of them by default.
+        weights: The weights' prior: "lsm" (Laplacian scale mixture) or "laplace".
+        priors: The top of the hierarchy.
+        chains: Independent chains.
+        draws: Sweeps kept in each chain.
+        warmup: Sweeps discarded before those.
+        keep_factors: Store the factors of every n-th draw in the group `factors`; 0 stores none.
+        seed: The same seed gives the same result.
+
+    >>> fit(np.random.default_rng(0).gamma(1, size=(20, 80)), common=3).common.shape
+    (20, 80)
+    """
+    matrix = checks.matrix("X", X, (2, 3))
+    schedule = Schedule(chains, draws, warmup, keep_factors)
+    data, scale = unit_mean(matrix)
+    scale *= bool(matrix.any())
+    problem = Problem.of(
+        data, common=common, individual=individual, segment_frames=segment_frames, weights=weights, priors=priors or Priors()
+    )
+    run = chain_runner.sample(jax.random.key(checks.seed(seed)), problem, partial(random_start, problem=problem), schedule, anneal=True)
+
+    def like_input(values: np.ndarray, scale: float) -> np.ndarray:
+        values = values if matrix.ndim == 3 else values.reshape(-1, len(matrix))[: matrix.shape[1]]
+        return values.swapaxes(-1, -2).astype(matrix.dtype) * scale
+
+    posterior = inference_data.to_arviz(
+        in_units(run.draws, scale), run.factors, keep_factors, {"source": list(SUBSPACES)}, inference_data.DIMENSIONS
+    )
+    means = run.factor_means
+    return Fit(
+        common=like_input(run.means["common"], scale),
+        individual=like_input(run.means["individual"], scale),
+        uncertainty=like_input(run.share_deviation, float(scale > 0)),
+        common_bases=means["common_bases"][:, :, 0].swapaxes(1, 2),
+        common_weights=means["common_weights"].astype(matrix.dtype) * scale,
+        individual_bases=means["individual_bases"].swapaxes(2, 3),
+        individual_weights=means["individual_weights"].astype(matrix.dtype) * scale,
+        relevance=relevance(means),
+        posterior=posterior,
+        diagnostics=diagnose(posterior),
+    )

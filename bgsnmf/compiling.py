@@ -1,0 +1,31 @@
+"""`jax.jit` with the XLA options that suit long loops of small steps on a CPU."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
+
+import jax
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# The first halves the time to compile a sweep. The second uses AVX-512 where there is any.
+CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+
+
+@cache
+def _known_options() -> dict[str, Any]:
+    """XLA drops options between releases, and refuses those it does not know."""
+    known = {}
+    for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+        try:
+            jax.jit(lambda: None).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+def tuned_jit(function: F, **arguments: Any) -> F:
+    """Like `jax.jit`, for a function that is called from Python and never from traced code."""
+    jitted = cache(lambda: jax.jit(function, compiler_options=_known_options(), **arguments))
+    return cast(F, wraps(function)(lambda *args, **kwargs: jitted()(*args, **kwargs)))

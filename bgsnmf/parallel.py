@@ -1,0 +1,38 @@
+"""Run independent jitted calls side by side."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_map(
+    function: Callable[[T], R],
+    items: Iterable[T],
+    workers: int | None = None,
+    on_failure: Callable[[], None] = lambda: None,
+) -> list[R]:
+    """Map in order, on threads: XLA keeps a loop of small steps on one core, and JAX releases the GIL.
+
+    After an error or Ctrl-C, `on_failure` can tell the calls still running to give up.
+    """
+    items = list(items)
+    workers = min(len(items), workers or cores())
+    if workers <= 1:
+        return [function(item) for item in items]
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return list(pool.map(function, items))
+    except BaseException:
+        on_failure()
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)

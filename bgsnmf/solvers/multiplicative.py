@@ -1,0 +1,127 @@
+"""Multiplicative updates: one jitted loop for every divergence and penalty.
+
+The data V (features, frames) has mean near one, and each atom sums to one. Frames of zeros whose
+weights are zero take no part, so callers may pad.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bgsnmf.arrays import matmul
+from bgsnmf.solvers.divergences import DIVERGENCES, Divergence
+from bgsnmf.solvers.penalties import Penalty
+
+FLOOR = 1e-9  # added to both the data and the model: the IS divergence is infinite at zero
+# A weight stays below this many times its frame's sum. The relative penalty rewards growth without
+# bound, and at a large strength the IS divergence charges too little for it.
+CEILING = 1e4
+
+
+class Factors(NamedTuple):
+    atoms: Array  # (features, atoms)
+    weights: Array  # (atoms, frames)
+
+
+class Run(NamedTuple):
+    factors: Factors
+    objective: Array  # at the start and after each round; NaN for rounds not run
+    iterations: Array
+    converged: Array
+
+
+def objective(data: Array, factors: Factors, divergence: Divergence, penalties: tuple[Penalty, ...]) -> Array:
+    """D(V | WH) + Ψ(H), with each atom's sum counted into its weights."""
+    W, H = factors
+    fit = divergence.value(data + FLOOR, matmul(W, H) + FLOOR).sum(axis=0).sum()
+    return fit + sum(penalty.value(W.sum(axis=0)[:, None] * H) for penalty in penalties)
+
+
+def _penalty_gradient(H: Array, penalties: tuple[Penalty, ...]) -> tuple[Array, Array]:
+    parts = [penalty.gradient(H) for penalty in penalties]
+    zero = jnp.zeros((1, 1))
+    return sum((part[0] for part in parts), zero), sum((part[1] for part in parts), zero)
+
+
+def weight_gradient(
+    data: Array, factors: Factors, divergence: Divergence, penalties: tuple[Penalty, ...]
+) -> tuple[Array, Array]:
+    """The positive and the negative part of the objective's gradient in H."""
+    W, H = factors
+    data, model = data + FLOOR, matmul(W, H) + FLOOR
+    P, Q = _penalty_gradient(H, penalties)
+    positive = matmul(W.T, divergence.positive(data, model)) if divergence.positive else W.sum(0)[:, None]
+    return positive + P, matmul(W.T, divergence.negative(data, model)) + Q
+
+
+def atom_gradient(
+    data: Array, factors: Factors, divergence: Divergence, penalties: tuple[Penalty, ...]
+) -> tuple[Array, Array]:
+    """The positive and the negative part of the objective's gradient in W."""
+    W, H = factors
+    data, model = data + FLOOR, matmul(W, H) + FLOOR
+    P, Q = _penalty_gradient(H, penalties)
+    positive = matmul(divergence.positive(data, model), H.T) if divergence.positive else H.sum(1)
+    return positive + (H * P).sum(1), matmul(divergence.negative(data, model), H.T) + (H * Q).sum(1)
+
+
+def _multiplier(positive: Array, negative: Array, exponent: float) -> Array:
+    ratio = jnp.where(positive > 0, jnp.minimum(negative / positive, 1e30), 1)
+    return jnp.sqrt(ratio) if exponent == 0.5 else ratio**exponent
+
+
+def update(
+    data: Array,
+    factors: Factors,
+    free: Array | None,
+    divergence: Divergence,
+    penalties: tuple[Penalty, ...],
+    exponent: float,
+) -> Factors:
+    """Update the weights, then the atoms marked in `free`."""
+    W, H = factors
+    H = H * _multiplier(*weight_gradient(data, factors, divergence, penalties), exponent)
+    if penalties:
+        H = jnp.minimum(H, CEILING * (data + FLOOR).sum(axis=0))
+    if free is None:
+        return Factors(W, H)
+    moved = W * _multiplier(*atom_gradient(data, Factors(W, H), divergence, penalties), exponent)
+    sums = moved.sum(axis=0)
+    changed = free & (sums > 0)
+    return Factors(jnp.where(changed, moved / sums, W), H * jnp.where(free, sums, 1)[:, None])
+
+
+@partial(jax.jit, static_argnames=("divergence", "exponent", "iterations", "every"))
+def descend(
+    data: Array,
+    start: Factors,
+    free: Array | None,
+    penalties: tuple[Penalty, ...] = (),
+    tolerance: float = 0.0,
+    *,
+    divergence: str,
+    iterations: int,
+    exponent: float | None = None,
+    every: int = 10,
+) -> Run:
+    """Update in rounds of `every`, until a round moves the objective by under `tolerance` of itself."""
+    measure = DIVERGENCES[divergence]
+
+    def step(_: Array, factors: Factors) -> Factors:
+        return update(data, factors, free, measure, penalties, exponent or measure.exponent)
+
+    def one_round(run: Run) -> Run:
+        steps = jnp.minimum(every, iterations - run.iterations)
+        factors = jax.lax.fori_loop(0, steps, step, run.factors)
+        index = run.iterations // every
+        before, after = run.objective[index], objective(data, factors, measure, penalties)
+        converged = jnp.abs(before - after) < tolerance * jnp.abs(before)
+        return Run(factors, run.objective.at[index + 1].set(after), run.iterations + steps, converged)
+
+    first = objective(data, start, measure, penalties)
+    trace = jnp.full(-(-iterations // every) + 1, jnp.nan, first.dtype).at[0].set(first)
+    run = Run(start, trace, jnp.array(0), jnp.array(False))
+    return jax.lax.while_loop(lambda run: (run.iterations < iterations) & ~run.converged, one_round, run)

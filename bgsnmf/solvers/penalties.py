@@ -1,0 +1,185 @@
+"""Penalties on the weights H (atoms, frames).
+
+Each gives its value and the two non-negative parts of its gradient, so one loop serves them all.
+They see the weights of atoms that sum to one, for data scaled to mean one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgsnmf import checks
+from bgsnmf.arrays import matmul
+from bgsnmf.errors import InputError
+
+TINY = 1e-20  # keeps the norm of a source that has no weight inside the logarithm
+
+
+class Penalty:
+    """Subclass as a frozen dataclass. Its fields are traced, except those named in `static`."""
+
+    static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        def flatten(penalty: Any) -> tuple[list[Any], tuple[Any, ...]]:
+            names = tuple(field.name for field in fields(penalty) if field.name not in cls.static)
+            fixed = tuple((name, getattr(penalty, name)) for name in cls.static)
+            return [getattr(penalty, name) for name in names], (names, fixed)
+
+        def unflatten(extra: Any, leaves: Any) -> Any:
+            penalty = object.__new__(cls)  # tracers must not go through the checks again
+            vars(penalty).update(zip(extra[0], leaves, strict=True), **dict(extra[1]))
+            return penalty
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def check(self, atoms: int) -> None:
+        """Raise InputError unless the penalty fits this many atoms."""
+
+    def value(self, weights: Array) -> Array:
+        raise NotImplementedError
+
+    def gradient(self, weights: Array) -> tuple[Array, Array]:
+        """(positive, negative), each broadcasting to the weights. The gradient is their difference."""
+        raise NotImplementedError
+
+
+def _labels(name: str, labels: Any) -> np.ndarray:
+    array = np.asarray(labels)
+    if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iu" or array.min() < -1:
+        raise InputError(f"{name} must give each atom a whole number from 0, or -1 to leave it out")
+    if array.max() >= len(array):
+        raise InputError(f"{name} must be numbered below the number of atoms, {len(array)}")
+    return array.astype(np.int32)
+
+
+def _check_length(groups: Any, atoms: int) -> None:
+    if len(groups) != atoms:
+        raise InputError(f"the penalty has groups for {len(groups)} atoms, but there are {atoms}")
+
+
+@dataclass(frozen=True, eq=False)
+class L1(Penalty):
+    """strength · ‖H‖₁."""
+
+    strength: float
+
+    def __post_init__(self) -> None:
+        vars(self).update(strength=checks.amount("strength", self.strength))
+
+    def value(self, weights: Array) -> Array:
+        return self.strength * weights.sum()
+
+    def gradient(self, weights: Array) -> tuple[Array, Array]:
+        return jnp.full((1, 1), self.strength), jnp.zeros((1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class GroupSparsity(Penalty):
+    """Σ_j λ_j Σ_g log((ε + ‖H_jg‖₁) / ‖H_j‖₁^γ_j): eq. 7 of El Badawy, Ozerov and Duong (2015).
+
+    `groups` numbers each atom's group, or is -1 for an atom without penalty: one number per
+    example gives block sparsity, `range(atoms)` component sparsity. `sources` numbers each atom's
+    source j. `strength` (λ) and `gamma` are one number, or one per source. At γ = 0 this is the
+    plain penalty; above, the relative one. `inside` gives eq. 9, log(ε + ‖H_jg‖₁ / ‖H_j‖₁^γ_j).
+    """
+
+    groups: Sequence[int] | np.ndarray
+    strength: float | Sequence[float] | np.ndarray
+    sources: Sequence[int] | np.ndarray | None = None
+    gamma: float | Sequence[float] | np.ndarray = 0.0
+    epsilon: float = 1e-6
+    inside: bool = False
+    static = ("inside",)
+
+    def __post_init__(self) -> None:
+        groups = _labels("groups", self.groups)
+        sources = np.zeros_like(groups) if self.sources is None else _labels("sources", self.sources)
+        _check_length(groups, len(sources))
+        used = groups >= 0
+        if (sources[used] < 0).any():
+            raise InputError("an atom that has a group must have a source")
+        if len(set(zip(groups[used], sources[used], strict=True))) != len(set(groups[used])):
+            raise InputError("the atoms of one group must belong to one source")
+        for name in ("strength", "gamma"):
+            values = checks.matrix(name, getattr(self, name), (0, 1))
+            if values.ndim and len(values) != sources.max() + 1:
+                raise InputError(f"{name} must be one number, or one for each of {sources.max() + 1} sources")
+            vars(self)[name] = np.broadcast_to(values, max(1, sources.max() + 1)).astype(np.float32)
+        epsilon = checks.amount("epsilon", self.epsilon, positive=True)
+        vars(self).update(groups=groups, sources=np.where(used, sources, -1), epsilon=epsilon)
+
+    def check(self, atoms: int) -> None:
+        _check_length(self.groups, atoms)
+
+    def _terms(self, weights: Array) -> tuple[Array, ...]:
+        """Per atom: λ, γ, its share of its group's term, ‖H_jg‖₁, ‖H_j‖₁, and what is added to ‖H_jg‖₁."""
+        used = jnp.asarray(self.groups) >= 0
+        rows = weights.sum(axis=1)
+        sources = jnp.asarray(self.sources)
+        strength, gamma = jnp.asarray(self.strength)[sources] * used, jnp.asarray(self.gamma)[sources]
+        share = 1 / jnp.maximum(_total(jnp.ones_like(rows), self.groups), 1)
+        source_norm = _total(rows, sources) + TINY
+        # Eq. 9 is eq. 7 with ε‖H_j‖₁^γ in place of ε.
+        power = jnp.exp(jnp.clip(gamma * jnp.log(source_norm), -40, 80)) if self.inside else 1.0
+        return strength, gamma, share, _total(rows, self.groups), source_norm, jnp.asarray(self.epsilon * power)
+
+    def value(self, weights: Array) -> Array:
+        strength, gamma, share, group_norm, source_norm, offset = self._terms(weights)
+        return (strength * share * (jnp.log(offset + group_norm) - gamma * jnp.log(source_norm))).sum()
+
+    def gradient(self, weights: Array) -> tuple[Array, Array]:
+        strength, gamma, share, group_norm, source_norm, offset = self._terms(weights)
+        pull = strength * gamma / source_norm
+        positive = strength / (offset + group_norm)
+        if self.inside:
+            positive += pull * _total(share * offset / (offset + group_norm), self.sources)
+        return positive[:, None], (pull * _total(share, self.sources))[:, None]
+
+
+def _total(values: Array, labels: Any) -> Array:
+    """For each atom, the sum of `values` over the atoms with its label. Label -1 adds to nothing."""
+    labels = jnp.asarray(labels)
+    return jax.ops.segment_sum(values, labels, len(labels))[labels]
+
+
+@dataclass(frozen=True, eq=False)
+class FrameSparsity(Penalty):
+    """λ Σ_g Σ_n log(a + ‖h_gn‖₁), the penalty of GIS-NMF: few groups are on in any one frame.
+
+    `groups` numbers each atom's source, `strength` is λ and `offset` is a.
+    """
+
+    groups: Sequence[int] | np.ndarray
+    strength: float
+    offset: float
+
+    def __post_init__(self) -> None:
+        groups = _labels("groups", self.groups)
+        vars(self).update(
+            groups=groups,
+            strength=checks.amount("strength", self.strength),
+            offset=checks.amount("offset", self.offset, positive=True),
+        )
+
+    def check(self, atoms: int) -> None:
+        _check_length(self.groups, atoms)
+
+    def _norms(self, weights: Array) -> tuple[Array, Array]:
+        """Per atom: the size of its group (0 for none), and a + the group's norm in each frame."""
+        groups = jnp.asarray(self.groups)[:, None]
+        together = ((groups == groups.T) & (groups >= 0)).astype(weights.dtype)
+        return together.sum(axis=1, keepdims=True), self.offset + matmul(together, weights)
+
+    def value(self, weights: Array) -> Array:
+        sizes, norms = self._norms(weights)
+        return self.strength * (jnp.log(norms) * (sizes > 0) / jnp.maximum(sizes, 1)).sum()
+
+    def gradient(self, weights: Array) -> tuple[Array, Array]:
+        sizes, norms = self._norms(weights)
+        return self.strength * (sizes > 0) / norms, jnp.zeros((1, 1))

@@ -1,0 +1,134 @@
+"""`sparse_code`: scale the problem, batch the frames, and retire each as it finishes."""
+
+import warnings
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from bgsnmf import checks
+from bgsnmf.arrays import bucket, pad_to
+from bgsnmf.errors import InputError, InputWarning
+from bgsnmf.parallel import thread_map
+from bgsnmf.solvers import dense_coding, newton
+
+METHODS = ("asna", *dense_coding.RULES)
+BATCH = 32  # frames in one Newton step: their atoms stay in cache
+DENSE_BATCH = 512
+ADDITIONS = 16  # atoms tried in one step
+
+
+@dataclass(frozen=True, eq=False)
+class SparseCode:
+    """The weights (atoms, frames), and for each frame how the solver fared.
+
+    `kkt_residual` is max |min(share, gradient)| over the atoms, where an atom's gradient is divided
+    by its cost (its sum + sparsity), and its share is weight · cost over the frame's sum.
+    """
+
+    weights: np.ndarray
+    kkt_residual: np.ndarray
+    active: np.ndarray
+    steps: np.ndarray
+    converged: np.ndarray
+
+
+def _active_set(frames: np.ndarray, atoms: Array, tolerance: float, limit: int) -> tuple[np.ndarray, ...]:
+    count, additions = len(frames), min(ADDITIONS, len(atoms))
+    chosen, weights = np.zeros((count, 1), np.int32), frames.any(axis=1)[:, None].astype(np.float32)
+    residual, steps = np.zeros(count, np.float32), np.zeros(count, int)
+    going = np.flatnonzero(weights[:, 0])
+    for rows in _batches(going):
+        chosen[rows, 0] = np.asarray(newton.best_single_atom(pad_to(frames[rows], BATCH), atoms))[: len(rows)]
+
+    def advance(rows: np.ndarray) -> np.ndarray:
+        slots = bucket(np.count_nonzero(weights[rows], axis=1).max() + additions, 2 * ADDITIONS)
+        padded = np.resize(rows, BATCH)
+        active = newton.ActiveSet(chosen[padded, :slots], weights[padded, :slots])
+        moved, before = newton.step(frames[padded], atoms, active, additions)
+        residual[rows] = np.asarray(before)[: len(rows)]
+        # A finished frame keeps the weights that its residual was measured on.
+        more = np.flatnonzero((residual[rows] > tolerance) & (steps[rows] < limit))
+        chosen[rows[more], :slots], weights[rows[more], :slots] = (np.asarray(part)[more] for part in moved)
+        steps[rows[more]] += 1
+        return rows[more]
+
+    while len(going):
+        sizes = np.count_nonzero(weights[going], axis=1)
+        slots = max(weights.shape[1], bucket(sizes.max() + additions, 2 * ADDITIONS))
+        chosen, weights = pad_to(chosen, slots, 1), pad_to(weights, slots, 1)
+        # Frames with like numbers of atoms share a batch, so that few slots go unused.
+        going = np.concatenate(thread_map(advance, _batches(going[np.argsort(-sizes, kind="stable")])))
+    dense = np.zeros((count, len(atoms)), np.float32)
+    frame, slot = np.nonzero(weights)
+    dense[frame, chosen[frame, slot]] = weights[frame, slot]
+    return dense, residual, steps
+
+
+def _batches(rows: np.ndarray, size: int = BATCH) -> list[np.ndarray]:
+    return [rows[start : start + size] for start in range(0, len(rows), size)]
+
+
+def _dense(frames: np.ndarray, atoms: Array, tolerance: float, limit: int, rule: str) -> tuple[np.ndarray, ...]:
+    size = min(DENSE_BATCH, len(frames))
+    results = np.empty((len(frames), len(atoms)), np.float32), np.empty(len(frames)), np.empty(len(frames), int)
+    for rows in _batches(np.arange(len(frames)), size):
+        parts = dense_coding.solve(pad_to(frames[rows], size), atoms, tolerance, limit, rule)
+        for result, part in zip(results, parts, strict=True):
+            result[rows] = np.asarray(part)[: len(rows)]
+    return results
+
+
+def sparse_code(
+    X: ArrayLike,
+    dictionary: ArrayLike,
+    *,
+    sparsity: float = 0.0,
+    method: str = "asna",
+    tolerance: float = 1e-4,
+    max_steps: int = 1000,
+) -> SparseCode:
+    """For each column x of X, minimise KL(x | dictionary @ w) + sparsity · ‖w‖₁ over w ≥ 0.
+
+    Args:
+        X: Non-negative (features, frames). Features that no atom covers are left out.
+        dictionary: Non-negative (features, atoms), used at the scale given.
+        sparsity: The weight of the ℓ1 penalty.
+        method: "asna" (active-set Newton), "multiplicative" or "dna" (diagonalised Newton).
+        tolerance: A frame is finished when its KKT residual is at most this.
+        max_steps: The most steps for one frame. Frames that it stops cause a warning.
+
+    >>> sparse_code([[2.0], [0.0]], np.eye(2), sparsity=1.0).weights.round(3).tolist()
+    [[1.0], [0.0]]
+    """
+    data, atoms = checks.matrix("X", X), checks.matrix("the dictionary", dictionary)
+    if len(data) != len(atoms):
+        raise InputError(f"X has {len(data)} rows, but the dictionary has {len(atoms)}")
+    checks.count("the number of atoms", atoms.shape[1], 1, checks.MAX_ATOMS)
+    checks.choice("method", method, METHODS)
+    tolerance = checks.amount("tolerance", tolerance)
+    max_steps = checks.count("max_steps", max_steps, 1, checks.MAX_SWEEPS)
+    cost = atoms.sum(axis=0, dtype=np.float64) + checks.amount("sparsity", sparsity)
+    cost[cost == 0] = 1
+    data = data.T * atoms.any(axis=1)
+    totals = data.sum(axis=1, keepdims=True, dtype=np.float64)
+    frames = np.ascontiguousarray(data / np.where(totals > 0, totals, 1), np.float32)
+    scaled = jnp.asarray(np.ascontiguousarray(atoms.T / cost[:, None], np.float32))
+    if method == "asna":
+        weights, residual, steps = _active_set(frames, scaled, tolerance, max_steps)
+    else:
+        weights, residual, steps = _dense(frames, scaled, tolerance, max_steps, method)
+    weights = weights.astype(data.dtype, copy=False)
+    weights *= totals
+    weights /= cost
+    converged = residual <= tolerance
+    if not converged.all():
+        warnings.warn(
+            f"{np.count_nonzero(~converged)} of {len(frames)} frames reached max_steps={max_steps} with a KKT "
+            f"residual of up to {residual.max():.2g}; raise max_steps or tolerance",
+            InputWarning,
+            stacklevel=2,
+        )
+    return SparseCode(weights.T, residual, np.count_nonzero(weights, axis=1), steps, converged)

@@ -1,0 +1,44 @@
+"""What a job learns about a recording, apart from the stems."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bgsnmf.bayes.diagnostics import Diagnostics
+
+
+class Map(NamedTuple):
+    """Values (frequency, time), with each row's Hz and each column's seconds."""
+
+    values: np.ndarray
+    frequencies: np.ndarray
+    times: np.ndarray
+
+
+class Subspace(NamedTuple):
+    """The first chain's mean factors. Each basis sums to one."""
+
+    bases: np.ndarray  # common: (block, basis, lag, frequency); individual: (segment, basis, frequency)
+    weights: np.ndarray  # (basis, time)
+    frequencies: np.ndarray
+    times: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Findings:
+    """Each job fills in the fields that it knows."""
+
+    diagnostics: Diagnostics
+    notices: tuple[str, ...] = ()
+    chosen: dict[str, Any] = field(default_factory=dict)  # settings that came from the data
+    # separate
+    posterior: Any = None
+    relevance: dict[str, np.ndarray] | None = None
+    uncertainty: Map | None = None
+    subspaces: dict[str, Subspace] | None = None
+    # extract
+    usage: dict[str, dict[str, float]] | None = None
+    credits: dict[str, list[dict[str, str]]] = field(default_factory=dict)
+    # blind
+    activity: dict[str, list[tuple[float, float]]] | None = None

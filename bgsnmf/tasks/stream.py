@@ -1,0 +1,106 @@
+"""Run any job over a recording of any length, in overlapping blocks."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from bgsnmf.audio.recording import Recording
+from bgsnmf.tasks.findings import Findings
+
+Progress = Callable[[float], None]  # told the share of the work that is done
+
+
+@dataclass(frozen=True)
+class Block:
+    """Samples `start` to `stop`. Its own run from `first` to `last`, the middles of its overlaps."""
+
+    start: int
+    stop: int
+    first: int
+    last: int
+
+
+class Separator(Protocol):
+    """One job at work on one recording. It meets the blocks in order, and may carry state along."""
+
+    blocks: list[Block]
+
+    def stems(self, audio: np.ndarray, block: Block, progress: Progress) -> np.ndarray:
+        """(sources, samples, channels), adding up to `audio`."""
+
+    def findings(self) -> Findings:
+        """What was learnt, once every block is done."""
+
+
+class Job(Protocol):
+    """Checked settings, which can be sent to another process."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The stems, in order."""
+
+    def describe(self) -> dict[str, Any]:
+        """Everything that decides the stems, apart from the audio, as JSON values."""
+
+    def open(self, recording: Recording, detail_seconds: float) -> Separator:
+        """Begin. Maps over time and frequency are kept for the first `detail_seconds` only."""
+
+
+def plan(frames: int, size: int, overlap: int) -> list[Block]:
+    """Evenly spaced blocks, all of one size, so that all share compiled code."""
+    if frames <= size:
+        return [Block(0, frames, 0, frames)]
+    count = -(-(frames - overlap) // (size - overlap))
+    starts = [index * (frames - size) // (count - 1) for index in range(count)]
+    borders = [0, *((earlier + size + later) // 2 for earlier, later in zip(starts, starts[1:], strict=False)), frames]
+    return [Block(start, start + size, *borders[index : index + 2]) for index, start in enumerate(starts)]
+
+
+def _half_fade(blocks: list[Block]) -> int:
+    """Half the longest crossfade that fits every overlap and meets no other."""
+    overlaps = [min(a.stop - a.last, b.first - b.start) for a, b in zip(blocks, blocks[1:], strict=False)]
+    return min(overlaps + [(block.last - block.first) // 2 for block in blocks[1:-1]], default=0)
+
+
+def pieces(recording: Recording, separator: Separator, progress: Progress = lambda done: None) -> Iterator[np.ndarray]:
+    """Yield the stems in order as (sources, samples, channels). Neighbouring blocks are crossfaded."""
+    blocks = separator.blocks
+    half = _half_fade(blocks)
+    rise = (np.sin(np.pi / 2 * (np.arange(2 * half) + 0.5) / max(2 * half, 1)) ** 2).astype(np.float32)[:, None]
+    tail = None
+    spans = recording.spans((block.start, block.stop) for block in blocks)
+    for index, (block, audio) in enumerate(zip(blocks, spans, strict=True)):
+
+        def within(done: float, index: int = index) -> None:
+            progress((index + done) / len(blocks))
+
+        stems = separator.stems(audio, block, within)
+        begin, end = block.first - block.start, block.last - block.start
+        if tail is not None:
+            begin -= half
+            head = stems[:, begin : begin + 2 * half]
+            head[:] = tail + rise * (head - tail)
+        if index + 1 < len(blocks):
+            end -= half
+            tail = stems[:, end : end + 2 * half].copy()
+        within(1.0)
+        yield stems[:, begin:end]
+
+
+def gather(recording: Recording, separator: Separator, progress: Progress = lambda done: None) -> np.ndarray:
+    """All stems in memory, (sources, samples, channels)."""
+    stems, filled = np.empty(0), 0
+    for piece in pieces(recording, separator, progress):
+        if not stems.size:
+            stems = np.empty((len(piece), recording.frames, recording.channels), piece.dtype)
+        stems[:, filled : filled + piece.shape[1]] = piece
+        filled += piece.shape[1]
+    return stems
+
+
+def own_frames(block: Block, hop: int, count: int) -> np.ndarray:
+    """Which of a block's `count` STFT frames are centred on its own samples."""
+    centres = np.minimum(block.start + hop * np.arange(count), block.stop - 1)
+    return (centres >= block.first) & (centres < block.last)
