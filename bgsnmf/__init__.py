@@ -1,0 +1,67 @@
+"""Bayesian group-sparse NMF and audio source separation.
+
+>>> result = bgsnmf.separate(audio, rate)
+>>> result.stems["rhythmic"]
+
+Names load on first use, because JAX, NumPyro and ArviZ take seconds to import.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bgsnmf._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from bgsnmf.api import audio_problem as audio_problem
+    from bgsnmf.api import blind as blind
+    from bgsnmf.api import extract as extract
+    from bgsnmf.api import learn as learn
+    from bgsnmf.api import separate as separate
+    from bgsnmf.audio.recording import read as read
+    from bgsnmf.bayes.fitting import Fit as Fit
+    from bgsnmf.bayes.fitting import fit as fit
+    from bgsnmf.bayes.hierarchy import model as model
+    from bgsnmf.bayes.kernel import BGSGibbs as BGSGibbs
+    from bgsnmf.bayes.problem import Problem as Problem
+    from bgsnmf.bayes.settings import Priors as Priors
+    from bgsnmf.errors import InputError as InputError
+    from bgsnmf.errors import InputWarning as InputWarning
+    from bgsnmf.solvers.factorisation import nmf as nmf
+    from bgsnmf.solvers.penalties import L1 as L1
+    from bgsnmf.solvers.penalties import FrameSparsity as FrameSparsity
+    from bgsnmf.solvers.penalties import GroupSparsity as GroupSparsity
+    from bgsnmf.solvers.sparse_coding import sparse_code as sparse_code
+    from bgsnmf.tasks.demo import demo_stems as demo_stems
+    from bgsnmf.tasks.named.dictionary import Dictionary as Dictionary
+    from bgsnmf.tasks.scores import score as score
+    from bgsnmf.views.separation import Separation as Separation
+
+_HOMES = {
+    "api": ("separate", "extract", "blind", "learn", "audio_problem"),
+    "audio.recording": ("read",),
+    "bayes.fitting": ("fit", "Fit"),
+    "bayes.hierarchy": ("model",),
+    "bayes.kernel": ("BGSGibbs",),
+    "bayes.problem": ("Problem",),
+    "bayes.settings": ("Priors",),
+    "errors": ("InputError", "InputWarning"),
+    "solvers.factorisation": ("nmf",),
+    "solvers.penalties": ("L1", "GroupSparsity", "FrameSparsity"),
+    "solvers.sparse_coding": ("sparse_code",),
+    "tasks.demo": ("demo_stems",),
+    "tasks.named.dictionary": ("Dictionary",),
+    "tasks.scores": ("score",),
+    "views.separation": ("Separation",),
+}
+__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"bgsnmf.{home}"), name)
+    raise AttributeError(f"module 'bgsnmf' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

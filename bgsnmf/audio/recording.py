@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bgsnmf import checks
 from bgsnmf.audio import decoders
-from bgsnmf.errors import InputError
+from bgsnmf.errors import InputError, warn
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,14 @@ class Recording:
     def read(self) -> np.ndarray:
         """All samples, (frames, channels)."""
         return np.concatenate(list(self.chunks()))
+
+    def excerpts(self, seconds: float, count: int) -> Iterator[np.ndarray]:
+        """`count` evenly spread stretches, or the whole recording if they would cover it."""
+        size = round(seconds * self.rate)
+        if self.frames <= size * count:
+            return self.spans([(0, self.frames)])
+        starts = np.linspace(0, self.frames - size, count).astype(int).tolist()
+        return self.spans((start, start + size) for start in starts)
 
     def spans(self, bounds: Iterable[tuple[int, int]]) -> Iterator[np.ndarray]:
         """Yield the samples of each (start, stop), for rising starts, holding one span at a time."""
@@ -113,3 +121,10 @@ def from_file(file: str | os.PathLike[str]) -> Recording:
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from error
     raise InputError(f"{path}: holds no audio samples")
+
+
+def read(file: str | os.PathLike[str]) -> tuple[np.ndarray, int]:
+    """Read an audio or video file as float32 (frames, channels), with its sample rate."""
+    recording = from_file(file)
+    warn(recording.notices)
+    return recording.read(), recording.rate

@@ -99,10 +99,10 @@ def _is_hyperparameter(site: str, problem: Problem) -> bool:
     return site not in BASES + WEIGHTS and (site != "noise_precision" or problem.shape is not None)
 
 
-def check_storage(problem: Problem, schedule: Schedule, problems: int = 1) -> None:
+def _check_storage(problem: Problem, schedule: Schedule) -> None:
     shapes = problem.site_shapes()
     small = size_of({site: shape for site, shape in shapes.items() if _is_hyperparameter(site, problem)})
-    schedule.check_storage(problems * (small + 3 * len(problem.data) + 3), problems * (size_of(shapes) - small))
+    schedule.check_storage(small + 3 * len(problem.data) + 3, size_of(shapes) - small)
 
 
 def _store(stored: Arrays, values: State, index: int, count: int) -> None:
@@ -123,7 +123,7 @@ def sample(
     anneal: bool = False,
 ) -> Chains:
     """Run each chain from its own start. Chains take turns on the devices, or on one CPU's cores."""
-    check_storage(problem, schedule)
+    _check_storage(problem, schedule)
     measure = measure or Measure(problem.valid, jnp.ones(problem.data.shape[2]))
     devices, stop = jax.local_devices(), Event()
 

@@ -129,7 +129,8 @@ def _gamma_shape(draws: Array, shape_prior: tuple[float, float], rate_prior: tup
 def basis_shape(problem: Problem, state: State, space: str) -> GammaShape:
     """α and β of each basis, given its entries."""
     entries = (state[f"{space}_bases"] / problem.basis_scale(space)).reshape(*state[f"{space}_shape"].shape, -1)
-    return _gamma_shape(entries, problem.settings.priors.basis_shape, problem.settings.priors.basis_rate)
+    priors = problem.settings.priors
+    return _gamma_shape(entries, priors.basis_shape(space), priors.basis_rate)
 
 
 def sparsity_shape(problem: Problem, state: State, space: str) -> GammaShape:

@@ -21,6 +21,8 @@ PRIOR_COUNTS = 1.5  # the pull of a basis towards its prior mean, as mass in eac
 # is more likely the attack of a note, and its price rises towards the surcharge.
 DRUM_SHARE, SHARE_SLOPE, SURCHARGE = 0.03, 2.18, 0.4
 VARIANCE_FLOOR = 0.01  # for data of mean one
+# The sampler follows the costs further than forty updates do, so it gets milder ones.
+SAMPLED_COST_SHARE, SAMPLED_PRICE = 0.7, 0.005
 
 
 class Kit(NamedTuple):
@@ -115,4 +117,5 @@ def gaussian_problem(problem: Problem, fit: PointFit) -> Problem:
     shape = problem.shape
     assert shape is not None
     precision = shape.precision / (fit.common + fit.individual + VARIANCE_FLOOR)
-    return problem.shaped(replace(shape, precision=precision, common_price=fit.price))
+    cost, price = SAMPLED_COST_SHARE * shape.individual_cost, fit.price + SAMPLED_PRICE
+    return problem.shaped(replace(shape, precision=precision, individual_cost=cost, common_price=price))

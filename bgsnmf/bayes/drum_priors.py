@@ -12,6 +12,7 @@ from jax import Array
 
 from bgsnmf.arrays import matmul
 from bgsnmf.bayes.problem import Problem, Shape
+from bgsnmf.bayes.settings import ModelSettings, Priors
 from bgsnmf.spectral.bands import triangles
 
 ANCHORS = (40, 100, 250, 800, 3000, 10_000)  # Hz
@@ -42,6 +43,9 @@ PEAK_DISCOUNT = (0.71, -3.4)  # a logistic in the log height of a narrow peak: p
 COMMON_COST = (-0.97, 0.71, -0.41, 0.49, 0.74, -0.08)
 COMMON_PEAK_POWER = -1.42
 COMMON_PRICE = (0.024, 0.015)
+
+# A common basis stays near its prior mean only if its gamma shape is large.
+SETTINGS = ModelSettings(common=len(KIT), individual=12, priors=Priors(common_shape=(15.0, 1.0)))
 
 
 class Grid(NamedTuple):

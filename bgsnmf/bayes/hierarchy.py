@@ -36,7 +36,7 @@ def model(X: Any, **settings: Any) -> None:
         return state[name]
 
     for space in problem.subspaces:
-        alpha = sample(f"{space}_shape", _shifted_exponential(*priors.basis_shape))
+        alpha = sample(f"{space}_shape", _shifted_exponential(*priors.basis_shape(space)))
         beta = sample(f"{space}_rate", dist.Gamma(*priors.basis_rate))
         alpha, beta = (per_entry(value, state[f"{space}_bases"]) for value in (alpha, beta))
         sample(f"{space}_bases", dist.Gamma(alpha, beta / problem.basis_scale(space)))

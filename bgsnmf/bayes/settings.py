@@ -14,7 +14,8 @@ class Priors:
     under a shape near zero, most of a gamma distribution lies below the smallest float32.
     """
 
-    basis_shape: tuple[float, float] = (0.2, 1.0)  # α, shifted
+    common_shape: tuple[float, float] = (0.2, 1.0)  # α of the common bases, shifted
+    individual_shape: tuple[float, float] = (0.2, 1.0)  # α of the individual bases, shifted
     basis_rate: tuple[float, float] = (1.0, 0.01)  # β, gamma
     sparsity_shape: tuple[float, float] = (0.2, 1.0)  # γ, shifted
     sparsity_rate: tuple[float, float] = (1.0, 1.0)  # δ, gamma
@@ -27,6 +28,9 @@ class Priors:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise InputError(f"the prior {name} must be a pair of numbers, not {pair!r}")
             vars(self)[name] = tuple(checks.amount(name, value, positive=True) for value in pair)
+
+    def basis_shape(self, space: str) -> tuple[float, float]:
+        return self.common_shape if space == "common" else self.individual_shape
 
 
 @dataclass(frozen=True)

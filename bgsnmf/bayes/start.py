@@ -66,7 +66,8 @@ def with_hyperparameters(problem: Problem, factors: State) -> State:
         size = A.reshape(*level.shape, -1).mean(axis=-1) + 1e-12
         state[f"{space}_bases"] = jnp.maximum(A, SMALLEST_ENTRY * per_entry(size, A)) * problem.basis_scale(space)
         state[f"{space}_weights"] = jnp.where(counted, jnp.maximum(S / level[..., None], SMALLEST_ENTRY), 1)
-        state[f"{space}_shape"] = jnp.full_like(size, priors.basis_shape[0] + 1 / priors.basis_shape[1])
+        floor, decay = priors.basis_shape(space)
+        state[f"{space}_shape"] = jnp.full_like(size, floor + 1 / decay)
         state[f"{space}_rate"] = state[f"{space}_shape"] / size
         if problem.settings.weights == "lsm":
             state[f"{space}_sparsity_shape"] += priors.sparsity_shape[0]

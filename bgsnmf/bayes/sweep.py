@@ -81,7 +81,7 @@ def log_prior(problem: Problem, state: State) -> Array:
     total = gamma("noise_precision", *priors.noise_precision)
     for space in problem.subspaces:
         alpha, beta = (per_entry(state[f"{space}_{name}"], state[f"{space}_bases"]) for name in ("shape", "rate"))
-        total += shifted(f"{space}_shape", *priors.basis_shape) + gamma(f"{space}_rate", *priors.basis_rate)
+        total += shifted(f"{space}_shape", *priors.basis_shape(space)) + gamma(f"{space}_rate", *priors.basis_rate)
         total += gamma(f"{space}_bases", alpha, beta / problem.basis_scale(space))
         total += gamma(f"{space}_weights", 1.0, problem.weight_rate(space, state[f"{space}_sparsity"]))
         total += gamma(f"{space}_sparsity", *conditionals.sparsity_prior(problem, state, space))

@@ -9,6 +9,7 @@ import numpy as np
 from bgsnmf.audio.recording import Recording
 from bgsnmf.tasks.findings import Findings
 
+PRESETS = ("fast", "default", "best")
 Progress = Callable[[float], None]  # told the share of the work that is done
 
 

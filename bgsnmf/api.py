@@ -1,0 +1,187 @@
+"""The three jobs on arrays, for scripts and notebooks."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bgsnmf import checks
+from bgsnmf.audio.recording import Recording, from_array, from_file
+from bgsnmf.bayes.problem import Problem
+from bgsnmf.errors import InputError, warn
+from bgsnmf.spectral.wiener import Spectrogram
+from bgsnmf.tasks.named.dictionary import Dictionary
+from bgsnmf.tasks.named.job import Extract, learn_source
+from bgsnmf.tasks.named.methods import DEFAULT
+from bgsnmf.tasks.named.sources import Finder
+from bgsnmf.tasks.rhythm.job import Separate, example_excerpt
+from bgsnmf.tasks.stream import Job, gather
+from bgsnmf.tasks.turns.job import Blind
+from bgsnmf.views.separation import Separation
+
+File = str | os.PathLike[str]
+
+
+def _run(job: Job, recording: Recording, shape: tuple[int, ...]) -> Separation:
+    separator = job.open(recording, math.inf)
+    stems = dict(zip(job.names, gather(recording, separator).reshape(-1, *shape), strict=True))
+    return Separation(stems=stems, rate=recording.rate, settings=job.describe(), **vars(separator.findings()))
+
+
+def _recording(given: Any, rate: int | None) -> Recording:
+    """From a file, (audio, rate), or audio at `rate`."""
+    if isinstance(given, str | os.PathLike):
+        return from_file(given)
+    return from_array(*given) if isinstance(given, tuple) and len(given) == 2 else from_array(given, rate)  # type: ignore[arg-type]
+
+
+def separate(
+    audio: ArrayLike,
+    rate: int,
+    *,
+    method: str = "bgs",
+    preset: str = "default",
+    chains: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    keep_factors: int = 0,
+    rhythm_example: Any = None,
+    seed: int = 0,
+) -> Separation:
+    """Separate the drums ("rhythmic") from the rest ("harmonic").
+
+    Args:
+        audio: (frames,) or (frames, channels).
+        rate: The sample rate in Hz.
+        method: "bgs"; the paper's "bgs-lsm" or "bgs-lp"; or its baselines "nmf", "bnmf", "nmpcf", "gnmf".
+        preset: "fast" (no posterior), "default" or "best". It sets the next three unless they are given.
+        chains: Independent chains.
+        draws: Sweeps kept in each chain.
+        warmup: Sweeps discarded before those.
+        keep_factors: Store the factors of every n-th draw in the group `factors`; 0 stores none.
+        rhythm_example: A drums-only clip: a file, (audio, rate), or audio at `rate`.
+        seed: The same seed gives the same stems.
+
+    >>> drums = separate(audio, 44100).stems["rhythmic"]
+    """
+    recording = from_array(audio, rate)
+    example = None if rhythm_example is None else example_excerpt(_recording(rhythm_example, rate))
+    return _run(Separate(method, preset, chains, draws, warmup, keep_factors, seed, example), recording, np.shape(audio))
+
+
+def extract(
+    audio: ArrayLike,
+    rate: int,
+    sources: Mapping[str, Any] | Sequence[str],
+    *,
+    background: bool = False,
+    library: File | None = None,
+    search: str | None = None,
+    examples: int | None = None,
+    method: str | None = None,
+    preset: str = "default",
+    sparsity: float | None = None,
+    gamma: float | None = None,
+    atoms: int | None = None,
+    seed: int = 0,
+) -> Separation:
+    """Extract named sounds, given examples or keywords.
+
+    Args:
+        audio: (frames,) or (frames, channels).
+        rate: The sample rate in Hz.
+        sources: Keywords; or for each name a file, a folder, audio at `rate`, (audio, rate), a list
+            of those, a `Dictionary` or its file, or None to use the name as a keyword.
+        background: Add a stem "background" for all that has no examples.
+        library: A folder whose folder and file names are matched against keywords.
+        search: "openverse" or "freesound". Nothing touches the network without it.
+        examples: The most clips for one keyword: all of the library's, and 12 downloads, by default.
+        method: See docs/methods.md. By default that of the dictionaries given, or "kl".
+        preset: "fast", "default" or "best".
+        sparsity: The penalty's strength, in place of the method's own choice.
+        gamma: γ of the relative penalty.
+        atoms: Atoms to learn per example, or per source where the examples are joined.
+        seed: The same seed gives the same stems.
+
+    >>> extract(audio, 16000, {"dog": "barks/"}, background=True).usage["dog"]
+    """
+    recording = from_array(audio, rate)
+    wanted = sources.items() if isinstance(sources, Mapping) else [(name, None) for name in ([sources] if isinstance(sources, str) else sources)]
+    settings = {"method": method, "preset": preset, "sparsity": sparsity, "gamma": gamma, "atoms": atoms, "seed": seed}
+    job = Extract.of(list(wanted), background, Finder(library, search, examples, recording.rate), **settings)
+    result = _run(job, recording, np.shape(audio))
+    warn(result.notices)
+    return result
+
+
+def learn(examples: Any, *, method: str = DEFAULT, atoms: int | None = None, mixture: Any = None, seed: int = 0) -> Dictionary:
+    """Learn one source's dictionary, to save or to pass to `extract`.
+
+    Args:
+        examples: A file, a folder, (audio, rate), or a list of those.
+        method: The method of `extract` that will use it.
+        atoms: Atoms per example, or in all where the examples are joined or clustered.
+        mixture: A file or (audio, rate), against which the "ranked" methods pick their examples.
+        seed: The same seed gives the same atoms.
+
+    >>> learn("barks/").save("dog.npz")
+    """
+    finder = Finder()
+    clips = finder.clips(examples, "example")
+    dictionary = learn_source(clips, method, atoms, seed, finder.notices, None if mixture is None else _recording(mixture, None))
+    warn(finder.notices)
+    return dictionary
+
+
+def blind(
+    audio: ArrayLike,
+    rate: int,
+    sources: int = 2,
+    *,
+    method: str = "solo",
+    preset: str = "default",
+    atoms: int = 10,
+    sparsity: float | None = None,
+    offset: float | None = None,
+    exponent: float = 1.0,
+    starts: int | None = None,
+    seed: int = 0,
+) -> Separation:
+    """Separate sources without examples. Each must sometimes play alone.
+
+    Args:
+        audio: (frames,) or (frames, channels).
+        rate: The sample rate in Hz.
+        sources: How many there are.
+        method: "solo" starts from the stretches where each plays alone; "gis" is the paper's, with
+            random starts and (a, λ) chosen by the Kolmogorov-Smirnov statistic.
+        preset: "fast", "default" or "best": 1, 4 or 8 starts.
+        atoms: Atoms of each source.
+        sparsity: λ, in place of the method's own choice.
+        offset: a, for a power spectrogram of mean one.
+        exponent: The power of each update, 1 or 0.5. Only 0.5 is proved to descend.
+        starts: How many starts to run, in place of the preset's.
+        seed: The same seed gives the same stems.
+
+    >>> blind(audio, 44100, 2).activity["source1"]
+    """
+    job = Blind(sources, method, preset, atoms, sparsity, offset, exponent, starts, seed)
+    return _run(job, from_array(audio, rate), np.shape(audio))
+
+
+def audio_problem(audio: ArrayLike, rate: int, *, method: str = "bgs", seed: int = 0) -> Problem:
+    """The problem that `separate` samples for a short clip, to give to `model` under any sampler.
+
+    The clip must fit one block: 11.8 s for "bgs", and 21 s for "bgs-lsm" and "bgs-lp".
+    """
+    recording = from_array(audio, rate)
+    fitter = Separate(checks.choice("method", method, ("bgs", "bgs-lsm", "bgs-lp")), seed=seed).method_for(recording.rate)
+    if recording.frames > fitter.block_samples:
+        raise InputError(f"the clip is {recording.seconds:.1f} s long, but one block is {fitter.block_samples / rate:.1f} s")
+    spectrogram = Spectrogram(recording.read(), fitter.stft, fitter.bands)
+    fitter.segments = -(-len(spectrogram.power) // fitter.segment_frames)
+    return fitter.sampled_problem(jax.random.key(seed), fitter.problem(spectrogram)[0])

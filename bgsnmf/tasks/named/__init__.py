@@ -1,0 +1,1 @@
+"""`extract` and `learn`: named sounds, from examples."""

@@ -1,0 +1,88 @@
+"""A source's atoms, and the file that holds them."""
+
+import hashlib
+import json
+import os
+import zipfile
+import zlib
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bgsnmf import checks
+from bgsnmf.errors import InputError
+from bgsnmf.spectral.features import Analysis
+from bgsnmf.storage import whole_file
+
+FORMAT = "bgsnmf-dictionary"
+FORMAT_VERSION = 1
+MAX_BYTES = 2 * 2**30  # unpacked
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dictionary:
+    """What `bgsnmf.learn` returns, and `bgsnmf.extract` takes as a source."""
+
+    atoms: np.ndarray  # (span · bands, atoms)
+    origin: np.ndarray  # (atoms, examples): the share of each atom that each example gave
+    credits: list[dict[str, str]]  # for each example; "name" is always there
+    analysis: Analysis
+    rate: int
+    method: str
+
+    def __post_init__(self) -> None:
+        checks.matrix("the atoms", self.atoms)
+        checks.matrix("the origins", self.origin)
+        checks.count("the sample rate", self.rate, checks.MIN_RATE, checks.MAX_RATE)
+        rows = self.analysis.span * len(self.analysis.grid(self.rate)[1].sizes)
+        if len(self.atoms) != rows or self.origin.shape != (self.atoms.shape[1], len(self.credits)):
+            raise InputError("the atoms do not match the analysis settings or the list of examples")
+        if not all(isinstance(credit["name"], str) for credit in self.credits) or not isinstance(self.method, str):
+            raise InputError("the method and the examples' names must be text")
+
+    def __repr__(self) -> str:
+        return f"<Dictionary: {self.atoms.shape[1]} {self.method} atoms from {len(self.credits)} examples at {self.rate} Hz>"
+
+    def _header(self) -> dict[str, Any]:
+        fields = {"method": self.method, "rate": self.rate, "analysis": asdict(self.analysis), "credits": self.credits}
+        return {"format": FORMAT, "format_version": FORMAT_VERSION, **fields}
+
+    def _digest(self) -> str:
+        return hashlib.sha256(json.dumps(self._header()).encode() + self.atoms.tobytes() + self.origin.tobytes()).hexdigest()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a NumPy .npz archive without pickle, whole or not at all."""
+        header = np.frombuffer(json.dumps(self._header()).encode(), np.uint8)
+        with whole_file(Path(path)) as partial, partial.open("wb") as file:
+            np.savez_compressed(file, header=header, atoms=self.atoms, origin=self.origin)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Dictionary":
+        """Open a file that `save` or `bgsnmf learn` wrote."""
+        try:
+            with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                if sum(entry.file_size for entry in archive.zip.infolist()) > MAX_BYTES:
+                    raise ValueError("too large")
+                header = json.loads(archive["header"].tobytes())
+                if header["format"] != FORMAT:
+                    raise ValueError("another format")
+                version = header["format_version"]
+                if version <= FORMAT_VERSION:
+                    analysis = Analysis(**header["analysis"])
+                    return cls(archive["atoms"], archive["origin"], header["credits"], analysis, header["rate"], header["method"])
+        except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+            raise InputError(f"{path}: cannot be read ({error.strerror})") from error
+        except _DAMAGE as error:
+            raise InputError(f"{path}: a damaged dictionary, or not one of bgsnmf's; learn it again") from error
+        raise InputError(f"{path}: a dictionary of format {version}, newer than this bgsnmf reads; upgrade bgsnmf")
+
+
+_DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
+
+def is_dictionary(path: Path) -> bool:
+    """Whether a file is meant as a dictionary, by its first bytes or else by its suffix."""
+    with path.open("rb") as file:
+        return file.read(2) == b"PK" or path.suffix == ".npz"

@@ -1,0 +1,98 @@
+"""Fit the joined dictionaries to one block of the mixture."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bgsnmf.arrays import bucket, pad_to
+from bgsnmf.parallel import thread_map
+from bgsnmf.solvers.divergences import DIVERGENCES
+from bgsnmf.solvers.factorisation import random_atoms, random_weights
+from bgsnmf.solvers.multiplicative import Factors, descend, objective
+from bgsnmf.solvers.penalties import GroupSparsity, Penalty
+from bgsnmf.solvers.sparse_coding import sparse_code
+from bgsnmf.tasks.named.methods import Recipe
+
+EPSILON = 1e-6  # of the data's mass
+COMPONENT_SHARE = 0.01  # of the block penalty's λ₀, when both act: the ratio of the published values
+TRIED = (0.0, 0.25, 1.0)  # times the recipe's strength
+LOSS_ALLOWED = 0.03  # of the divergence without a penalty
+STARTS = {"fast": 1, "default": 4, "best": 12}  # for a background, whose fit depends on its start
+ASNA_TOLERANCE = {"fast": 1e-2, "default": 1e-3, "best": 1e-4}
+
+
+@dataclass(frozen=True, eq=False)
+class Atoms:
+    """All sources' atoms side by side, each summing to one."""
+
+    values: np.ndarray
+    sources: np.ndarray  # each atom's source
+    blocks: np.ndarray  # each atom's example, numbered over all sources
+    examples: np.ndarray  # how many each source has
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    """`strength` is the user's λ₀, or None."""
+
+    atoms: Atoms
+    recipe: Recipe
+    background: bool
+    strength: float | None
+    preset: str
+
+    def _penalties(self, strength: float, size: int, free: int) -> tuple[Penalty, ...]:
+        """λ grows with the size of the data, which is at mean one: neither length nor level matters."""
+        recipe, atoms = self.recipe, self.atoms
+        scale = np.ones(len(atoms.examples)) if recipe.absolute else size * atoms.examples
+        kinds = {"block": atoms.blocks, "component": np.arange(len(atoms.blocks))}
+        groups, sources = ({kind: np.r_[labels, [-1] * free].astype(int) for kind, labels in kinds.items()}, np.r_[atoms.sources, [-1] * free].astype(int))
+        return tuple(
+            GroupSparsity(groups[kind], strength * share * scale, sources, recipe.gamma, EPSILON * (1 if recipe.inside else size), recipe.inside)
+            for kind, share in zip(recipe.groups, (1, COMPONENT_SHARE), strict=False)
+        )
+
+    def _descend(self, data: np.ndarray, start: Factors, free: np.ndarray, penalties: tuple[Penalty, ...], steps: int) -> Factors:
+        moving = free if free.any() else None
+        return descend(data, start, moving, penalties, divergence=self.recipe.divergence, iterations=steps, every=steps).factors
+
+    def _sparse_code(self, data: np.ndarray, atoms: np.ndarray, strength: float) -> Factors:
+        norms = np.linalg.norm(atoms, axis=0) + 1e-30
+        code = sparse_code(data, atoms / norms, sparsity=strength, tolerance=ASNA_TOLERANCE[self.preset])
+        return Factors(atoms, code.weights / norms[:, None])  # type: ignore[arg-type]
+
+    def fits(self, data: np.ndarray, seed: list[int]) -> tuple[list[Factors], float]:
+        """The fits to average, with any background's atoms last, and the largest λ₀ among them.
+
+        A method that chooses keeps every strength whose fit is nearly as close as without a penalty.
+        """
+        recipe, frames = self.recipe, data.shape[1]
+        usual = recipe.strengths[self.background] if self.strength is None else self.strength
+        extra = recipe.background_atoms * self.background
+        if recipe.learning == "clusters" and not extra:
+            return [self._sparse_code(data, self.atoms.values, usual)], usual
+        padded = pad_to(data, bucket(frames, 64), axis=1)
+        free = np.arange(self.atoms.values.shape[1] + extra) >= self.atoms.values.shape[1]
+
+        def fit(start: int, strength: float) -> Factors:
+            rng = np.random.default_rng([*seed, start])
+            atoms = np.concatenate([self.atoms.values, random_atoms(rng, data, extra)], axis=1)
+            weights = random_weights(rng, padded, len(free))
+            weights[free] *= recipe.background_start
+            first = Factors(atoms, weights)  # type: ignore[arg-type]
+            return self._descend(padded, first, free, self._penalties(strength, data.size, extra), recipe.fit_iterations)
+
+        choosing = recipe.choose and self.strength is None and self.preset != "fast"
+        strengths = [usual * share for share in TRIED] if choosing else [usual * (TRIED[1] if recipe.choose and self.strength is None else 1)]
+        fits = thread_map(lambda strength: fit(0, strength), strengths)
+        if choosing:
+            losses = [float(objective(padded, each, DIVERGENCES[recipe.divergence], ())) for each in fits]  # type: ignore[arg-type]
+            passed = [k for k, loss in enumerate(losses) if k == 0 or loss <= (1 + LOSS_ALLOWED) * losses[0]]
+            fits, strengths = [fits[k] for k in passed], [strengths[k] for k in passed]
+        if recipe.choose and extra:
+            fits += thread_map(lambda start: fit(start, strengths[-1]), range(1, STARTS[self.preset]))
+        if recipe.adapt_iterations:
+            fits = thread_map(lambda each: self._descend(padded, each, np.ones_like(free), (), recipe.adapt_iterations), fits)
+        if recipe.learning == "clusters":  # the updates above only found the background's atoms
+            return [self._sparse_code(data, np.asarray(fits[0].atoms), usual)], usual
+        return [Factors(np.asarray(W), np.asarray(H)[:, :frames]) for W, H in fits], strengths[-1]  # type: ignore[arg-type]

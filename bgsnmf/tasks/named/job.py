@@ -1,0 +1,198 @@
+"""The job `extract`: its settings, and its work on each block."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from bgsnmf import checks
+from bgsnmf.arrays import unit_mean
+from bgsnmf.audio.recording import Recording
+from bgsnmf.bayes.diagnostics import Diagnostics
+from bgsnmf.errors import InputError
+from bgsnmf.spectral.features import Analysis
+from bgsnmf.spectral.wiener import wiener_masks
+from bgsnmf.tasks.findings import Findings
+from bgsnmf.tasks.named import learning
+from bgsnmf.tasks.named.dictionary import Dictionary
+from bgsnmf.tasks.named.fitting import Atoms, Fitter
+from bgsnmf.tasks.named.methods import DEFAULT, RECIPES
+from bgsnmf.tasks.named.ranking import top_examples
+from bgsnmf.tasks.named.sources import Clip, Finder, Source, check_names
+from bgsnmf.tasks.stream import PRESETS, Block, Progress, own_frames, plan
+
+BACKGROUND = "background"
+BLOCK_FRAMES, OVERLAP_FRAMES = 512, 32
+LOWEST_COVER_HZ = 2000  # below this, a dictionary says too little about a wider mixture
+RANKED_SECONDS = 60  # of the mixture, for pre-selection
+
+
+def learn_source(
+    clips: list[Clip], method: str, atoms: int | None, seed: int, notices: list[str], mixture: Recording | None, analysis: Analysis | None = None
+) -> Dictionary:
+    """Learn from the clips that suit the mixture, if there is one."""
+    recipe = RECIPES[checks.choice("method", method, RECIPES)]
+    analysis = analysis or recipe.analysis
+    rate = learning.learning_rate(clips, mixture.rate if mixture else None)
+    clips = learning.fit_clips(clips, rate, notices.append)
+    if recipe.ranking:
+        if mixture is None:
+            raise InputError(f"the method {method} ranks the examples against a mixture; give one")
+        clips = top_examples(clips, np.concatenate(list(mixture.excerpts(RANKED_SECONDS / 6, 6))), mixture.rate, recipe.ranking, analysis)
+    return learning.learn_dictionary(clips, method, analysis, rate, atoms, checks.seed(seed), notices.append)
+
+
+@dataclass(frozen=True, eq=False)
+class Extract:
+    """The arguments of `bgsnmf.extract`, checked, with the examples found."""
+
+    sources: dict[str, Source]
+    background: bool = False
+    method: str | None = None
+    preset: str = "default"
+    sparsity: float | None = None
+    gamma: float | None = None
+    atoms: int | None = None
+    seed: int = 0
+    notices: tuple[str, ...] = ()
+    _learnt: dict[int, tuple[list[Dictionary], list[str]]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        saved = self._saved
+        recipe = RECIPES[checks.choice("method", self.method_name, RECIPES)]
+        for name, dictionary in saved.items():
+            if dictionary.method not in RECIPES or RECIPES[dictionary.method].kind != recipe.kind:
+                raise InputError(
+                    f"the dictionary of {name!r} was learnt with the method {dictionary.method!r} and does not "
+                    f"suit {self.method_name!r}; learn it again with that method"
+                )
+        if len({dictionary.analysis for dictionary in saved.values()}) > 1:
+            raise InputError(f"the dictionaries of {', '.join(saved)} differ in their analysis; learn them again")
+        checks.choice("preset", self.preset, PRESETS)
+        checks.seed(self.seed)
+        if self.atoms is not None:
+            checks.count("atoms", self.atoms, 1, checks.MAX_ATOMS)
+        for name, applies in (("sparsity", any(recipe.strengths)), ("gamma", recipe.groups)):
+            if getattr(self, name) is not None:
+                checks.amount(name, getattr(self, name))
+                if not applies:
+                    raise InputError(f"the method {self.method_name} has no {name} to set")
+
+    @classmethod
+    def of(cls, wanted: list[tuple[str, Any]], background: bool, finder: Finder, **settings: Any) -> "Extract":
+        """Check the names, then look for each source's examples."""
+        _check_sources([name for name, _ in wanted], background)
+        if settings.get("method") is not None:
+            checks.choice("method", settings["method"], RECIPES)
+        sources = {name: finder.source(name, given) for name, given in wanted}
+        return cls(sources, background, notices=tuple(finder.notices), **settings)
+
+    @property
+    def _saved(self) -> dict[str, Dictionary]:
+        return {name: source for name, source in self.sources.items() if isinstance(source, Dictionary)}
+
+    @property
+    def method_name(self) -> str:
+        """As given, or that of the saved dictionaries, or the default."""
+        return self.method or next((dictionary.method for dictionary in self._saved.values()), DEFAULT)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.sources, *[BACKGROUND] * self.background)
+
+    def describe(self) -> dict[str, Any]:
+        digests = {
+            name: [source._digest()] if isinstance(source, Dictionary) else [clip.digest for clip in source]
+            for name, source in self.sources.items()
+        }
+        settings = {name: getattr(self, name) for name in ("background", "preset", "sparsity", "gamma", "atoms", "seed")}
+        return {"job": "extract", "method": self.method_name, **settings, "sources": list(self.sources), "example_sha256": digests}
+
+    def dictionaries(self, recording: Recording) -> tuple[list[Dictionary], list[str]]:
+        """One for each source, with any notices. They are learnt once for each sample rate in a batch."""
+        if recording.rate not in self._learnt or RECIPES[self.method_name].ranking:
+            notices: list[str] = []
+            analysis = next((dictionary.analysis for dictionary in self._saved.values()), None)
+            self._learnt[recording.rate] = [
+                source if isinstance(source, Dictionary) else learn_source(source, self.method_name, self.atoms, self.seed, notices, recording, analysis)
+                for source in self.sources.values()
+            ], notices
+        return self._learnt[recording.rate]
+
+    def open(self, recording: Recording, detail_seconds: float) -> "NamedSeparator":
+        return NamedSeparator(self, recording)
+
+
+def _check_sources(names: list[str], background: bool) -> None:
+    check_names([*names, *[BACKGROUND] * background])
+    if not names or len(names) + background < 2:
+        raise InputError("extract needs two sources, or one source and a background")
+    checks.count("the number of sources", len(names), 1, checks.MAX_SOURCES)
+
+
+class NamedSeparator:
+    def __init__(self, job: Extract, recording: Recording) -> None:
+        self.job, self.rate = job, recording.rate
+        self.dictionaries, notices = job.dictionaries(recording)
+        self.notices = [*job.notices, *notices]
+        self.analysis = self.dictionaries[0].analysis
+        stft, bands = self.analysis.grid(self.rate)
+        self.hz = bands.frequencies
+        self.covered = self._covered_bands()
+        recipe = RECIPES[job.method_name]
+        recipe = recipe if job.gamma is None else replace(recipe, gamma=job.gamma)
+        self.fitter = Fitter(self._joined_atoms(), recipe, job.background, job.sparsity, job.preset)
+        self.blocks = plan(recording.frames, (BLOCK_FRAMES - 1) * stft.hop + 1, OVERLAP_FRAMES * stft.hop)
+        self.mass = np.zeros(len(self.fitter.atoms.sources))
+        self.strengths: list[float] = []
+
+    def _covered_bands(self) -> int:
+        """How many of the mixture's bands every dictionary knows."""
+        name, lowest = min(zip(self.job.sources, (d.rate for d in self.dictionaries), strict=True), key=lambda pair: pair[1])
+        if lowest < min(self.rate, 2 * LOWEST_COVER_HZ):
+            raise InputError(f"the examples of {name!r} end at {lowest // 2} Hz, too low for audio at {self.rate} Hz")
+        if lowest < learning.RATE_TOLERANCE * min(self.rate, learning.TOP_RATE):
+            self.notices.append(f"the examples of {name!r} end at {lowest // 2} Hz; above that, the stems follow the octave below")
+        return int(np.count_nonzero(self.hz <= lowest / 2 + 1e-6))
+
+    def _joined_atoms(self) -> Atoms:
+        dictionaries = self.dictionaries
+        sizes, examples = (np.array(each) for each in zip(*(d.origin.shape for d in dictionaries), strict=True))
+        checks.count("the number of atoms over all sources", int(sizes.sum()), 1, checks.MAX_ATOMS)
+        values = np.concatenate([self.analysis.convert(d.atoms, d.rate, self.rate, self.covered) for d in dictionaries], axis=1)
+        blocks = [d.origin.argmax(axis=1) + first for d, first in zip(dictionaries, examples.cumsum() - examples, strict=True)]
+        values /= values.sum(axis=0) + np.float32(1e-30)
+        return Atoms(values, np.repeat(np.arange(len(sizes)), sizes), np.concatenate(blocks), examples)
+
+    def _masks(self, atoms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        sources = np.full(len(weights), len(self.dictionaries))
+        sources[: len(self.mass)] = self.fitter.atoms.sources
+        levels = np.stack([self.analysis.frames(atoms[:, sources == j] @ weights[sources == j]) for j in range(len(self.job.names))])
+        top_octave = levels[:, :, self.hz[: self.covered] >= self.hz[self.covered - 1] / 2].mean(axis=2, keepdims=True)
+        return wiener_masks(np.concatenate([levels, np.repeat(top_octave, len(self.hz) - self.covered, axis=2)], axis=2))
+
+    def stems(self, audio: np.ndarray, block: Block, progress: Progress) -> np.ndarray:
+        spectrogram = self.analysis.spectrogram(audio, self.rate)
+        data, scale = unit_mean(self.analysis.columns(spectrogram, self.covered))
+        fits, strength = self.fitter.fits(data, [self.job.seed, len(self.strengths)])
+        self.strengths.append(strength)
+        own = own_frames(block, spectrogram.stft.hop, data.shape[1])
+        level = scale * spectrogram.peak**self.analysis.power / len(fits)
+        self.mass += level * sum(np.asarray(fit.weights)[: len(self.mass), own].sum(axis=1, dtype=float) for fit in fits)
+        return spectrogram.stems(sum(self._masks(*map(np.asarray, fit)) for fit in fits) / np.float32(len(fits)))
+
+    def findings(self) -> Findings:
+        usage, credits = {}, {}
+        for j, (name, dictionary) in enumerate(zip(self.job.sources, self.dictionaries, strict=True)):
+            used = self.mass[self.fitter.atoms.sources == j] @ dictionary.origin
+            labels = [credit["name"] for credit in dictionary.credits]
+            labels = [f"{label} ({k + 1})" if labels.count(label) > 1 else label for k, label in enumerate(labels)]
+            usage[name] = dict(zip(labels, (used / (used.sum() or 1)).tolist(), strict=True))
+            credits[name] = dictionary.credits
+        return Findings(
+            diagnostics=Diagnostics(False, "There is no posterior: extract makes a point estimate."),
+            notices=tuple(self.notices),
+            chosen={"sparsity": float(np.median(self.strengths))},
+            usage=usage,
+            credits=credits,
+        )

@@ -1,0 +1,87 @@
+"""Learn a dictionary from clips: a block per example, all examples joined, or cluster centres."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bgsnmf import checks
+from bgsnmf.arrays import bucket, pad_to, unit_mean
+from bgsnmf.errors import InputError
+from bgsnmf.parallel import thread_map
+from bgsnmf.solvers.clustering import kmeans
+from bgsnmf.solvers.factorisation import random_atoms, random_weights
+from bgsnmf.solvers.multiplicative import Factors, descend
+from bgsnmf.spectral.features import Analysis
+from bgsnmf.tasks.named.dictionary import Dictionary
+from bgsnmf.tasks.named.methods import RECIPES, Recipe
+from bgsnmf.tasks.named.sources import Clip
+
+TOP_RATE = 48_000  # Hz; examples above it are resampled
+RATE_TOLERANCE = 0.9  # 44.1 kHz examples serve a 48 kHz mixture
+SILENCE = 1e-3  # frames below this share of a clip's loudest magnitude teach nothing
+MAX_VALUES = 40_000_000  # in the matrix of all of one source's frames
+
+
+def learning_rate(clips: list[Clip], mixture_rate: int | None) -> int:
+    """The median example's sample rate, but no more than the mixture's."""
+    return min(sorted(clip.rate for clip in clips)[len(clips) // 2], mixture_rate or TOP_RATE, TOP_RATE)
+
+
+def fit_clips(clips: list[Clip], rate: int, notice: Callable[[str], None]) -> list[Clip]:
+    """Leave out examples that lack the top of the band."""
+    for clip in clips:
+        if clip.rate < RATE_TOLERANCE * rate:
+            notice(f"skipped the example {clip.credit['name']!r}: {clip.rate} Hz is below the {rate} Hz of the rest")
+    return [clip for clip in clips if clip.rate >= RATE_TOLERANCE * rate]
+
+
+def _columns(clip: Clip, analysis: Analysis, rate: int, most_values: int) -> np.ndarray:
+    columns = np.concatenate([analysis.columns(analysis.spectrogram(part, rate)) for part in clip.excerpts(rate)], axis=1)
+    levels = columns.sum(axis=0)
+    loud = np.flatnonzero(levels >= SILENCE**analysis.power * levels.max())
+    step = -(-len(loud) * len(columns) // most_values)
+    return unit_mean(columns[:, loud[::step]])[0]
+
+
+def _factorise(data: np.ndarray, count: int, recipe: Recipe, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    padded = pad_to(data, bucket(data.shape[1], 64), axis=1)
+    start = Factors(random_atoms(rng, data, count), random_weights(rng, padded, count))  # type: ignore[arg-type]
+    steps = recipe.learn_iterations
+    run = descend(padded, start, np.ones(count, bool), divergence=recipe.divergence, iterations=steps, every=steps)
+    return np.asarray(run.factors.atoms), np.asarray(run.factors.weights)[:, : data.shape[1]]
+
+
+def learn_dictionary(
+    clips: list[Clip], method: str, analysis: Analysis, rate: int, atoms: int | None, seed: int, notice: Callable[[str], None]
+) -> Dictionary:
+    """`atoms` counts per example for a universal dictionary, and per source for the others."""
+    recipe = RECIPES[method]
+    count, universal = recipe.atoms if atoms is None else atoms, recipe.learning == "universal"
+    checks.count("the number of atoms", count * (len(clips) if universal else 1), 1, checks.MAX_ATOMS)
+    rng = np.random.default_rng(seed)
+
+    def block(numbered: tuple[int, Clip]) -> np.ndarray:
+        data = _columns(numbered[1], analysis, rate, MAX_VALUES // 8)
+        return _factorise(data, count, recipe, np.random.default_rng([seed, numbered[0]]))[0]
+
+    if universal:
+        learnt = np.concatenate(thread_map(block, enumerate(clips)), axis=1)
+        origin = np.repeat(np.eye(len(clips)), count, axis=0)
+    else:
+        parts = [_columns(clip, analysis, rate, MAX_VALUES // len(clips)) for clip in clips]
+        data, owner = np.concatenate(parts, axis=1), np.repeat(np.arange(len(clips)), [p.shape[1] for p in parts])
+        if recipe.learning == "joined":
+            learnt, weights = _factorise(data, count, recipe, rng)
+            origin = weights @ np.eye(len(clips), dtype=np.float32)[owner]
+        else:
+            if count > len(owner):
+                message = f"{count:,} atoms need as many frames of sound, but the examples have {len(owner):,}"
+                if atoms is not None:
+                    raise InputError(message)
+                notice(f"{message}; each frame is an atom")
+                count = len(owner)
+            centres, labels = kmeans(data.T, count, rng, kl=True, iterations=recipe.learn_iterations)
+            learnt, origin = centres.T / (np.linalg.norm(centres, axis=1) + 1e-30), np.zeros((count, len(clips)))
+            np.add.at(origin, (labels, owner), 1)
+        origin = (origin + 1e-30) / (origin + 1e-30).sum(axis=1, keepdims=True)
+    return Dictionary(learnt, origin.astype(np.float32), [clip.credit for clip in clips], analysis, rate, method)

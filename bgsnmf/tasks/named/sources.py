@@ -1,0 +1,134 @@
+"""From what a user says about a source to its usable clips, or its saved dictionary."""
+
+import hashlib
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bgsnmf import checks
+from bgsnmf.audio.recording import Recording, from_array, from_file
+from bgsnmf.audio.resample import resample
+from bgsnmf.errors import InputError
+from bgsnmf.search import library as local
+from bgsnmf.search.example import Example
+from bgsnmf.storage import digest
+from bgsnmf.tasks.named.dictionary import Dictionary, is_dictionary
+
+EXCERPT_SECONDS, EXCERPTS = 10, 12  # all that is taken from one long example
+DOWNLOADS = 12  # examples fetched for one keyword, unless told
+
+
+@dataclass(frozen=True, eq=False)
+class Clip:
+    """A checked example. A file is read again when it is needed, so a large folder takes no memory."""
+
+    content: Path | np.ndarray
+    rate: int
+    digest: str
+    credit: dict[str, str]
+
+    def excerpts(self, rate: int) -> Iterator[np.ndarray]:
+        recording = from_file(self.content) if isinstance(self.content, Path) else from_array(self.content, self.rate)
+        return (resample(part, self.rate, rate) for part in recording.excerpts(EXCERPT_SECONDS, EXCERPTS))
+
+
+Source = list[Clip] | Dictionary
+
+
+def check_names(names: Iterable[str]) -> None:
+    """Each name becomes a file's, on systems that ignore case too."""
+    seen = set()
+    for name in names:
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"a source needs a name, not {name!r}")
+        if re.search(r'[/\\:*?"<>|\x00-\x1f]|^\.', name) or len(os.fsencode(name)) > 200:
+            raise InputError(f"the source name {name!r} is a path or cannot name a file; give clips as NAME=PATH")
+        folded = unicodedata.normalize("NFC", name).casefold()
+        if folded in seen:
+            raise InputError(f"two sources have the name {name!r}")
+        seen.add(folded)
+
+
+@dataclass
+class Finder:
+    """Looks for examples, and notes what it had to skip. It goes online only if `search` is set."""
+
+    library: str | os.PathLike[str] | None = None
+    search: str | None = None
+    limit: int | None = None
+    rate: int | None = None  # of examples that are bare arrays
+    notices: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.limit is not None:
+            checks.count("the number of examples", self.limit, 1, 1000)
+
+    def _clip(self, recording: Recording, content: Path | np.ndarray, credit: dict[str, str]) -> Clip:
+        if not any(part.any() for part in recording.excerpts(EXCERPT_SECONDS, EXCERPTS)):
+            raise InputError(f"{credit['name']}: the example is silent")
+        self.notices += recording.notices
+        mark = digest(content) if isinstance(content, Path) else hashlib.sha256(content.tobytes()).hexdigest()
+        return Clip(content, recording.rate, mark, credit)
+
+    def _from_file(self, example: Example) -> Clip:
+        return self._clip(from_file(example.path), example.path.absolute(), example.credit | {"name": example.name})
+
+    def _usable(self, examples: list[Example]) -> tuple[list[Clip], list[str]]:
+        clips, skipped = [], []
+        for example in examples:
+            try:
+                clips.append(self._from_file(example))
+            except InputError as error:
+                skipped.append(f"skipped {error}")
+        return clips, skipped
+
+    def _by_keyword(self, keyword: str) -> list[Clip]:
+        if self.library is None and self.search is None:
+            raise InputError(f"the source {keyword!r} has no examples: give {keyword}=PATH, a library or a search")
+        examples = [] if self.library is None else local.find(keyword, Path(self.library))[: self.limit]
+        if self.search is not None:
+            from bgsnmf.search.downloads import fetch
+
+            examples += fetch(keyword, self.search, self.limit or DOWNLOADS, self.notices.append)
+        clips, skipped = self._usable(examples)
+        if not clips:
+            places = " or ".join(str(place) for place in (self.library, self.search) if place is not None)
+            raise InputError(f"no usable clip matches the keyword {keyword!r} in {places}")
+        self.notices += skipped
+        return clips
+
+    def clips(self, given: Any, label: str) -> list[Clip]:
+        """From a file, a folder, an array, (array, rate), or a list of those."""
+        if isinstance(given, str | os.PathLike):
+            path = Path(given)
+            if not path.is_dir():
+                return [self._from_file(Example(path, path.name))]
+            clips, skipped = self._usable(local.in_folder(path))
+            if not clips:
+                raise InputError(f"{path}: the folder holds no usable clip")
+            self.notices += skipped
+            return clips
+        if isinstance(given, np.ndarray) and self.rate is not None:
+            given = given, self.rate
+        if isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], int | float | np.number):
+            recording = from_array(*given)
+            return [self._clip(recording, recording.read(), {"name": label})]
+        if isinstance(given, list | tuple) and given:
+            return [clip for k, each in enumerate(given, 1) for clip in self.clips(each, f"{label} {k}")]
+        raise InputError(f"the examples of {label!r} must be a file, a folder, (audio, rate) or a list of those")
+
+    def source(self, name: str, given: Any) -> Source:
+        """`given` is None for a keyword, a dictionary or its file, or what `clips` takes."""
+        if given is None:
+            return self._by_keyword(name)
+        if isinstance(given, Dictionary):
+            return given
+        if isinstance(given, str | os.PathLike) and Path(given).is_file() and is_dictionary(Path(given)):
+            return Dictionary.load(given)
+        return self.clips(given, name)

@@ -1,0 +1,1 @@
+"""`separate`: drums from the rest."""

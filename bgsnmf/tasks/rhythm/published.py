@@ -1,0 +1,73 @@
+"""The two models of Chien and Hsieh (2013) and their four baselines, at the paper's settings."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgsnmf.audio.recording import Recording
+from bgsnmf.audio.resample import resample
+from bgsnmf.bayes import chains, parts
+from bgsnmf.bayes.clustered_start import clustered_factors
+from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.settings import ModelSettings
+from bgsnmf.bayes.start import with_hyperparameters
+from bgsnmf.solvers.cofactorisation import cofactorise
+from bgsnmf.solvers.multiplicative import Factors, descend
+from bgsnmf.spectral.bands import Bands
+from bgsnmf.spectral.stft import STFT
+from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
+from bgsnmf.tasks.rhythm.method import BlockFit, Method, Sampling
+
+WINDOW_MS = 23.22  # 1,024 samples at 44.1 kHz
+SEGMENT_SECONDS = 3
+SEGMENTS = 7
+COMMON, INDIVIDUAL = 15, 10
+ITERATIONS = 200  # of the methods that do not sample; the paper gives no figure
+SAMPLED = ("bgs-lsm", "bgs-lp", "bnmf")
+UNSAMPLED = ("nmf", "nmpcf", "gnmf")
+
+
+def _nmf(data: Array, bases: Array, weights: Array) -> tuple[Array, Array]:
+    """Euclidean NMF of one segment."""
+    sums = bases.sum(axis=1, keepdims=True)
+    start = Factors((bases / sums).T, weights * sums)
+    run = descend(data.T, start, jnp.ones(len(bases), bool), divergence="euclidean", iterations=ITERATIONS)
+    return run.factors.atoms.T, run.factors.weights
+
+
+class Published(Method):
+    def __init__(self, name: str, rate: int, example: Recording | None = None) -> None:
+        self.name = name
+        self.stft = STFT.of(rate, WINDOW_MS, overlap=2)
+        self.bands = Bands.of(self.stft)
+        self.segment_frames = int(np.ceil(SEGMENT_SECONDS / self.stft.hop_seconds))
+        # BNMF shares nothing between segments, so each is a block of its own.
+        self.segments = 1 if name == "bnmf" else SEGMENTS
+        self.settings = ModelSettings(COMMON, INDIVIDUAL, "lsm" if name == "bgs-lsm" else "laplace")
+        self.drums = None
+        if example:
+            audio = resample(example.read(), example.rate, rate)
+            self.drums = self.problem(Spectrogram(audio, self.stft, self.bands))[0]
+
+    def _point_parts(self, key: Array, problem: Problem) -> list[Array]:
+        own = len(problem.data)
+        if self.drums:
+            data, valid = (np.concatenate([getattr(each, name) for each in (problem, self.drums)]) for name in ("data", "valid"))
+            problem = replace(problem, data=data, valid=valid)  # type: ignore[arg-type]
+        A, S = parts.side_by_side(problem, clustered_factors(key, problem))
+        data = problem.data * problem.valid[..., None]
+        if self.name == "nmf":
+            A, S = jax.vmap(_nmf)(data, A, S)
+        else:
+            S = S.at[own:, COMMON:].set(0)
+            A, S = cofactorise(data, A, S, common=COMMON, shared=self.name == "nmpcf", iterations=ITERATIONS)
+        return [S[:own, group].mT @ A[:own, group] for group in (slice(COMMON), slice(COMMON, None))]
+
+    def fit(self, key: Array, problem: Problem, sampling: Sampling | None) -> BlockFit:
+        if sampling is None:
+            return BlockFit(wiener_masks(np.stack(self._point_parts(key, problem)), 2)[0])
+        run = chains.sample(key, problem, lambda key: with_hyperparameters(problem, clustered_factors(key, problem)), *sampling)
+        return BlockFit(wiener_masks(np.stack([run.means["common"], run.means["individual"]]), 2)[0], 2, run)

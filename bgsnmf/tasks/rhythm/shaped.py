@@ -1,0 +1,75 @@
+"""The default method: the shaped model, with its common bases carried from block to block."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import Array
+
+from bgsnmf.audio.recording import Recording
+from bgsnmf.audio.resample import resample
+from bgsnmf.bayes import chains, drum_fit, drum_mask, drum_priors
+from bgsnmf.bayes.problem import Problem, State
+from bgsnmf.bayes.start import with_hyperparameters
+from bgsnmf.spectral.bands import Bands
+from bgsnmf.spectral.stft import STFT
+from bgsnmf.spectral.wiener import Spectrogram
+from bgsnmf.tasks.rhythm.method import BlockFit, Method, Sampling
+
+WINDOW_MS = 93
+BAND_WIDTH = 0.012  # of the frequency
+TOP_HZ = 22_050  # all above is one band, so that high sample rates get the same model
+CARRIED_TRUST = 0.1  # the share of the last block's bases in the next one's prior mean
+EXAMPLE_TRUST, EXAMPLE_COUNTS = 0.95, 30.0
+EXAMPLE_COST = 30.0  # times the usual cost of the individual part, in a clip that is all drums
+
+
+class Shaped(Method):
+    segments = 4
+    segment_frames = 128
+    settings = drum_priors.SETTINGS
+
+    def __init__(self, rate: int, example: Recording | None = None) -> None:
+        self.stft = STFT.of(rate, WINDOW_MS)
+        self.bands = Bands.of(self.stft, BAND_WIDTH, TOP_HZ)
+        self.grid = drum_priors.Grid.of(np.minimum(self.bands.frequencies, TOP_HZ), self.bands.sizes, self.segment_frames)
+        unknown = np.ones((self.settings.common, len(self.grid.lags), self.grid.bumps.shape[1]), np.float32)
+        self.kit = drum_fit.Kit(unknown, 0.0, drum_fit.PRIOR_COUNTS)
+        self.has_example = example is not None
+        if example:
+            self.kit = drum_fit.Kit(self._bases_of(example), EXAMPLE_TRUST, EXAMPLE_COUNTS)
+
+    def segments_for(self, frames: int) -> int:
+        """Always a whole block: every recording at one sample rate then shares compiled code."""
+        return self.segments
+
+    def _bases_of(self, example: Recording) -> np.ndarray:
+        audio = resample(example.read(), example.rate, self.stft.rate)[: self.block_samples]
+        problem = self.problem(Spectrogram(audio, self.stft, self.bands))[0]
+        problem = drum_fit.weighted_problem(problem, self.grid, self.kit)
+        assert problem.shape is not None
+        shape = replace(problem.shape, individual_cost=problem.shape.individual_cost * EXAMPLE_COST)
+        fit = drum_fit.point_fit(jax.random.key(0), replace(problem, shape=shape), self.kit.counts)
+        return np.asarray(fit.factors["common_bases"])
+
+    def _pilot(self, key: Array, problem: Problem) -> tuple[Problem, drum_fit.PointFit]:
+        weighted = drum_fit.weighted_problem(problem, self.grid, self.kit)
+        return weighted, drum_fit.point_fit(key, weighted, self.kit.counts)
+
+    def sampled_problem(self, key: Array, problem: Problem) -> Problem:
+        return drum_fit.gaussian_problem(*self._pilot(key, problem))
+
+    def fit(self, key: Array, problem: Problem, sampling: Sampling | None) -> BlockFit:
+        weighted, pilot = self._pilot(key, problem)
+        run, rule, parts = None, drum_mask.POINT_RULE, (pilot.common, pilot.individual)
+        if sampling:
+            gaussian = drum_fit.gaussian_problem(weighted, pilot)
+
+            def start(key: Array) -> State:
+                return with_hyperparameters(gaussian, drum_fit.point_fit(key, weighted, self.kit.counts).factors)
+
+            run = chains.sample(key, gaussian, start, *sampling)
+            rule, parts = drum_mask.POSTERIOR_RULE, (run.means["common"], run.means["individual"])
+        if not self.has_example:
+            self.kit = self.kit._replace(bases=np.asarray(pilot.factors["common_bases"]), trust=CARRIED_TRUST)
+        return BlockFit(np.asarray(drum_mask.drum_mask(problem, self.grid, *parts, rule)), rule.exponent, run)

@@ -1,0 +1,1 @@
+"""`blind`: sources that take turns."""

@@ -1,0 +1,156 @@
+"""The plots behind `Separation`'s methods. Matplotlib is imported on first use."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bgsnmf.spectral.bands import Bands
+from bgsnmf.spectral.stft import STFT
+from bgsnmf.spectral.wiener import Spectrogram
+from bgsnmf.tasks.findings import Map, Subspace
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SIZE = (6.4, 3.0)  # inches
+RANGE_DB = 70
+COLUMNS = 1200  # more than a screen shows
+LOWEST_HZ = 30
+SPAN_SECONDS = 30  # of audio analysed at once
+MOST_BARS = 24
+
+
+def _axes(ax: Axes | None, title: str, x: str, y: str) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=SIZE, layout="constrained")[1]
+    ax.set_title(_plain(title), loc="left", fontsize="medium")
+    ax.set(xlabel=x, ylabel=y)
+    return ax
+
+
+def _plain(text: str, width: int = 60) -> str:
+    """Users' text, shortened and kept from being read as maths."""
+    text = "".join(letter if letter.isprintable() else "?" for letter in text)
+    return (text if len(text) <= width else "…" + text[1 - width :]).replace("$", r"\$")
+
+
+def _hertz(ax: Axes, side: str, top: float) -> None:
+    ticks = [hz for hz in (100, 300, 1000, 3000, 10_000, 30_000) if hz <= top]
+    ax.set(**{f"{side}scale": "log"})
+    ax.set(**{f"{side}ticks": ticks, f"{side}ticklabels": [f"{hz:,}" for hz in ticks]})
+    ax.set(**{f"{side}lim": (LOWEST_HZ, top)})
+    ax.minorticks_off()
+
+
+def _image(ax: Axes, values: np.ndarray, rows: np.ndarray, times: np.ndarray, label: str, **style: Any) -> None:
+    mesh = ax.pcolormesh(times, rows, values, shading="nearest", rasterized=True, **style)
+    ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02)
+
+
+def _pooled(values: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means over runs of columns, so that a long recording draws as fast as a short one."""
+    starts = np.arange(0, len(times), -(-len(times) // COLUMNS))
+    return np.add.reduceat(values, starts, axis=1) / np.diff(starts, append=len(times)), times[starts]
+
+
+def _decibels(power: np.ndarray, reference: float) -> np.ndarray:
+    return 10 * np.log10(np.maximum(power / (reference or 1), 1e-12))
+
+
+def _power(audio: np.ndarray, rate: int) -> Map:
+    stft = STFT.of(rate, 64, overlap=4 if len(audio) < SPAN_SECONDS * rate else 2)
+    bands, step = Bands.of(stft, 0.015), SPAN_SECONDS * rate // stft.hop
+    parts = []
+    for start in range(0, len(audio), step * stft.hop):
+        part = Spectrogram(audio.reshape(len(audio), -1)[start : start + step * stft.hop], stft, bands)
+        parts.append(part.power[:step].astype(float) * part.peak**2)
+    power = np.concatenate(parts).T
+    values, times = _pooled(power, stft.hop_seconds * np.arange(power.shape[1]))
+    return Map(values, bands.frequencies, times)
+
+
+def spectrogram(audio: np.ndarray, mixture: np.ndarray, rate: int, title: str, ax: Axes | None) -> Axes:
+    ax = _axes(ax, title, "time (s)", "frequency (Hz)")
+    values, hz, times = _power(audio, rate)
+    loudest = (values if audio is mixture else _power(mixture, rate).values).max()
+    _image(ax, _decibels(values, loudest), hz, times, "level (dB)", cmap="magma", vmin=-RANGE_DB, vmax=0)
+    _hertz(ax, "y", rate / 2)
+    return ax
+
+
+def uncertainty(found: Map, ax: Axes | None) -> Axes:
+    ax = _axes(ax, "uncertainty of the mask", "time (s)", "frequency (Hz)")
+    values, times = _pooled(found.values, found.times)
+    top = max(float(np.quantile(values, 0.995)), 1e-3)
+    _image(ax, values, found.frequencies, times, "standard deviation", cmap="viridis", vmin=0, vmax=top)
+    _hertz(ax, "y", found.frequencies[-1])
+    return ax
+
+
+def bases(found: Subspace, name: str, index: int, ax: Axes | None) -> Axes:
+    where = "block" if name == "common" else "segment"
+    ax = _axes(ax, f"{name} bases, {where} {index}", "frequency (Hz)", "level (dB)")
+    spectra = found.bases[index].sum(axis=1) if name == "common" else found.bases[index]
+    levels = _decibels(spectra.astype(float) ** 2, float(spectra.max()) ** 2)
+    if len(levels) > 4:  # more lines than this hide each other
+        ax.set_ylabel("basis")
+        mesh = ax.pcolormesh(found.frequencies, np.arange(len(levels)) + 1, levels, cmap="magma", vmin=-50, vmax=0, rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label="level (dB)", pad=0.02)
+        ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    else:
+        ax.plot(found.frequencies, levels.T, label=[f"basis {k + 1}" for k in range(len(levels))])
+        ax.set_ylim(-RANGE_DB, 3)
+        ax.legend(frameon=False)
+    _hertz(ax, "x", found.frequencies[-1])
+    return ax
+
+
+def weights(found: Subspace, name: str, ax: Axes | None) -> Axes:
+    ax = _axes(ax, f"{name} weights", "time (s)", "basis")
+    power, times = _pooled(found.weights.astype(float) ** 2, found.times)
+    rows = np.arange(len(power)) + 1
+    _image(ax, _decibels(power, power.max()), rows, times, "level (dB)", cmap="magma", vmin=-40, vmax=0)
+    ax.set_yticks(rows[:: -(-len(rows) // 8)])
+    return ax
+
+
+def relevance(found: dict[str, np.ndarray], ax: Axes | None) -> Axes:
+    ax = _axes(ax, "relevance of each basis", "bases, the most relevant first", "share of the fit (%)")
+    first = 1
+    for name, shares in found.items():
+        ranked = -100 * np.sort(-shares, axis=-1).mean(axis=(0, 1))
+        ax.bar(first + np.arange(len(ranked)), ranked, label=name)
+        first += len(ranked)
+    ax.set_xticks([])
+    ax.legend(frameon=False)
+    return ax
+
+
+def usage(found: dict[str, dict[str, float]], ax: Axes | None) -> Axes:
+    most = max(1, MOST_BARS // 2 // len(found))
+    cut = any(len(shares) > most for shares in found.values())
+    ax = _axes(ax, f"the {most} most used examples" if cut else "use of each example", "share of its source (%)", "")
+    labels: list[str] = []
+    bars = []
+    for shares in found.values():
+        top = sorted(shares, key=lambda label: -shares[label])[:most]
+        bars.append(ax.barh(len(labels) + np.arange(len(top)), [100 * shares[label] for label in top]))
+        labels += [_plain(label, 24) for label in top]
+    ax.set_yticks(range(len(labels)), labels, fontsize="small")
+    ax.invert_yaxis()
+    ax.legend(bars, [_plain(name, 16) for name in found], frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def activity(found: dict[str, list[tuple[float, float]]], ax: Axes | None) -> Axes:
+    ax = _axes(ax, "when each source plays", "time (s)", "")
+    for row, turns in enumerate(found.values()):
+        ax.broken_barh([(start, stop - start) for start, stop in turns], (row - 0.3, 0.6), color=f"C{row}")
+    ax.set_yticks(range(len(found)), list(found))
+    ax.set_ylim(len(found) - 0.5, -0.5)
+    ax.set_xlim(left=0)
+    return ax
