@@ -70,7 +70,11 @@ def separate(
     """
     recording = from_array(audio, rate)
     example = None if rhythm_example is None else example_excerpt(_recording(rhythm_example, rate))
-    return _run(Separate(method, preset, chains, draws, warmup, keep_factors, seed, example), recording, np.shape(audio))
+    return _run(
+        Separate(method, preset, chains, draws, warmup, keep_factors, seed, example),
+        recording,
+        np.shape(audio),
+    )
 
 
 def extract(
@@ -110,15 +114,28 @@ def extract(
     >>> extract(audio, 16000, {"dog": "barks/"}, background=True).usage["dog"]
     """
     recording = from_array(audio, rate)
-    wanted = sources.items() if isinstance(sources, Mapping) else [(name, None) for name in ([sources] if isinstance(sources, str) else sources)]
-    settings = {"method": method, "preset": preset, "sparsity": sparsity, "gamma": gamma, "atoms": atoms, "seed": seed}
+    wanted = (
+        sources.items()
+        if isinstance(sources, Mapping)
+        else [(name, None) for name in ([sources] if isinstance(sources, str) else sources)]
+    )
+    settings = {
+        "method": method,
+        "preset": preset,
+        "sparsity": sparsity,
+        "gamma": gamma,
+        "atoms": atoms,
+        "seed": seed,
+    }
     job = Extract.of(list(wanted), background, Finder(library, search, examples, recording.rate), **settings)
     result = _run(job, recording, np.shape(audio))
     warn(result.notices)
     return result
 
 
-def learn(examples: Any, *, method: str = DEFAULT, atoms: int | None = None, mixture: Any = None, seed: int = 0) -> Dictionary:
+def learn(
+    examples: Any, *, method: str = DEFAULT, atoms: int | None = None, mixture: Any = None, seed: int = 0
+) -> Dictionary:
     """Learn one source's dictionary, to save or to pass to `extract`.
 
     Args:
@@ -132,7 +149,9 @@ def learn(examples: Any, *, method: str = DEFAULT, atoms: int | None = None, mix
     """
     finder = Finder()
     clips = finder.clips(examples, "example")
-    dictionary = learn_source(clips, method, atoms, seed, finder.notices, None if mixture is None else _recording(mixture, None))
+    dictionary = learn_source(
+        clips, method, atoms, seed, finder.notices, None if mixture is None else _recording(mixture, None)
+    )
     warn(finder.notices)
     return dictionary
 
@@ -179,9 +198,13 @@ def audio_problem(audio: ArrayLike, rate: int, *, method: str = "bgs", seed: int
     The clip must fit one block: 11.8 s for "bgs", and 21 s for "bgs-lsm" and "bgs-lp".
     """
     recording = from_array(audio, rate)
-    fitter = Separate(checks.choice("method", method, ("bgs", "bgs-lsm", "bgs-lp")), seed=seed).method_for(recording.rate)
+    fitter = Separate(checks.choice("method", method, ("bgs", "bgs-lsm", "bgs-lp")), seed=seed).method_for(
+        recording.rate
+    )
     if recording.frames > fitter.block_samples:
-        raise InputError(f"the clip is {recording.seconds:.1f} s long, but one block is {fitter.block_samples / rate:.1f} s")
+        raise InputError(
+            f"the clip is {recording.seconds:.1f} s long, but one block is {fitter.block_samples / rate:.1f} s"
+        )
     spectrogram = Spectrogram(recording.read(), fitter.stft, fitter.bands)
     fitter.segments = -(-len(spectrogram.power) // fitter.segment_frames)
     return fitter.sampled_problem(jax.random.key(seed), fitter.problem(spectrogram)[0])

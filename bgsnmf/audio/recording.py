@@ -62,7 +62,9 @@ class Recording:
 
 def _check_limits(rate: int, channels: int, frames: int) -> None:
     if not checks.MIN_RATE <= rate <= checks.MAX_RATE:
-        raise InputError(f"the sample rate must be {checks.MIN_RATE:,} to {checks.MAX_RATE:,} Hz, not {rate:,}")
+        raise InputError(
+            f"the sample rate must be {checks.MIN_RATE:,} to {checks.MAX_RATE:,} Hz, not {rate:,}"
+        )
     if channels > checks.MAX_CHANNELS:
         raise InputError(f"{channels:,} channels are more than the limit of {checks.MAX_CHANNELS}")
     if frames > checks.MAX_HOURS * 3600 * rate:
@@ -71,7 +73,9 @@ def _check_limits(rate: int, channels: int, frames: int) -> None:
 
 def from_array(audio: ArrayLike, rate: float) -> Recording:
     """Check an array of shape (frames,) or (frames, channels)."""
-    rate = checks.count("the sample rate", int(rate) if isinstance(rate, float) and rate.is_integer() else rate)
+    rate = checks.count(
+        "the sample rate", int(rate) if isinstance(rate, float) and rate.is_integer() else rate
+    )
     if isinstance(audio, np.ndarray) and audio.ndim in (1, 2):
         _check_limits(rate, 1, len(audio))
     samples = checks.real_array("the audio", audio)

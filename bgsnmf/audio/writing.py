@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import soundfile
@@ -42,17 +42,28 @@ def check_format(name: str, rate: int, channels: int) -> Format:
     """Return the format, if it can keep this rate and these channels."""
     form = FORMATS[checks.choice("the format", name, FORMATS)]
     if channels > form.max_channels:
-        raise InputError(f"{name} holds at most {form.max_channels} channels, not {channels}; use --format wav")
+        raise InputError(
+            f"{name} holds at most {form.max_channels} channels, not {channels}; use --format wav"
+        )
     if rate > form.max_rate or (name == "mp3" and rate not in MP3_RATES):
         raise InputError(f"{name} cannot hold a sample rate of {rate:,} Hz; use --format wav")
     return form
+
+
+def _clear_timestamp(handle: BinaryIO) -> None:
+    """libsndfile notes the time in a float WAV's PEAK chunk. Without it, equal stems are equal files."""
+    handle.seek(0)
+    header = handle.read(256).partition(b"data")[0]
+    if header[8:12] == b"WAVE" and b"PEAK" in header:
+        handle.seek(header.index(b"PEAK") + 12)
+        handle.write(bytes(4))
 
 
 @contextmanager
 def _encoder(path: Path, form: Format, rate: int, shape: tuple[int, int]) -> Iterator[soundfile.SoundFile]:
     frames, channels = shape
     container = "RF64" if frames * channels * form.sample_bytes > RIFF_BYTES else form.container
-    with path.open("w+b") as handle:
+    with path.open("w+b", buffering=0) as handle:
         try:
             with soundfile.SoundFile(
                 os.dup(handle.fileno()), "w", rate, channels, form.subtype, format=container
@@ -60,6 +71,7 @@ def _encoder(path: Path, form: Format, rate: int, shape: tuple[int, int]) -> Ite
                 yield file
         except (soundfile.SoundFileError, AssertionError) as error:  # a short write is an assertion
             raise OSError(f"could not write {path.name}; is the disk full?") from error
+        _clear_timestamp(handle)
         # The lossy encoders do not report a failed write. One more byte shows if there was room.
         size = handle.seek(0, os.SEEK_END)
         os.write(handle.fileno(), b"\0")

@@ -74,7 +74,9 @@ def identified(problem: Problem, state: State, measure: Measure) -> State:
     energy = jnp.stack([(part**2 * measure.features).sum(axis=2) for part in parts.parts(problem, state)], -1)
     variance = 1 / state["noise_precision"]
     if problem.shape:
-        variance *= (problem.valid[..., None] / problem.shape.precision).mean(axis=2).sum(axis=1, keepdims=True)
+        variance *= (
+            (problem.valid[..., None] / problem.shape.precision).mean(axis=2).sum(axis=1, keepdims=True)
+        )
         variance /= jnp.maximum(problem.valid.sum(axis=1, keepdims=True), 1)
     return {
         "source_energy": (energy * measure.frames[..., None]).sum(axis=(0, 1)),
@@ -85,7 +87,13 @@ def identified(problem: Problem, state: State, measure: Measure) -> State:
 
 @partial(tuned_jit, donate_argnames="totals")
 def _step(
-    key: Array, index: int, weight: float, problem: Problem, measure: Measure, state: State, totals: tuple[State, State]
+    key: Array,
+    index: int,
+    weight: float,
+    problem: Problem,
+    measure: Measure,
+    state: State,
+    totals: tuple[State, State],
 ) -> tuple[State, tuple[State, State], State]:
     """One sweep. Warm-up takes the same path with weight zero, so no length needs its own compilation."""
     state, log_likelihood = sweep(jax.random.fold_in(key, index), problem, state)
@@ -141,14 +149,21 @@ def sample(
                 break
             state = annealing.adjust(here, state, ceilings, index + schedule.warmup)
             weight = 1 / (index + 1) if index >= 0 else 0.0
-            state, totals, record = _step(chain_key, index + schedule.warmup, weight, here, gauge, state, totals)
+            state, totals, record = _step(
+                chain_key, index + schedule.warmup, weight, here, gauge, state, totals
+            )
             jax.block_until_ready(record)
             small = {site: value for site, value in state.items() if _is_hyperparameter(site, problem)}
             if index >= 0:
                 _store(draws, record | small, index, schedule.draws)
             if index >= 0 and schedule.keep_factors and index % schedule.keep_factors == 0:
                 large = {site: value for site, value in state.items() if site not in small}
-                _store(factors, large, index // schedule.keep_factors, -(-schedule.draws // schedule.keep_factors))
+                _store(
+                    factors,
+                    large,
+                    index // schedule.keep_factors,
+                    -(-schedule.draws // schedule.keep_factors),
+                )
             on_sweep()
         return *jax.device_get(totals), draws, factors
 

@@ -43,6 +43,8 @@ def clustered_factors(key: jax.Array, problem: Problem) -> State:
     harmonic = valid & ~rhythmic
     bases = {
         "common_bases": centres(data[rhythmic], problem.settings.common)[:, None],
-        "individual_bases": np.stack([centres(x[on], problem.settings.individual) for x, on in zip(data, harmonic, strict=True)]),
+        "individual_bases": np.stack(
+            [centres(x[on], problem.settings.individual) for x, on in zip(data, harmonic, strict=True)]
+        ),
     }
     return _fit_weights(problem, bases)

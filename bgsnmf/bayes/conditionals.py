@@ -45,7 +45,9 @@ class GammaShape(NamedTuple):
         """−decay α + α Σ log x − n log Γ(α) + log Γ(a₀ + nα) − (a₀ + nα) log(b₀ + Σx)."""
         rate = self.rate_given(alpha)
         value = alpha * (self.log_total - self.decay) - self.count * gammaln(alpha)
-        return jnp.where(alpha > self.floor, value + gammaln(rate.shape) - rate.shape * jnp.log(rate.rate), -jnp.inf)
+        return jnp.where(
+            alpha > self.floor, value + gammaln(rate.shape) - rate.shape * jnp.log(rate.rate), -jnp.inf
+        )
 
     def rate_given(self, alpha: Array) -> Gamma:
         """β ~ Gamma(a₀ + nα, b₀ + Σx)."""
@@ -80,7 +82,9 @@ def bases(problem: Problem, state: State, space: str) -> Factor:
     value = state[f"{space}_bases"]
     likelihood = _likelihood(problem, state, f"{space}_bases")
     shape = jnp.broadcast_to(per_entry(state[f"{space}_shape"], value), (*value.shape[:2], 1))
-    rate = jnp.broadcast_to(per_entry(state[f"{space}_rate"], value) / problem.basis_scale(space), value.shape)
+    rate = jnp.broadcast_to(
+        per_entry(state[f"{space}_rate"], value) / problem.basis_scale(space), value.shape
+    )
     layout = likelihood.linear.shape
     return Factor(value.reshape(layout), likelihood, rate.reshape(layout), shape.reshape(*layout[:2], 1))
 
@@ -110,7 +114,9 @@ def noise_precision(problem: Problem, counts: Array, errors: Array) -> Gamma:
 def sparsity_prior(problem: Problem, state: State, space: str) -> Gamma:
     if problem.settings.weights == "lsm":
         return Gamma(state[f"{space}_sparsity_shape"], state[f"{space}_sparsity_rate"])
-    return Gamma(*(jnp.full_like(state[f"{space}_sparsity"], x) for x in problem.settings.priors.laplace_sparsity))
+    return Gamma(
+        *(jnp.full_like(state[f"{space}_sparsity"], x) for x in problem.settings.priors.laplace_sparsity)
+    )
 
 
 def sparsity(problem: Problem, state: State, space: str) -> Gamma:
@@ -120,7 +126,9 @@ def sparsity(problem: Problem, state: State, space: str) -> Gamma:
     return Gamma(prior.shape + problem.counted(space).sum(axis=2), prior.rate + total)
 
 
-def _gamma_shape(draws: Array, shape_prior: tuple[float, float], rate_prior: tuple[float, float]) -> GammaShape:
+def _gamma_shape(
+    draws: Array, shape_prior: tuple[float, float], rate_prior: tuple[float, float]
+) -> GammaShape:
     total = draws.sum(axis=-1)
     count, *priors = (jnp.full_like(total, x) for x in (draws.shape[-1], *shape_prior, *rate_prior))
     return GammaShape(count, total, jnp.log(draws).sum(axis=-1), *priors)
@@ -128,7 +136,9 @@ def _gamma_shape(draws: Array, shape_prior: tuple[float, float], rate_prior: tup
 
 def basis_shape(problem: Problem, state: State, space: str) -> GammaShape:
     """α and β of each basis, given its entries."""
-    entries = (state[f"{space}_bases"] / problem.basis_scale(space)).reshape(*state[f"{space}_shape"].shape, -1)
+    entries = (state[f"{space}_bases"] / problem.basis_scale(space)).reshape(
+        *state[f"{space}_shape"].shape, -1
+    )
     priors = problem.settings.priors
     return _gamma_shape(entries, priors.basis_shape(space), priors.basis_rate)
 
@@ -161,7 +171,9 @@ def rescaled(problem: Problem, state: State, space: str, c: Array) -> State:
     A, S = state[f"{space}_bases"], state[f"{space}_weights"]
     moved = {
         f"{space}_bases": jnp.maximum(A * per_entry(c, A), variates.TINY),
-        f"{space}_weights": jnp.where(problem.counted(space), jnp.maximum(S / c[..., None], variates.TINY), S),
+        f"{space}_weights": jnp.where(
+            problem.counted(space), jnp.maximum(S / c[..., None], variates.TINY), S
+        ),
         f"{space}_rate": state[f"{space}_rate"] / c,
         f"{space}_sparsity": state[f"{space}_sparsity"] * c,
     }

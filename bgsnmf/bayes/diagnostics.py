@@ -44,7 +44,9 @@ def diagnose(container: Any) -> Diagnostics:
     with np.errstate(all="ignore"):
         ess = _worst(inference_data.arviz().ess(draws), np.min)
         if draws.sizes["chain"] == 1:
-            return Diagnostics(False, "Convergence was not checked: R-hat needs at least two chains.", {}, ess)
+            return Diagnostics(
+                False, "Convergence was not checked: R-hat needs at least two chains.", {}, ess
+            )
         r_hat = _worst(inference_data.arviz().rhat(draws), np.max)
     name, fewest = max(r_hat, key=lambda name: r_hat[name]), min(ess.values())
     figures = f"R-hat up to {r_hat[name]:.2f}, for {name}; effective draws down to {fewest:.0f}"

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.arrays import matmul
@@ -45,7 +44,11 @@ def weighted_problem(problem: Problem, grid: Grid, kit: Kit) -> Problem:
     """The problem whose weighted KL divergence `point_fit` lowers."""
     shape = drum_shape(problem, grid)
     usual = shape.basis_scale
-    known = kit.bases * usual.sum(axis=(1, 2), keepdims=True) / (kit.bases.sum(axis=(1, 2), keepdims=True) + 1e-20)
+    known = (
+        kit.bases
+        * usual.sum(axis=(1, 2), keepdims=True)
+        / (kit.bases.sum(axis=(1, 2), keepdims=True) + 1e-20)
+    )
     return replace(problem, shape=replace(shape, basis_scale=usual + kit.trust * (known - usual)))
 
 
@@ -85,7 +88,9 @@ def point_fit(key: Array, problem: Problem, counts: float) -> PointFit:
         hits = S * (1 + OFF_ONSET_COST * shape.weight_rate[:, None])
         total = (matmul(factors["individual_weights"], on_knots) * factors["individual_bases"]).sum()
         for rows, per_bump in ((hits, on_bumps), (S * price[:, None], common_cost)):
-            total += (matmul(parts.delayed_weights(problem, shape, rows), per_bump).reshape(A.shape) * A).sum()
+            total += (
+                matmul(parts.delayed_weights(problem, shape, rows), per_bump).reshape(A.shape) * A
+            ).sum()
         return total
 
     def step(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:

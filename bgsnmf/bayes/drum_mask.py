@@ -26,7 +26,7 @@ class MaskRule(NamedTuple):
     coverage: float
 
 
-POINT_RULE = MaskRule(1.2, (1.2, 0.58, -0.02, -0.27, 0.31, 2.57), (-0.02, -0.57, -0.94, -0.54, -0.99, -0.96), 0.31, 1.1)
+POINT_RULE = MaskRule(1.15, (0.49, 0.94, -0.05, -0.06, 0.78, 2.97), (0.0, -0.71, -1.23, -0.5, -0.84, -1.85), 0.38, 0.8)
 POSTERIOR_RULE = POINT_RULE
 
 

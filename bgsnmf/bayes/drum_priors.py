@@ -90,7 +90,9 @@ def frame_mean(values: Array, valid: Array) -> Array:
 def _running_mean(values: Array, width: int, axis: int) -> Array:
     edges = [(width // 2, width // 2) if each == axis else (0, 0) for each in range(values.ndim)]
     padded = jnp.pad(values, edges, "edge").swapaxes(0, axis)
-    return jnp.asarray(sum(padded[k : k + values.shape[axis]] for k in range(width))).swapaxes(0, axis) / width
+    return (
+        jnp.asarray(sum(padded[k : k + values.shape[axis]] for k in range(width))).swapaxes(0, axis) / width
+    )
 
 
 def _onsets(X: Array, valid: Array, grid: Grid) -> Array:
@@ -106,7 +108,9 @@ def _kit(X: Array, valid: Array, grid: Grid) -> Array:
     rise = grid.bump_means(frame_mean(jnp.maximum(jnp.diff(X, axis=0, prepend=X[:1]), 0), valid))
     spectra = jnp.exp(matmul(jnp.array(KIT), grid.at_bumps.T)) * (4 * rise + 1e-5) ** FLUX_POWER
     after = np.array(LAG_KNOTS) - LEAD
-    decays = np.where(after < 0, BEFORE_HIT, (1 + np.maximum(after, 0) / np.array(DECAY_FRAMES)[:, None]) ** -1.5)
+    decays = np.where(
+        after < 0, BEFORE_HIT, (1 + np.maximum(after, 0) / np.array(DECAY_FRAMES)[:, None]) ** -1.5
+    )
     return spectra[:, None] * decays[:, :, None] / 8
 
 
@@ -117,10 +121,14 @@ def drum_shape(problem: Problem, grid: Grid) -> Shape:
     steady = _running_mean(X, 5, 0)
     level = _running_mean(steady, 9, 1)
     peak = jnp.log(steady / level)
-    importance = jnp.exp(grid.profile(IMPORTANCE) + LEVEL_POWER * jnp.log(level + 0.01) + PEAK_POWER * jnp.maximum(peak, 0))
+    importance = jnp.exp(
+        grid.profile(IMPORTANCE) + LEVEL_POWER * jnp.log(level + 0.01) + PEAK_POWER * jnp.maximum(peak, 0)
+    )
     importance /= frame_mean(importance * X, valid).mean()
     discount = 2 / (1 + jnp.exp(-PEAK_DISCOUNT[0] - PEAK_DISCOUNT[1] * peak))
-    common_cost = matmul(importance * jnp.exp(grid.profile(COMMON_COST) + COMMON_PEAK_POWER * peak), grid.bumps)
+    common_cost = matmul(
+        importance * jnp.exp(grid.profile(COMMON_COST) + COMMON_PEAK_POWER * peak), grid.bumps
+    )
     return Shape(
         bumps=jnp.asarray(grid.bumps),
         lags=jnp.asarray(grid.lags),

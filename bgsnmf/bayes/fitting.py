@@ -48,7 +48,10 @@ def relevance(factor_means: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """
     common, individual = (factor_means[f"{space}_weights"].sum(axis=3, dtype=float) for space in SUBSPACES)
     segments = common.sum(axis=2) + individual.sum(axis=2) + 1e-300
-    return {"common": common.sum(axis=1) / segments.sum(axis=1)[:, None], "individual": individual / segments[..., None]}
+    return {
+        "common": common.sum(axis=1) / segments.sum(axis=1)[:, None],
+        "individual": individual / segments[..., None],
+    }
 
 
 def in_units(draws: dict[str, np.ndarray], scale: float) -> dict[str, np.ndarray]:
@@ -95,16 +98,31 @@ def fit(
     data, scale = unit_mean(matrix)
     scale *= bool(matrix.any())
     problem = Problem.of(
-        data, common=common, individual=individual, segment_frames=segment_frames, weights=weights, priors=priors or Priors()
+        data,
+        common=common,
+        individual=individual,
+        segment_frames=segment_frames,
+        weights=weights,
+        priors=priors or Priors(),
     )
-    run = chain_runner.sample(jax.random.key(checks.seed(seed)), problem, partial(random_start, problem=problem), schedule, anneal=True)
+    run = chain_runner.sample(
+        jax.random.key(checks.seed(seed)),
+        problem,
+        partial(random_start, problem=problem),
+        schedule,
+        anneal=True,
+    )
 
     def like_input(values: np.ndarray, scale: float) -> np.ndarray:
         values = values if matrix.ndim == 3 else values.reshape(-1, len(matrix))[: matrix.shape[1]]
         return values.swapaxes(-1, -2).astype(matrix.dtype) * scale
 
     posterior = inference_data.to_arviz(
-        in_units(run.draws, scale), run.factors, keep_factors, {"source": list(SUBSPACES)}, inference_data.DIMENSIONS
+        in_units(run.draws, scale),
+        run.factors,
+        keep_factors,
+        {"source": list(SUBSPACES)},
+        inference_data.DIMENSIONS,
     )
     means = run.factor_means
     return Fit(

@@ -51,10 +51,19 @@ def to_arviz(
     def dataset(values: dict[str, np.ndarray], step: int) -> xarray.Dataset:
         result = xarray.Dataset(
             {name: (["chain", "draw", *dimensions[name]], value) for name, value in values.items()},
-            attrs={"inference_library": "bgsnmf", "inference_library_version": __version__, "format_version": POSTERIOR_FORMAT},
+            attrs={
+                "inference_library": "bgsnmf",
+                "inference_library_version": __version__,
+                "format_version": POSTERIOR_FORMAT,
+            },
         )
-        labels = {name: np.arange(size) * (step if name == "draw" else 1) for name, size in result.sizes.items()}
-        return result.assign_coords(labels | {name: value for name, value in coordinates.items() if name.removesuffix("_start") in labels})
+        labels = {
+            name: np.arange(size) * (step if name == "draw" else 1) for name, size in result.sizes.items()
+        }
+        return result.assign_coords(
+            labels
+            | {name: value for name, value in coordinates.items() if name.removesuffix("_start") in labels}
+        )
 
     groups = {"posterior": dataset(draws, 1)} | ({"factors": dataset(factors, thinning)} if factors else {})
     if arviz().__version__.startswith("0."):

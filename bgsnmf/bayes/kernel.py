@@ -33,7 +33,9 @@ def _first(problem: Problem, key: Array, given: State) -> GibbsState:
     key, start_key = jax.random.split(key)
     state = random_start(start_key, problem)
     if given:
-        state = with_hyperparameters(problem, {site: (state | given)[site] for site in BASES + WEIGHTS}) | given
+        state = (
+            with_hyperparameters(problem, {site: (state | given)[site] for site in BASES + WEIGHTS}) | given
+        )
     value = parts.log_likelihood(problem, state["noise_precision"], *parts.misfit(problem, state))
     return _pack(key, problem, state, value)
 

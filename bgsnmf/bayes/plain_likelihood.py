@@ -11,7 +11,9 @@ from bgsnmf.bayes.problem import Problem, State
 ORDER = ("common_bases", "individual_bases", "common_weights", "individual_weights")
 
 
-def _own_terms(problem: Problem, space: str, gram: Array, linear: Array, factor: Array) -> tuple[Array, Array]:
+def _own_terms(
+    problem: Problem, space: str, gram: Array, linear: Array, factor: Array
+) -> tuple[Array, Array]:
     """From the terms for all bases, those of one subspace with the other held fixed."""
     first, second = slice(problem.settings.common), slice(problem.settings.common, None)
     own, other = (first, second) if space == "common" else (second, first)
@@ -28,7 +30,9 @@ def _basis_terms(problem: Problem, state: State, space: str) -> tuple[Array, Arr
 def common_bases(problem: Problem, state: State) -> Quadratic:
     """For feature i: G = Σ_l τ_li S_r S_rᵀ and linear = Σ_l τ_li (X − A_h S_h)_i S_rᵀ."""
     gram, linear = _basis_terms(problem, state, "common")
-    return Quadratic(einsum("ljk,lf->jkf", gram, state["noise_precision"])[None, None], linear.sum(axis=0)[None])
+    return Quadratic(
+        einsum("ljk,lf->jkf", gram, state["noise_precision"])[None, None], linear.sum(axis=0)[None]
+    )
 
 
 def individual_bases(problem: Problem, state: State) -> Quadratic:

@@ -21,7 +21,9 @@ def _in_bumps(problem: Problem, state: State) -> tuple[Shape, Array, Array, Arra
     shape, grams = problem.shape, problem.grams
     assert shape is not None and grams is not None
     tau = state["noise_precision"][..., None] * problem.valid[..., None]
-    rest = problem.data - parts.individual_part(problem, state["individual_bases"], state["individual_weights"])
+    rest = problem.data - parts.individual_part(
+        problem, state["individual_bases"], state["individual_weights"]
+    )
     bumps = shape.bumps.shape[1]
     target = (tau * matmul(shape.precision * rest, shape.bumps)).reshape(-1, bumps)
     gram = (tau[:, None] * grams[0]).swapaxes(1, 2).reshape(-1, 2, bumps)
@@ -67,7 +69,11 @@ def _in_knots(problem: Problem, state: State) -> tuple[Array, Array, Array]:
     assert shape is not None and grams is not None
     rest = problem.data - parts.common_part(problem, state["common_bases"], state["common_weights"])
     knots = shape.knots.T * problem.valid[:, None]
-    return matmul(knots, shape.precision * rest - shape.individual_cost), grams[1], state["noise_precision"][..., None]
+    return (
+        matmul(knots, shape.precision * rest - shape.individual_cost),
+        grams[1],
+        state["noise_precision"][..., None],
+    )
 
 
 def individual_bases(problem: Problem, state: State) -> Quadratic:
@@ -83,4 +89,6 @@ def individual_weights(problem: Problem, state: State) -> Quadratic:
     """G[d] at knot q = τ Σ_i a_i a_iᵀ (w_i on knots q, q + d) and linear = τ Aᵀ target."""
     target, gram, tau = _in_knots(problem, state)
     A = state["individual_bases"]
-    return Quadratic(einsum("ljkf,ldqf->ldjkq", (A * tau)[:, :, None] * A[:, None], gram), matmul(A * tau, target.mT))
+    return Quadratic(
+        einsum("ljkf,ldqf->ldjkq", (A * tau)[:, :, None] * A[:, None], gram), matmul(A * tau, target.mT)
+    )

@@ -19,7 +19,10 @@ SMALLEST_ENTRY = 1e-3  # of a factor's mean, at the start: from nearer zero, a c
 def jittered(key: Array, problem: Problem, centres: dict[str, Array | float]) -> State:
     """Each factor at its centre, times noise from 0.5 to 1.5."""
     shapes, seeds = problem.site_shapes(), variates.seeds_from(key, len(centres))
-    return {site: centres[site] * (0.5 + variates.uniform(seeds[k], shapes[site])) for k, site in enumerate(centres)}
+    return {
+        site: centres[site] * (0.5 + variates.uniform(seeds[k], shapes[site]))
+        for k, site in enumerate(centres)
+    }
 
 
 def gradient(function: Callable[[State], Array], factors: State, sites: tuple[str, ...]) -> State:
@@ -64,7 +67,9 @@ def with_hyperparameters(problem: Problem, factors: State) -> State:
         level = (S * counted).sum(axis=axes) / jnp.maximum(counted.sum(axis=axes), 1) + 1e-12
         A = A * per_entry(level, A) / problem.basis_scale(space)
         size = A.reshape(*level.shape, -1).mean(axis=-1) + 1e-12
-        state[f"{space}_bases"] = jnp.maximum(A, SMALLEST_ENTRY * per_entry(size, A)) * problem.basis_scale(space)
+        state[f"{space}_bases"] = jnp.maximum(A, SMALLEST_ENTRY * per_entry(size, A)) * problem.basis_scale(
+            space
+        )
         state[f"{space}_weights"] = jnp.where(counted, jnp.maximum(S / level[..., None], SMALLEST_ENTRY), 1)
         floor, decay = priors.basis_shape(space)
         state[f"{space}_shape"] = jnp.full_like(size, floor + 1 / decay)
@@ -72,7 +77,9 @@ def with_hyperparameters(problem: Problem, factors: State) -> State:
         if problem.settings.weights == "lsm":
             state[f"{space}_sparsity_shape"] += priors.sparsity_shape[0]
         state[f"{space}_sparsity"] = jnp.divide(*conditionals.sparsity(problem, state, space))
-    state["noise_precision"] = jnp.divide(*conditionals.noise_precision(problem, *parts.misfit(problem, state)))
+    state["noise_precision"] = jnp.divide(
+        *conditionals.noise_precision(problem, *parts.misfit(problem, state))
+    )
     return state
 
 

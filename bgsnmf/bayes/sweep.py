@@ -16,7 +16,9 @@ def _joined(by_site: dict[str, Any]) -> tuple[Any, Any]:
     """Lay several sites' conditionals end to end, since one long draw costs less than many short ones."""
     unravel = ravel_pytree({site: each[0] for site, each in by_site.items()})[1]
     ordered = [by_site[site] for site in sorted(by_site)]
-    return jax.tree.map(lambda *fields: jnp.concatenate([field.ravel() for field in fields]), *ordered), unravel
+    return jax.tree.map(
+        lambda *fields: jnp.concatenate([field.ravel() for field in fields]), *ordered
+    ), unravel
 
 
 def _draw_gammas(seed: Array, by_site: dict[str, conditionals.Gamma]) -> State:
@@ -37,7 +39,9 @@ def draw_factors(seeds: Array, problem: Problem, state: State) -> State:
 
 def draw_shapes(seeds: Array, problem: Problem, state: State) -> State:
     """(α, β) and (γ, δ), each pair jointly: the shape with the rate integrated out, then the rate."""
-    targets = {f"{space}_shape": conditionals.basis_shape(problem, state, space) for space in problem.subspaces}
+    targets = {
+        f"{space}_shape": conditionals.basis_shape(problem, state, space) for space in problem.subspaces
+    }
     if problem.settings.weights == "lsm":
         for space in problem.subspaces:
             targets[f"{space}_sparsity_shape"] = conditionals.sparsity_shape(problem, state, space)
@@ -49,7 +53,9 @@ def draw_shapes(seeds: Array, problem: Problem, state: State) -> State:
 
 
 def move_along_ridges(seed: Array, problem: Problem, state: State) -> State:
-    ridge, unravel = _joined({space: conditionals.ridge(problem, state, space) for space in problem.subspaces})
+    ridge, unravel = _joined(
+        {space: conditionals.ridge(problem, state, space) for space in problem.subspaces}
+    )
     spread = (1 + jnp.abs(ridge.power)) ** -0.5
     for space, scale in unravel(conditionals.metropolis(seed, jnp.ones_like(spread), ridge, spread)).items():
         state = state | conditionals.rescaled(problem, state, space, scale)
@@ -62,8 +68,12 @@ def sweep(key: Array, problem: Problem, state: State) -> tuple[State, Array]:
     state = move_along_ridges(seeds[0], problem, draw_shapes(seeds[1:3], problem, state))
     state = draw_factors(seeds[4:], problem, state)
     misfit = parts.misfit(problem, state)
-    gammas = {f"{space}_sparsity": conditionals.sparsity(problem, state, space) for space in problem.subspaces}
-    state |= _draw_gammas(seeds[3], gammas | {"noise_precision": conditionals.noise_precision(problem, *misfit)})
+    gammas = {
+        f"{space}_sparsity": conditionals.sparsity(problem, state, space) for space in problem.subspaces
+    }
+    state |= _draw_gammas(
+        seeds[3], gammas | {"noise_precision": conditionals.noise_precision(problem, *misfit)}
+    )
     return state, parts.log_likelihood(problem, state["noise_precision"], *misfit)
 
 
@@ -73,15 +83,21 @@ def log_prior(problem: Problem, state: State) -> Array:
 
     def gamma(site: str, shape: Any, rate: Any) -> Array:
         x = state[site]
-        return (shape * jnp.log(rate) + (shape - 1) * jnp.log(x) - rate * x - jax.lax.lgamma(shape * 1.0)).sum()
+        return (
+            shape * jnp.log(rate) + (shape - 1) * jnp.log(x) - rate * x - jax.lax.lgamma(shape * 1.0)
+        ).sum()
 
     def shifted(site: str, floor: float, rate: float) -> Array:
         return expon.logpdf(state[site], floor, 1 / rate).sum()
 
     total = gamma("noise_precision", *priors.noise_precision)
     for space in problem.subspaces:
-        alpha, beta = (per_entry(state[f"{space}_{name}"], state[f"{space}_bases"]) for name in ("shape", "rate"))
-        total += shifted(f"{space}_shape", *priors.basis_shape(space)) + gamma(f"{space}_rate", *priors.basis_rate)
+        alpha, beta = (
+            per_entry(state[f"{space}_{name}"], state[f"{space}_bases"]) for name in ("shape", "rate")
+        )
+        total += shifted(f"{space}_shape", *priors.basis_shape(space)) + gamma(
+            f"{space}_rate", *priors.basis_rate
+        )
         total += gamma(f"{space}_bases", alpha, beta / problem.basis_scale(space))
         total += gamma(f"{space}_weights", 1.0, problem.weight_rate(space, state[f"{space}_sparsity"]))
         total += gamma(f"{space}_sparsity", *conditionals.sparsity_prior(problem, state, space))

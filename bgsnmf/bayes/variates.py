@@ -55,7 +55,9 @@ def positive_normal(u: Array, linear: Array, precision: Array) -> Array:
 
 
 def _polynomial(x: Array, *coefficients: float) -> Array:
-    return functools.reduce(lambda total, c: total * x + c, coefficients[1:], jnp.full_like(x, coefficients[0]))
+    return functools.reduce(
+        lambda total, c: total * x + c, coefficients[1:], jnp.full_like(x, coefficients[0])
+    )
 
 
 def _normal_quantile(q: Array, root: Array) -> Array:
@@ -72,11 +74,15 @@ def _normal_quantile(q: Array, root: Array) -> Array:
         _polynomial(far, 0.017337203997, 0.42868294337, 3.081226386, 6.657905115),
     )
     outer_divisor = jnp.where(
-        within, _polynomial(middle, 0.12021132975, 0.7370016425, 1), _polynomial(far, 0.012258202635, 0.24197894225, 1)
+        within,
+        _polynomial(middle, 0.12021132975, 0.7370016425, 1),
+        _polynomial(far, 0.012258202635, 0.24197894225, 1),
     )
     inner = q * _polynomial(centre, 59.10937472, 159.29113202, 50.434271938, 3.3871327179)
     inner_divisor = _polynomial(centre, 67.1875636, 78.757757664, 17.895169469, 1)
-    return jnp.where(central, inner, jnp.where(q < 0, -outer, outer)) / jnp.where(central, inner_divisor, outer_divisor)
+    return jnp.where(central, inner, jnp.where(q < 0, -outer, outer)) / jnp.where(
+        central, inner_divisor, outer_divisor
+    )
 
 
 def gamma(seed: Array, shape: Array) -> Array:

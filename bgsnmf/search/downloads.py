@@ -7,7 +7,6 @@ from pathlib import Path
 
 import httpx
 
-from bgsnmf import checks
 from bgsnmf.audio.recording import from_file
 from bgsnmf.errors import InputError
 from bgsnmf.search import http
@@ -48,7 +47,7 @@ def _download(session: httpx.Client, url: str) -> Path:
 
 def fetch(keyword: str, service_name: str, count: int, notice: Callable[[str], None]) -> list[Example]:
     """Up to `count` usable examples from a service."""
-    service = SERVICES[checks.choice("search", service_name, SERVICES)]()
+    service = SERVICES[service_name]()
     examples: dict[Path, Example] = {}
     with http.client(service.url) as session:
         for url, credit in islice(service.hits(session, keyword), TRIES_PER_EXAMPLE * count):

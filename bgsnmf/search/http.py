@@ -61,7 +61,10 @@ def _body(response: httpx.Response) -> bytes:
 
 
 def get(
-    session: httpx.Client, url: str, params: Mapping[str, Any] | None = None, headers: Mapping[str, str] | None = None
+    session: httpx.Client,
+    url: str,
+    params: Mapping[str, Any] | None = None,
+    headers: Mapping[str, str] | None = None,
 ) -> bytes:
     """The body of a successful reply. A 429 or 5xx is tried again a few times."""
     waits = iter(BACK_OFF_SECONDS)
@@ -78,6 +81,8 @@ def get(
             raise FetchError(f"the transfer failed ({type(error).__name__})") from None
         status, wait = response.status_code, next(waits, None)
         if wait is None or not (status == 429 or status >= 500):
-            raise FetchError("too many requests; try again later" if status == 429 else f"HTTP {status}", status)
+            raise FetchError(
+                "too many requests; try again later" if status == 429 else f"HTTP {status}", status
+            )
         asked = response.headers.get("Retry-After", "")
         time.sleep(min(max(wait, float(asked)), LONGEST_WAIT_SECONDS) if asked.isdecimal() else wait)

@@ -5,7 +5,6 @@ import unicodedata
 from pathlib import Path
 
 from bgsnmf.audio.folders import recordings_in
-from bgsnmf.errors import InputError
 from bgsnmf.search.example import Example
 
 
@@ -27,8 +26,6 @@ def in_folder(folder: Path) -> list[Example]:
 
 def find(keyword: str, library: Path) -> list[Example]:
     """The clips whose path below `library` holds every word of the keyword."""
-    if not library.is_dir():
-        raise InputError(f"the library {library} is not a folder")
     wanted = _words(keyword)
     return [
         example

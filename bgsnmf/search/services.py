@@ -54,7 +54,9 @@ class Service:
         except ValueError:
             reply = None
         if not isinstance(reply, dict) or not isinstance(reply.get("results"), list):
-            raise InputError(f"searching {self.name} for {keyword!r} failed: the answer is not a list of sounds")
+            raise InputError(
+                f"searching {self.name} for {keyword!r} failed: the answer is not a list of sounds"
+            )
         return reply
 
     def hits(self, session: httpx.Client, keyword: str) -> Iterator[Hit]:
@@ -109,7 +111,10 @@ class Freesound(Service):
     def hit(self, result: dict[str, Any]) -> tuple[Any, dict[str, str]]:
         previews = result.get("previews")
         credit = _credit(
-            title=result.get("name"), creator=result.get("username"), licence=result.get("license"), url=result.get("url")
+            title=result.get("name"),
+            creator=result.get("username"),
+            licence=result.get("license"),
+            url=result.get("url"),
         )
         return previews.get("preview-hq-ogg") if isinstance(previews, dict) else None, credit
 

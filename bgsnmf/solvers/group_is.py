@@ -23,7 +23,13 @@ class Choice(NamedTuple):
 
 @partial(jax.jit, static_argnames=("iterations", "exponent"))
 def descend_all(
-    data: Array, starts: Factors, free: Array | None, penalties: tuple[Penalty, ...], *, iterations: int, exponent: float
+    data: Array,
+    starts: Factors,
+    free: Array | None,
+    penalties: tuple[Penalty, ...],
+    *,
+    iterations: int,
+    exponent: float,
 ) -> Run:
     """Run the IS updates from a batch of starts in one call. They take turns, so each stays in cache."""
     options = {"divergence": "is", "iterations": iterations, "exponent": exponent, "every": iterations}
@@ -38,7 +44,9 @@ def ks_statistic(data: np.ndarray, factors: Factors) -> float:
     return float(max(-gaps.min(initial=0), gaps.max(initial=0) + 1 / max(len(ratios), 1)))
 
 
-def choose(data: np.ndarray, starts: Factors, penalties: Sequence[FrameSparsity], iterations: int, exponent: float) -> list[Choice]:
+def choose(
+    data: np.ndarray, starts: Factors, penalties: Sequence[FrameSparsity], iterations: int, exponent: float
+) -> list[Choice]:
     """For each penalty, the start that ends lowest and its statistic. The smallest statistic comes first."""
     free = jnp.ones(starts.atoms.shape[2], bool)
 

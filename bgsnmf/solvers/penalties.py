@@ -127,7 +127,14 @@ class GroupSparsity(Penalty):
         source_norm = _total(rows, sources) + TINY
         # Eq. 9 is eq. 7 with ε‖H_j‖₁^γ in place of ε.
         power = jnp.exp(jnp.clip(gamma * jnp.log(source_norm), -40, 80)) if self.inside else 1.0
-        return strength, gamma, share, _total(rows, self.groups), source_norm, jnp.asarray(self.epsilon * power)
+        return (
+            strength,
+            gamma,
+            share,
+            _total(rows, self.groups),
+            source_norm,
+            jnp.asarray(self.epsilon * power),
+        )
 
     def value(self, weights: Array) -> Array:
         strength, gamma, share, group_norm, source_norm, offset = self._terms(weights)

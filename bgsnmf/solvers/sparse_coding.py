@@ -71,9 +71,15 @@ def _batches(rows: np.ndarray, size: int = BATCH) -> list[np.ndarray]:
     return [rows[start : start + size] for start in range(0, len(rows), size)]
 
 
-def _dense(frames: np.ndarray, atoms: Array, tolerance: float, limit: int, rule: str) -> tuple[np.ndarray, ...]:
+def _dense(
+    frames: np.ndarray, atoms: Array, tolerance: float, limit: int, rule: str
+) -> tuple[np.ndarray, ...]:
     size = min(DENSE_BATCH, len(frames))
-    results = np.empty((len(frames), len(atoms)), np.float32), np.empty(len(frames)), np.empty(len(frames), int)
+    results = (
+        np.empty((len(frames), len(atoms)), np.float32),
+        np.empty(len(frames)),
+        np.empty(len(frames), int),
+    )
     for rows in _batches(np.arange(len(frames)), size):
         parts = dense_coding.solve(pad_to(frames[rows], size), atoms, tolerance, limit, rule)
         for result, part in zip(results, parts, strict=True):

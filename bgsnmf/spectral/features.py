@@ -51,7 +51,10 @@ class Analysis:
     def frames(self, columns: np.ndarray) -> np.ndarray:
         """Undo `columns`: (frames, bands), the mean of all that the columns say about each frame."""
         slices = columns.reshape(self.span, -1, columns.shape[1]).swapaxes(1, 2)
-        return np.mean([each[at] for each, at in zip(slices, self._neighbours(columns.shape[1], -1), strict=True)], axis=0)
+        return np.mean(
+            [each[at] for each, at in zip(slices, self._neighbours(columns.shape[1], -1), strict=True)],
+            axis=0,
+        )
 
     def convert(self, atoms: np.ndarray, rate: int, new_rate: int, bands: int) -> np.ndarray:
         """Interpolate atoms that were learnt at `rate` onto the lowest `bands` bands at `new_rate`."""
@@ -61,4 +64,8 @@ class Analysis:
         below = np.minimum(at.astype(int), len(old.sizes) - 2)
         share = (at - below)[:, None]
         density = density[:, below] * (1 - share) + density[:, below + 1] * share
-        return (density * (new.sizes[:bands] ** (self.power / 2))[:, None]).reshape(-1, atoms.shape[1]).astype(np.float32)
+        return (
+            (density * (new.sizes[:bands] ** (self.power / 2))[:, None])
+            .reshape(-1, atoms.shape[1])
+            .astype(np.float32)
+        )

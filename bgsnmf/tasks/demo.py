@@ -12,7 +12,9 @@ TUNE = (76, 72, 74, 76, 77, 72, 69, 72, 79, 76, 72, 76, 74, 71, 67, 71)
 def _note(time: np.ndarray, pitch: int, length: float, decay: float, rate: int) -> np.ndarray:
     hz = 440 * 2 ** ((pitch - 69) / 12)
     partials = sum(np.sin(2 * np.pi * k * hz * time) / k**1.5 for k in range(1, 9) if k * hz < rate / 2)
-    return partials * np.exp(-time / decay) * np.clip(time / 0.03, 0, 1) * np.clip((length - time) / 0.05, 0, 1)
+    return (
+        partials * np.exp(-time / decay) * np.clip(time / 0.03, 0, 1) * np.clip((length - time) / 0.05, 0, 1)
+    )
 
 
 def demo_stems(seconds: float = 9.0, rate: int = 22_050, seed: int = 0) -> dict[str, np.ndarray]:
@@ -21,7 +23,9 @@ def demo_stems(seconds: float = 9.0, rate: int = 22_050, seed: int = 0) -> dict[
     >>> mixture = sum(demo_stems().values())
     """
     rate = checks.count("the sample rate", rate, checks.MIN_RATE, checks.MAX_RATE)
-    frames = checks.count("the number of frames", round(checks.amount("seconds", seconds) * rate), 1, 3600 * rate)
+    frames = checks.count(
+        "the number of frames", round(checks.amount("seconds", seconds) * rate), 1, 3600 * rate
+    )
     rng = np.random.default_rng(checks.seed(seed))
     time = np.arange(round(4 * BEAT_SECONDS * rate)) / rate
     kick = np.sin(2 * np.pi * (48 * time + 2.2 * (1 - np.exp(-time / 0.025)))) * np.exp(-time / 0.09)
@@ -35,5 +39,10 @@ def demo_stems(seconds: float = 9.0, rate: int = 22_050, seed: int = 0) -> dict[
             drums[half : half + len(time)] += 0.07 * np.diff(noise) * np.exp(-time / 0.025)
         rest[at : at + len(time)] += 0.12 * _note(time, TUNE[beat % len(TUNE)], BEAT_SECONDS, 0.8, rate)
         if beat % 4 == 0:
-            rest[at : at + len(time)] += 0.1 * sum(_note(time, pitch, time[-1], 3, rate) for pitch in CHORDS[beat // 4 % 4])
-    return {"rhythmic": (0.5 * drums[:frames]).astype(np.float32), "harmonic": (0.5 * rest[:frames]).astype(np.float32)}
+            rest[at : at + len(time)] += 0.1 * sum(
+                _note(time, pitch, time[-1], 3, rate) for pitch in CHORDS[beat // 4 % 4]
+            )
+    return {
+        "rhythmic": (0.5 * drums[:frames]).astype(np.float32),
+        "harmonic": (0.5 * rest[:frames]).astype(np.float32),
+    }

@@ -17,7 +17,9 @@ MEASURES = ("sdr", "si_sdr", "bss_sdr", "bss_sir", "bss_sar", "paper_sir")
 def _ratio(signal: np.ndarray, error: np.ndarray) -> float:
     """In dB: infinite for no error, and NaN for a signal of zeros without error."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return float(10 * np.log10(np.square(signal, dtype=float).sum() / np.square(error, dtype=float).sum()))
+        return float(
+            10 * np.log10(np.square(signal, dtype=float).sum() / np.square(error, dtype=float).sum())
+        )
 
 
 def sdr(reference: np.ndarray, estimate: np.ndarray) -> float:
@@ -34,7 +36,12 @@ def si_sdr(reference: np.ndarray, estimate: np.ndarray) -> float:
 def paper_sir(reference: np.ndarray, estimate: np.ndarray, rate: int) -> float:
     """What Chien and Hsieh call SIR: the SDR of the magnitude spectrogram."""
     stft = STFT.of(rate, PAPER_WINDOW_MS, overlap=2)
-    return sdr(*(np.abs([stft.forward(channel) for channel in x.reshape(len(x), -1).T]) for x in (reference, estimate)))
+    return sdr(
+        *(
+            np.abs([stft.forward(channel) for channel in x.reshape(len(x), -1).T])
+            for x in (reference, estimate)
+        )
+    )
 
 
 def bss_eval(references: np.ndarray, estimates: np.ndarray) -> np.ndarray:
@@ -46,7 +53,9 @@ def bss_eval(references: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         if truth.any(axis=1).all() and guess.any(axis=1).all():
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # mir_eval announces the module's end
-                results.append(bss_eval_sources(truth.astype(float), guess.astype(float), compute_permutation=False)[:3])
+                results.append(
+                    bss_eval_sources(truth.astype(float), guess.astype(float), compute_permutation=False)[:3]
+                )
     return np.mean(results, axis=0) if results else np.full((3, len(references)), np.nan)
 
 
@@ -59,12 +68,21 @@ def matching(estimates: Mapping[str, np.ndarray], references: Mapping[str, np.nd
     if len(spare) < len(left):
         raise InputError(f"there are too few estimates for the references {', '.join(left)}")
     if left:
-        gains = np.nan_to_num([[si_sdr(references[a], estimates[b]) for b in spare] for a in left], nan=-999, posinf=999, neginf=-999)
-        pairs |= {left[a]: spare[b] for a, b in zip(*linear_sum_assignment(gains, maximize=True), strict=True)}
+        gains = np.nan_to_num(
+            [[si_sdr(references[a], estimates[b]) for b in spare] for a in left],
+            nan=-999,
+            posinf=999,
+            neginf=-999,
+        )
+        pairs |= {
+            left[a]: spare[b] for a, b in zip(*linear_sum_assignment(gains, maximize=True), strict=True)
+        }
     return {name: pairs[name] for name in references}
 
 
-def score(estimates: Mapping[str, ArrayLike], references: Mapping[str, ArrayLike], rate: int) -> dict[str, dict[str, float | str]]:
+def score(
+    estimates: Mapping[str, ArrayLike], references: Mapping[str, ArrayLike], rate: int
+) -> dict[str, dict[str, float | str]]:
     """For each reference, the name of its "estimate" and the MEASURES in dB.
 
     Stems are paired by name, and the rest by best SI-SDR.
@@ -73,7 +91,9 @@ def score(estimates: Mapping[str, ArrayLike], references: Mapping[str, ArrayLike
     """
     if not references:
         raise InputError("there are no references to score against")
-    guesses, truths = ({name: from_array(x, rate).read() for name, x in each.items()} for each in (estimates, references))
+    guesses, truths = (
+        {name: from_array(x, rate).read() for name, x in each.items()} for each in (estimates, references)
+    )
     shapes = {x.shape for x in (*guesses.values(), *truths.values())}
     if len(shapes) > 1:
         raise InputError(f"the stems differ in (frames, channels): {', '.join(map(str, sorted(shapes)))}")

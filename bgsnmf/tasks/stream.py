@@ -55,7 +55,11 @@ def plan(frames: int, size: int, overlap: int) -> list[Block]:
         return [Block(0, frames, 0, frames)]
     count = -(-(frames - overlap) // (size - overlap))
     starts = [index * (frames - size) // (count - 1) for index in range(count)]
-    borders = [0, *((earlier + size + later) // 2 for earlier, later in zip(starts, starts[1:], strict=False)), frames]
+    borders = [
+        0,
+        *((earlier + size + later) // 2 for earlier, later in zip(starts, starts[1:], strict=False)),
+        frames,
+    ]
     return [Block(start, start + size, *borders[index : index + 2]) for index, start in enumerate(starts)]
 
 
@@ -65,11 +69,15 @@ def _half_fade(blocks: list[Block]) -> int:
     return min(overlaps + [(block.last - block.first) // 2 for block in blocks[1:-1]], default=0)
 
 
-def pieces(recording: Recording, separator: Separator, progress: Progress = lambda done: None) -> Iterator[np.ndarray]:
+def pieces(
+    recording: Recording, separator: Separator, progress: Progress = lambda done: None
+) -> Iterator[np.ndarray]:
     """Yield the stems in order as (sources, samples, channels). Neighbouring blocks are crossfaded."""
     blocks = separator.blocks
     half = _half_fade(blocks)
-    rise = (np.sin(np.pi / 2 * (np.arange(2 * half) + 0.5) / max(2 * half, 1)) ** 2).astype(np.float32)[:, None]
+    rise = (np.sin(np.pi / 2 * (np.arange(2 * half) + 0.5) / max(2 * half, 1)) ** 2).astype(np.float32)[
+        :, None
+    ]
     tail = None
     spans = recording.spans((block.start, block.stop) for block in blocks)
     for index, (block, audio) in enumerate(zip(blocks, spans, strict=True)):

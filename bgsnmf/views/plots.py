@@ -46,7 +46,9 @@ def _hertz(ax: Axes, side: str, top: float) -> None:
     ax.minorticks_off()
 
 
-def _image(ax: Axes, values: np.ndarray, rows: np.ndarray, times: np.ndarray, label: str, **style: Any) -> None:
+def _image(
+    ax: Axes, values: np.ndarray, rows: np.ndarray, times: np.ndarray, label: str, **style: Any
+) -> None:
     mesh = ax.pcolormesh(times, rows, values, shading="nearest", rasterized=True, **style)
     ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02)
 
@@ -98,7 +100,15 @@ def bases(found: Subspace, name: str, index: int, ax: Axes | None) -> Axes:
     levels = _decibels(spectra.astype(float) ** 2, float(spectra.max()) ** 2)
     if len(levels) > 4:  # more lines than this hide each other
         ax.set_ylabel("basis")
-        mesh = ax.pcolormesh(found.frequencies, np.arange(len(levels)) + 1, levels, cmap="magma", vmin=-50, vmax=0, rasterized=True)
+        mesh = ax.pcolormesh(
+            found.frequencies,
+            np.arange(len(levels)) + 1,
+            levels,
+            cmap="magma",
+            vmin=-50,
+            vmax=0,
+            rasterized=True,
+        )
         ax.figure.colorbar(mesh, ax=ax, label="level (dB)", pad=0.02)
         ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     else:
@@ -133,7 +143,9 @@ def relevance(found: dict[str, np.ndarray], ax: Axes | None) -> Axes:
 def usage(found: dict[str, dict[str, float]], ax: Axes | None) -> Axes:
     most = max(1, MOST_BARS // 2 // len(found))
     cut = any(len(shares) > most for shares in found.values())
-    ax = _axes(ax, f"the {most} most used examples" if cut else "use of each example", "share of its source (%)", "")
+    ax = _axes(
+        ax, f"the {most} most used examples" if cut else "use of each example", "share of its source (%)", ""
+    )
     labels: list[str] = []
     bars = []
     for shares in found.values():
@@ -142,7 +154,9 @@ def usage(found: dict[str, dict[str, float]], ax: Axes | None) -> Axes:
         labels += [_plain(label, 24) for label in top]
     ax.set_yticks(range(len(labels)), labels, fontsize="small")
     ax.invert_yaxis()
-    ax.legend(bars, [_plain(name, 16) for name in found], frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    ax.legend(
+        bars, [_plain(name, 16) for name in found], frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+    )
     return ax
 
 

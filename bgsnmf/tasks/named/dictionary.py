@@ -39,18 +39,27 @@ class Dictionary:
         rows = self.analysis.span * len(self.analysis.grid(self.rate)[1].sizes)
         if len(self.atoms) != rows or self.origin.shape != (self.atoms.shape[1], len(self.credits)):
             raise InputError("the atoms do not match the analysis settings or the list of examples")
-        if not all(isinstance(credit["name"], str) for credit in self.credits) or not isinstance(self.method, str):
+        if not all(isinstance(credit["name"], str) for credit in self.credits) or not isinstance(
+            self.method, str
+        ):
             raise InputError("the method and the examples' names must be text")
 
     def __repr__(self) -> str:
         return f"<Dictionary: {self.atoms.shape[1]} {self.method} atoms from {len(self.credits)} examples at {self.rate} Hz>"
 
     def _header(self) -> dict[str, Any]:
-        fields = {"method": self.method, "rate": self.rate, "analysis": asdict(self.analysis), "credits": self.credits}
+        fields = {
+            "method": self.method,
+            "rate": self.rate,
+            "analysis": asdict(self.analysis),
+            "credits": self.credits,
+        }
         return {"format": FORMAT, "format_version": FORMAT_VERSION, **fields}
 
     def _digest(self) -> str:
-        return hashlib.sha256(json.dumps(self._header()).encode() + self.atoms.tobytes() + self.origin.tobytes()).hexdigest()
+        return hashlib.sha256(
+            json.dumps(self._header()).encode() + self.atoms.tobytes() + self.origin.tobytes()
+        ).hexdigest()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy .npz archive without pickle, whole or not at all."""
@@ -71,18 +80,39 @@ class Dictionary:
                 version = header["format_version"]
                 if version <= FORMAT_VERSION:
                     analysis = Analysis(**header["analysis"])
-                    return cls(archive["atoms"], archive["origin"], header["credits"], analysis, header["rate"], header["method"])
+                    return cls(
+                        archive["atoms"],
+                        archive["origin"],
+                        header["credits"],
+                        analysis,
+                        header["rate"],
+                        header["method"],
+                    )
         except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
             raise InputError(f"{path}: cannot be read ({error.strerror})") from error
         except _DAMAGE as error:
-            raise InputError(f"{path}: a damaged dictionary, or not one of bgsnmf's; learn it again") from error
-        raise InputError(f"{path}: a dictionary of format {version}, newer than this bgsnmf reads; upgrade bgsnmf")
+            raise InputError(
+                f"{path}: a damaged dictionary, or not one of bgsnmf's; learn it again"
+            ) from error
+        raise InputError(
+            f"{path}: a dictionary of format {version}, newer than this bgsnmf reads; upgrade bgsnmf"
+        )
 
 
-_DAMAGE = (OSError, EOFError, ValueError, KeyError, TypeError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    KeyError,
+    TypeError,
+    MemoryError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def is_dictionary(path: Path) -> bool:
-    """Whether a file is meant as a dictionary, by its first bytes or else by its suffix."""
+    """Whether a file is meant as a dictionary, by its first bytes."""
     with path.open("rb") as file:
-        return file.read(2) == b"PK" or path.suffix == ".npz"
+        return file.read(2) == b"PK"

@@ -46,15 +46,29 @@ class Fitter:
         recipe, atoms = self.recipe, self.atoms
         scale = np.ones(len(atoms.examples)) if recipe.absolute else size * atoms.examples
         kinds = {"block": atoms.blocks, "component": np.arange(len(atoms.blocks))}
-        groups, sources = ({kind: np.r_[labels, [-1] * free].astype(int) for kind, labels in kinds.items()}, np.r_[atoms.sources, [-1] * free].astype(int))
+        groups, sources = (
+            {kind: np.r_[labels, [-1] * free].astype(int) for kind, labels in kinds.items()},
+            np.r_[atoms.sources, [-1] * free].astype(int),
+        )
         return tuple(
-            GroupSparsity(groups[kind], strength * share * scale, sources, recipe.gamma, EPSILON * (1 if recipe.inside else size), recipe.inside)
+            GroupSparsity(
+                groups[kind],
+                strength * share * scale,
+                sources,
+                recipe.gamma,
+                EPSILON * (1 if recipe.inside else size),
+                recipe.inside,
+            )
             for kind, share in zip(recipe.groups, (1, COMPONENT_SHARE), strict=False)
         )
 
-    def _descend(self, data: np.ndarray, start: Factors, free: np.ndarray, penalties: tuple[Penalty, ...], steps: int) -> Factors:
+    def _descend(
+        self, data: np.ndarray, start: Factors, free: np.ndarray, penalties: tuple[Penalty, ...], steps: int
+    ) -> Factors:
         moving = free if free.any() else None
-        return descend(data, start, moving, penalties, divergence=self.recipe.divergence, iterations=steps, every=steps).factors
+        return descend(
+            data, start, moving, penalties, divergence=self.recipe.divergence, iterations=steps, every=steps
+        ).factors
 
     def _sparse_code(self, data: np.ndarray, atoms: np.ndarray, strength: float) -> Factors:
         norms = np.linalg.norm(atoms, axis=0) + 1e-30
@@ -80,10 +94,16 @@ class Fitter:
             weights = random_weights(rng, padded, len(free))
             weights[free] *= recipe.background_start
             first = Factors(atoms, weights)  # type: ignore[arg-type]
-            return self._descend(padded, first, free, self._penalties(strength, data.size, extra), recipe.fit_iterations)
+            return self._descend(
+                padded, first, free, self._penalties(strength, data.size, extra), recipe.fit_iterations
+            )
 
         choosing = recipe.choose and self.strength is None and self.preset != "fast"
-        strengths = [usual * share for share in TRIED] if choosing else [usual * (TRIED[1] if recipe.choose and self.strength is None else 1)]
+        strengths = (
+            [usual * share for share in TRIED]
+            if choosing
+            else [usual * (TRIED[1] if recipe.choose and self.strength is None else 1)]
+        )
         fits = thread_map(lambda strength: fit(0, strength), strengths)
         if choosing:
             losses = [float(objective(padded, each, DIVERGENCES[recipe.divergence], ())) for each in fits]  # type: ignore[arg-type]
@@ -92,7 +112,10 @@ class Fitter:
         if recipe.choose and extra:
             fits += thread_map(lambda start: fit(start, strengths[-1]), range(1, STARTS[self.preset]))
         if recipe.adapt_iterations:
-            fits = thread_map(lambda each: self._descend(padded, each, np.ones_like(free), (), recipe.adapt_iterations), fits)
+            fits = thread_map(
+                lambda each: self._descend(padded, each, np.ones_like(free), (), recipe.adapt_iterations),
+                fits,
+            )
         if recipe.learning == "clusters":  # the updates above only found the background's atoms
             return [self._sparse_code(data, np.asarray(fits[0].atoms), usual)], usual
         return [Factors(np.asarray(W), np.asarray(H)[:, :frames]) for W, H in fits], strengths[-1]  # type: ignore[arg-type]

@@ -28,7 +28,13 @@ RANKED_SECONDS = 60  # of the mixture, for pre-selection
 
 
 def learn_source(
-    clips: list[Clip], method: str, atoms: int | None, seed: int, notices: list[str], mixture: Recording | None, analysis: Analysis | None = None
+    clips: list[Clip],
+    method: str,
+    atoms: int | None,
+    seed: int,
+    notices: list[str],
+    mixture: Recording | None,
+    analysis: Analysis | None = None,
 ) -> Dictionary:
     """Learn from the clips that suit the mixture, if there is one."""
     recipe = RECIPES[checks.choice("method", method, RECIPES)]
@@ -38,7 +44,13 @@ def learn_source(
     if recipe.ranking:
         if mixture is None:
             raise InputError(f"the method {method} ranks the examples against a mixture; give one")
-        clips = top_examples(clips, np.concatenate(list(mixture.excerpts(RANKED_SECONDS / 6, 6))), mixture.rate, recipe.ranking, analysis)
+        clips = top_examples(
+            clips,
+            np.concatenate(list(mixture.excerpts(RANKED_SECONDS / 6, 6))),
+            mixture.rate,
+            recipe.ranking,
+            analysis,
+        )
     return learning.learn_dictionary(clips, method, analysis, rate, atoms, checks.seed(seed), notices.append)
 
 
@@ -67,7 +79,9 @@ class Extract:
                     f"suit {self.method_name!r}; learn it again with that method"
                 )
         if len({dictionary.analysis for dictionary in saved.values()}) > 1:
-            raise InputError(f"the dictionaries of {', '.join(saved)} differ in their analysis; learn them again")
+            raise InputError(
+                f"the dictionaries of {', '.join(saved)} differ in their analysis; learn them again"
+            )
         checks.choice("preset", self.preset, PRESETS)
         checks.seed(self.seed)
         if self.atoms is not None:
@@ -79,7 +93,9 @@ class Extract:
                     raise InputError(f"the method {self.method_name} has no {name} to set")
 
     @classmethod
-    def of(cls, wanted: list[tuple[str, Any]], background: bool, finder: Finder, **settings: Any) -> "Extract":
+    def of(
+        cls, wanted: list[tuple[str, Any]], background: bool, finder: Finder, **settings: Any
+    ) -> "Extract":
         """Check the names, then look for each source's examples."""
         _check_sources([name for name, _ in wanted], background)
         if settings.get("method") is not None:
@@ -105,18 +121,34 @@ class Extract:
             name: [source._digest()] if isinstance(source, Dictionary) else [clip.digest for clip in source]
             for name, source in self.sources.items()
         }
-        settings = {name: getattr(self, name) for name in ("background", "preset", "sparsity", "gamma", "atoms", "seed")}
-        return {"job": "extract", "method": self.method_name, **settings, "sources": list(self.sources), "example_sha256": digests}
+        settings = {
+            name: getattr(self, name)
+            for name in ("background", "preset", "sparsity", "gamma", "atoms", "seed")
+        }
+        return {
+            "job": "extract",
+            "method": self.method_name,
+            **settings,
+            "sources": list(self.sources),
+            "example_sha256": digests,
+        }
 
     def dictionaries(self, recording: Recording) -> tuple[list[Dictionary], list[str]]:
         """One for each source, with any notices. They are learnt once for each sample rate in a batch."""
         if recording.rate not in self._learnt or RECIPES[self.method_name].ranking:
             notices: list[str] = []
             analysis = next((dictionary.analysis for dictionary in self._saved.values()), None)
-            self._learnt[recording.rate] = [
-                source if isinstance(source, Dictionary) else learn_source(source, self.method_name, self.atoms, self.seed, notices, recording, analysis)
-                for source in self.sources.values()
-            ], notices
+            self._learnt[recording.rate] = (
+                [
+                    source
+                    if isinstance(source, Dictionary)
+                    else learn_source(
+                        source, self.method_name, self.atoms, self.seed, notices, recording, analysis
+                    )
+                    for source in self.sources.values()
+                ],
+                notices,
+            )
         return self._learnt[recording.rate]
 
     def open(self, recording: Recording, detail_seconds: float) -> "NamedSeparator":
@@ -148,28 +180,50 @@ class NamedSeparator:
 
     def _covered_bands(self) -> int:
         """How many of the mixture's bands every dictionary knows."""
-        name, lowest = min(zip(self.job.sources, (d.rate for d in self.dictionaries), strict=True), key=lambda pair: pair[1])
+        name, lowest = min(
+            zip(self.job.sources, (d.rate for d in self.dictionaries), strict=True), key=lambda pair: pair[1]
+        )
         if lowest < min(self.rate, 2 * LOWEST_COVER_HZ):
-            raise InputError(f"the examples of {name!r} end at {lowest // 2} Hz, too low for audio at {self.rate} Hz")
+            raise InputError(
+                f"the examples of {name!r} end at {lowest // 2} Hz, too low for audio at {self.rate} Hz"
+            )
         if lowest < learning.RATE_TOLERANCE * min(self.rate, learning.TOP_RATE):
-            self.notices.append(f"the examples of {name!r} end at {lowest // 2} Hz; above that, the stems follow the octave below")
+            self.notices.append(
+                f"the examples of {name!r} end at {lowest // 2} Hz; above that, the stems follow the octave below"
+            )
         return int(np.count_nonzero(self.hz <= lowest / 2 + 1e-6))
 
     def _joined_atoms(self) -> Atoms:
         dictionaries = self.dictionaries
-        sizes, examples = (np.array(each) for each in zip(*(d.origin.shape for d in dictionaries), strict=True))
+        sizes, examples = (
+            np.array(each) for each in zip(*(d.origin.shape for d in dictionaries), strict=True)
+        )
         checks.count("the number of atoms over all sources", int(sizes.sum()), 1, checks.MAX_ATOMS)
-        values = np.concatenate([self.analysis.convert(d.atoms, d.rate, self.rate, self.covered) for d in dictionaries], axis=1)
-        blocks = [d.origin.argmax(axis=1) + first for d, first in zip(dictionaries, examples.cumsum() - examples, strict=True)]
+        values = np.concatenate(
+            [self.analysis.convert(d.atoms, d.rate, self.rate, self.covered) for d in dictionaries], axis=1
+        )
+        blocks = [
+            d.origin.argmax(axis=1) + first
+            for d, first in zip(dictionaries, examples.cumsum() - examples, strict=True)
+        ]
         values /= values.sum(axis=0) + np.float32(1e-30)
         return Atoms(values, np.repeat(np.arange(len(sizes)), sizes), np.concatenate(blocks), examples)
 
     def _masks(self, atoms: np.ndarray, weights: np.ndarray) -> np.ndarray:
         sources = np.full(len(weights), len(self.dictionaries))
         sources[: len(self.mass)] = self.fitter.atoms.sources
-        levels = np.stack([self.analysis.frames(atoms[:, sources == j] @ weights[sources == j]) for j in range(len(self.job.names))])
-        top_octave = levels[:, :, self.hz[: self.covered] >= self.hz[self.covered - 1] / 2].mean(axis=2, keepdims=True)
-        return wiener_masks(np.concatenate([levels, np.repeat(top_octave, len(self.hz) - self.covered, axis=2)], axis=2))
+        levels = np.stack(
+            [
+                self.analysis.frames(atoms[:, sources == j] @ weights[sources == j])
+                for j in range(len(self.job.names))
+            ]
+        )
+        top_octave = levels[:, :, self.hz[: self.covered] >= self.hz[self.covered - 1] / 2].mean(
+            axis=2, keepdims=True
+        )
+        return wiener_masks(
+            np.concatenate([levels, np.repeat(top_octave, len(self.hz) - self.covered, axis=2)], axis=2)
+        )
 
     def stems(self, audio: np.ndarray, block: Block, progress: Progress) -> np.ndarray:
         spectrogram = self.analysis.spectrogram(audio, self.rate)
@@ -178,15 +232,21 @@ class NamedSeparator:
         self.strengths.append(strength)
         own = own_frames(block, spectrogram.stft.hop, data.shape[1])
         level = scale * spectrogram.peak**self.analysis.power / len(fits)
-        self.mass += level * sum(np.asarray(fit.weights)[: len(self.mass), own].sum(axis=1, dtype=float) for fit in fits)
-        return spectrogram.stems(sum(self._masks(*map(np.asarray, fit)) for fit in fits) / np.float32(len(fits)))
+        self.mass += level * sum(
+            np.asarray(fit.weights)[: len(self.mass), own].sum(axis=1, dtype=float) for fit in fits
+        )
+        return spectrogram.stems(
+            sum(self._masks(*map(np.asarray, fit)) for fit in fits) / np.float32(len(fits))
+        )
 
     def findings(self) -> Findings:
         usage, credits = {}, {}
         for j, (name, dictionary) in enumerate(zip(self.job.sources, self.dictionaries, strict=True)):
             used = self.mass[self.fitter.atoms.sources == j] @ dictionary.origin
             labels = [credit["name"] for credit in dictionary.credits]
-            labels = [f"{label} ({k + 1})" if labels.count(label) > 1 else label for k, label in enumerate(labels)]
+            labels = [
+                f"{label} ({k + 1})" if labels.count(label) > 1 else label for k, label in enumerate(labels)
+            ]
             usage[name] = dict(zip(labels, (used / (used.sum() or 1)).tolist(), strict=True))
             credits[name] = dictionary.credits
         return Findings(

@@ -31,28 +31,42 @@ def fit_clips(clips: list[Clip], rate: int, notice: Callable[[str], None]) -> li
     """Leave out examples that lack the top of the band."""
     for clip in clips:
         if clip.rate < RATE_TOLERANCE * rate:
-            notice(f"skipped the example {clip.credit['name']!r}: {clip.rate} Hz is below the {rate} Hz of the rest")
+            notice(
+                f"skipped the example {clip.credit['name']!r}: {clip.rate} Hz is below the {rate} Hz of the rest"
+            )
     return [clip for clip in clips if clip.rate >= RATE_TOLERANCE * rate]
 
 
 def _columns(clip: Clip, analysis: Analysis, rate: int, most_values: int) -> np.ndarray:
-    columns = np.concatenate([analysis.columns(analysis.spectrogram(part, rate)) for part in clip.excerpts(rate)], axis=1)
+    columns = np.concatenate(
+        [analysis.columns(analysis.spectrogram(part, rate)) for part in clip.excerpts(rate)], axis=1
+    )
     levels = columns.sum(axis=0)
     loud = np.flatnonzero(levels >= SILENCE**analysis.power * levels.max())
     step = -(-len(loud) * len(columns) // most_values)
     return unit_mean(columns[:, loud[::step]])[0]
 
 
-def _factorise(data: np.ndarray, count: int, recipe: Recipe, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _factorise(
+    data: np.ndarray, count: int, recipe: Recipe, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     padded = pad_to(data, bucket(data.shape[1], 64), axis=1)
     start = Factors(random_atoms(rng, data, count), random_weights(rng, padded, count))  # type: ignore[arg-type]
     steps = recipe.learn_iterations
-    run = descend(padded, start, np.ones(count, bool), divergence=recipe.divergence, iterations=steps, every=steps)
+    run = descend(
+        padded, start, np.ones(count, bool), divergence=recipe.divergence, iterations=steps, every=steps
+    )
     return np.asarray(run.factors.atoms), np.asarray(run.factors.weights)[:, : data.shape[1]]
 
 
 def learn_dictionary(
-    clips: list[Clip], method: str, analysis: Analysis, rate: int, atoms: int | None, seed: int, notice: Callable[[str], None]
+    clips: list[Clip],
+    method: str,
+    analysis: Analysis,
+    rate: int,
+    atoms: int | None,
+    seed: int,
+    notice: Callable[[str], None],
 ) -> Dictionary:
     """`atoms` counts per example for a universal dictionary, and per source for the others."""
     recipe = RECIPES[method]
@@ -69,19 +83,29 @@ def learn_dictionary(
         origin = np.repeat(np.eye(len(clips)), count, axis=0)
     else:
         parts = [_columns(clip, analysis, rate, MAX_VALUES // len(clips)) for clip in clips]
-        data, owner = np.concatenate(parts, axis=1), np.repeat(np.arange(len(clips)), [p.shape[1] for p in parts])
+        data, owner = (
+            np.concatenate(parts, axis=1),
+            np.repeat(np.arange(len(clips)), [p.shape[1] for p in parts]),
+        )
         if recipe.learning == "joined":
             learnt, weights = _factorise(data, count, recipe, rng)
             origin = weights @ np.eye(len(clips), dtype=np.float32)[owner]
         else:
             if count > len(owner):
-                message = f"{count:,} atoms need as many frames of sound, but the examples have {len(owner):,}"
+                message = (
+                    f"{count:,} atoms need as many frames of sound, but the examples have {len(owner):,}"
+                )
                 if atoms is not None:
                     raise InputError(message)
                 notice(f"{message}; each frame is an atom")
                 count = len(owner)
             centres, labels = kmeans(data.T, count, rng, kl=True, iterations=recipe.learn_iterations)
-            learnt, origin = centres.T / (np.linalg.norm(centres, axis=1) + 1e-30), np.zeros((count, len(clips)))
+            learnt, origin = (
+                centres.T / (np.linalg.norm(centres, axis=1) + 1e-30),
+                np.zeros((count, len(clips))),
+            )
             np.add.at(origin, (labels, owner), 1)
         origin = (origin + 1e-30) / (origin + 1e-30).sum(axis=1, keepdims=True)
-    return Dictionary(learnt, origin.astype(np.float32), [clip.credit for clip in clips], analysis, rate, method)
+    return Dictionary(
+        learnt, origin.astype(np.float32), [clip.credit for clip in clips], analysis, rate, method
+    )

@@ -71,5 +71,7 @@ RECIPES = {
     "relative-component-eq9": replace(_RELATIVE_COMPONENT, inside=True),
     "block-component": replace(_RELATIVE_BLOCK, groups=("block", "component")),
     # Virtanen, Raj, Gemmeke and Van hamme (2014)
-    "asna": Recipe(Analysis(60, overlap=4, power=1), "kl", "clusters", 500, 12, strengths=(1.0, 1.0), absolute=True),
+    "asna": Recipe(
+        Analysis(60, overlap=4, power=1), "kl", "clusters", 500, 12, strengths=(1.0, 1.0), absolute=True
+    ),
 }

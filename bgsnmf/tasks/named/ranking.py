@@ -31,7 +31,9 @@ def _centroid_and_spread(audio: np.ndarray, rate: int, analysis: Analysis) -> np
     return features - features.mean()
 
 
-def top_examples(clips: list[Clip], mixture: np.ndarray, rate: int, ranking: str, analysis: Analysis) -> list[Clip]:
+def top_examples(
+    clips: list[Clip], mixture: np.ndarray, rate: int, ranking: str, analysis: Analysis
+) -> list[Clip]:
     """The best few by the correlation of waveforms ("time") or of spectral "features"."""
 
     def describe(audio: np.ndarray) -> np.ndarray:

@@ -34,7 +34,9 @@ class Clip:
     credit: dict[str, str]
 
     def excerpts(self, rate: int) -> Iterator[np.ndarray]:
-        recording = from_file(self.content) if isinstance(self.content, Path) else from_array(self.content, self.rate)
+        recording = (
+            from_file(self.content) if isinstance(self.content, Path) else from_array(self.content, self.rate)
+        )
         return (resample(part, self.rate, rate) for part in recording.excerpts(EXCERPT_SECONDS, EXCERPTS))
 
 
@@ -48,7 +50,9 @@ def check_names(names: Iterable[str]) -> None:
         if not isinstance(name, str) or not name.strip():
             raise InputError(f"a source needs a name, not {name!r}")
         if re.search(r'[/\\:*?"<>|\x00-\x1f]|^\.', name) or len(os.fsencode(name)) > 200:
-            raise InputError(f"the source name {name!r} is a path or cannot name a file; give clips as NAME=PATH")
+            raise InputError(
+                f"the source name {name!r} is a path or cannot name a file; give clips as NAME=PATH"
+            )
         folded = unicodedata.normalize("NFC", name).casefold()
         if folded in seen:
             raise InputError(f"two sources have the name {name!r}")
@@ -68,6 +72,10 @@ class Finder:
     def __post_init__(self) -> None:
         if self.limit is not None:
             checks.count("the number of examples", self.limit, 1, 1000)
+        if self.search is not None:
+            checks.choice("search", self.search, ("openverse", "freesound"))
+        if self.library is not None and not Path(self.library).is_dir():
+            raise InputError(f"the library {self.library} is not a folder")
 
     def _clip(self, recording: Recording, content: Path | np.ndarray, credit: dict[str, str]) -> Clip:
         if not any(part.any() for part in recording.excerpts(EXCERPT_SECONDS, EXCERPTS)):
@@ -77,7 +85,9 @@ class Finder:
         return Clip(content, recording.rate, mark, credit)
 
     def _from_file(self, example: Example) -> Clip:
-        return self._clip(from_file(example.path), example.path.absolute(), example.credit | {"name": example.name})
+        return self._clip(
+            from_file(example.path), example.path.absolute(), example.credit | {"name": example.name}
+        )
 
     def _usable(self, examples: list[Example]) -> tuple[list[Clip], list[str]]:
         clips, skipped = [], []
@@ -88,9 +98,11 @@ class Finder:
                 skipped.append(f"skipped {error}")
         return clips, skipped
 
-    def _by_keyword(self, keyword: str) -> list[Clip]:
+    def by_keyword(self, keyword: str) -> list[Clip]:
         if self.library is None and self.search is None:
-            raise InputError(f"the source {keyword!r} has no examples: give {keyword}=PATH, a library or a search")
+            raise InputError(
+                f"the source {keyword!r} has no examples: give {keyword}=PATH, a library or a search"
+            )
         examples = [] if self.library is None else local.find(keyword, Path(self.library))[: self.limit]
         if self.search is not None:
             from bgsnmf.search.downloads import fetch
@@ -105,6 +117,8 @@ class Finder:
 
     def clips(self, given: Any, label: str) -> list[Clip]:
         """From a file, a folder, an array, (array, rate), or a list of those."""
+        if isinstance(given, Clip):
+            return [given]
         if isinstance(given, str | os.PathLike):
             path = Path(given)
             if not path.is_dir():
@@ -121,14 +135,20 @@ class Finder:
             return [self._clip(recording, recording.read(), {"name": label})]
         if isinstance(given, list | tuple) and given:
             return [clip for k, each in enumerate(given, 1) for clip in self.clips(each, f"{label} {k}")]
-        raise InputError(f"the examples of {label!r} must be a file, a folder, (audio, rate) or a list of those")
+        raise InputError(
+            f"the examples of {label!r} must be a file, a folder, (audio, rate) or a list of those"
+        )
 
     def source(self, name: str, given: Any) -> Source:
         """`given` is None for a keyword, a dictionary or its file, or what `clips` takes."""
         if given is None:
-            return self._by_keyword(name)
+            return self.by_keyword(name)
         if isinstance(given, Dictionary):
             return given
-        if isinstance(given, str | os.PathLike) and Path(given).is_file() and is_dictionary(Path(given)):
+        if (
+            isinstance(given, str | os.PathLike)
+            and Path(given).is_file()
+            and (is_dictionary(Path(given)) or Path(given).suffix == ".npz")
+        ):
             return Dictionary.load(given)
         return self.clips(given, name)

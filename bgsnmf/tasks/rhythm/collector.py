@@ -44,7 +44,9 @@ class Collector:
             for name, value in values.items():
                 dimensions = self.dimensions[name]
                 value = value.reshape(value.shape[: 2 + len(dimensions)])
-                store[name].append(value[:, :, : len(segments)] if "segment" in dimensions else value[:, :, None])
+                store[name].append(
+                    value[:, :, : len(segments)] if "segment" in dimensions else value[:, :, None]
+                )
         shares = relevance(run.factor_means)
         kept["segments"].append(segments)
         kept["common_relevance"].append(shares["common"][:, None])
@@ -60,21 +62,33 @@ class Collector:
 
     def _joined(self, store: dict[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
         joined = {name: np.concatenate(values, axis=2) for name, values in store.items()}
-        return {name: value.sum(axis=2, dtype=float) if name in TOTALS else value for name, value in joined.items()}
+        return {
+            name: value.sum(axis=2, dtype=float) if name in TOTALS else value
+            for name, value in joined.items()
+        }
 
     def findings(self) -> Findings:
-        kept = {name: np.concatenate(values, axis=int("relevance" in name)) for name, values in self.kept.items()}
+        kept = {
+            name: np.concatenate(values, axis=int("relevance" in name)) for name, values in self.kept.items()
+        }
         dimensions = {
-            name: names if name in TOTALS or "segment" in names else ["block", *names] for name, names in self.dimensions.items()
+            name: names if name in TOTALS or "segment" in names else ["block", *names]
+            for name, names in self.dimensions.items()
         }
         hz = self.method.bands.frequencies
         coordinates = {"source": list(NAMES), "segment_start": ("segment", kept["segments"]), "feature": hz}
-        posterior = inference_data.to_arviz(self._joined(self.draws), self._joined(self.factors), self.thinning, coordinates, dimensions)
+        posterior = inference_data.to_arviz(
+            self._joined(self.draws), self._joined(self.factors), self.thinning, coordinates, dimensions
+        )
         spaces, detailed = ("common", "individual"), "times" in kept
         return Findings(
             diagnostics=diagnose(posterior),
             posterior=posterior,
             relevance={space: kept[f"{space}_relevance"] for space in spaces},
             uncertainty=Map(kept["uncertainty"].T, hz, kept["times"]) if detailed else None,
-            subspaces={s: Subspace(kept[f"{s}_bases"], kept[f"{s}_weights"].T, hz, kept["times"]) for s in spaces} if detailed else None,
+            subspaces={
+                s: Subspace(kept[f"{s}_bases"], kept[f"{s}_weights"].T, hz, kept["times"]) for s in spaces
+            }
+            if detailed
+            else None,
         )

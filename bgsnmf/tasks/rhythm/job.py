@@ -20,6 +20,7 @@ from bgsnmf.tasks.findings import Findings
 from bgsnmf.tasks.rhythm.collector import NAMES, Collector
 from bgsnmf.tasks.rhythm.method import Method, Sampling
 from bgsnmf.tasks.rhythm.published import SAMPLED, UNSAMPLED, Published
+from bgsnmf.tasks.rhythm.repeats import averaged_hits
 from bgsnmf.tasks.rhythm.shaped import Shaped
 from bgsnmf.tasks.stream import PRESETS, Block, Progress, own_frames, plan
 
@@ -59,12 +60,18 @@ class Separate:
         usual = (SCHEDULES if self.method == "bgs" else PUBLISHED_SCHEDULES)[self.preset]
         if usual is None or self.method in UNSAMPLED:
             return None
-        chains, draws, warmup = (a if b is None else b for a, b in zip(usual, (self.chains, self.draws, self.warmup), strict=True))
+        chains, draws, warmup = (
+            a if b is None else b for a, b in zip(usual, (self.chains, self.draws, self.warmup), strict=True)
+        )
         return Schedule(chains, draws, warmup, self.keep_factors)
 
     @property
     def why_unsampled(self) -> str:
-        return f"the method {self.method} does not sample" if self.method in UNSAMPLED else "the preset fast does not sample"
+        return (
+            f"the method {self.method} does not sample"
+            if self.method in UNSAMPLED
+            else "the preset fast does not sample"
+        )
 
     def describe(self) -> dict[str, Any]:
         settings = {"job": "separate", "method": self.method, "preset": self.preset, "seed": self.seed}
@@ -84,7 +91,9 @@ class Separate:
 def example_excerpt(example: Recording) -> tuple[np.ndarray, int]:
     """The loudest stretch of a drums-only clip, with its sample rate."""
     blocks = plan(example.frames, EXAMPLE_SECONDS * example.rate, EXAMPLE_SECONDS * example.rate // 2)
-    excerpt = max(example.spans((b.start, b.stop) for b in blocks), key=lambda span: np.abs(span).sum(dtype=float))
+    excerpt = max(
+        example.spans((b.start, b.stop) for b in blocks), key=lambda span: np.abs(span).sum(dtype=float)
+    )
     if not excerpt.any():
         raise InputError("the rhythm example is silent")
     return excerpt.copy(), example.rate
@@ -122,7 +131,8 @@ class RhythmSeparator:
         if schedule:
             self.collector.add(fit, scale, block.start / method.stft.rate, own)
         mask = fit.mask.reshape(-1, fit.mask.shape[2])[: len(own)]
-        return spectrogram.stems(np.stack([mask, 1 - mask]))
+        stems = spectrogram.stems(np.stack([mask, 1 - mask]))
+        return averaged_hits(stems, method.stft.rate) if isinstance(method, Shaped) else stems
 
     def findings(self) -> Findings:
         if self.schedule:

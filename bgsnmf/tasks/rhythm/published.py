@@ -55,7 +55,10 @@ class Published(Method):
     def _point_parts(self, key: Array, problem: Problem) -> list[Array]:
         own = len(problem.data)
         if self.drums:
-            data, valid = (np.concatenate([getattr(each, name) for each in (problem, self.drums)]) for name in ("data", "valid"))
+            data, valid = (
+                np.concatenate([getattr(each, name) for each in (problem, self.drums)])
+                for name in ("data", "valid")
+            )
             problem = replace(problem, data=data, valid=valid)  # type: ignore[arg-type]
         A, S = parts.side_by_side(problem, clustered_factors(key, problem))
         data = problem.data * problem.valid[..., None]
@@ -69,5 +72,10 @@ class Published(Method):
     def fit(self, key: Array, problem: Problem, sampling: Sampling | None) -> BlockFit:
         if sampling is None:
             return BlockFit(wiener_masks(np.stack(self._point_parts(key, problem)), 2)[0])
-        run = chains.sample(key, problem, lambda key: with_hyperparameters(problem, clustered_factors(key, problem)), *sampling)
+        run = chains.sample(
+            key,
+            problem,
+            lambda key: with_hyperparameters(problem, clustered_factors(key, problem)),
+            *sampling,
+        )
         return BlockFit(wiener_masks(np.stack([run.means["common"], run.means["individual"]]), 2)[0], 2, run)

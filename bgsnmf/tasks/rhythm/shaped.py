@@ -32,7 +32,9 @@ class Shaped(Method):
     def __init__(self, rate: int, example: Recording | None = None) -> None:
         self.stft = STFT.of(rate, WINDOW_MS)
         self.bands = Bands.of(self.stft, BAND_WIDTH, TOP_HZ)
-        self.grid = drum_priors.Grid.of(np.minimum(self.bands.frequencies, TOP_HZ), self.bands.sizes, self.segment_frames)
+        self.grid = drum_priors.Grid.of(
+            np.minimum(self.bands.frequencies, TOP_HZ), self.bands.sizes, self.segment_frames
+        )
         unknown = np.ones((self.settings.common, len(self.grid.lags), self.grid.bumps.shape[1]), np.float32)
         self.kit = drum_fit.Kit(unknown, 0.0, drum_fit.PRIOR_COUNTS)
         self.has_example = example is not None
@@ -66,7 +68,9 @@ class Shaped(Method):
             gaussian = drum_fit.gaussian_problem(weighted, pilot)
 
             def start(key: Array) -> State:
-                return with_hyperparameters(gaussian, drum_fit.point_fit(key, weighted, self.kit.counts).factors)
+                return with_hyperparameters(
+                    gaussian, drum_fit.point_fit(key, weighted, self.kit.counts).factors
+                )
 
             run = chains.sample(key, gaussian, start, *sampling)
             rule, parts = drum_mask.POSTERIOR_RULE, (run.means["common"], run.means["individual"])

@@ -87,7 +87,9 @@ def turns(active: np.ndarray, times: np.ndarray, end: float) -> list[tuple[float
     edges = np.append(times, end)[np.flatnonzero(np.diff(active, prepend=False, append=False))]
     merged: list[tuple[float, float]] = []
     for start, stop in np.minimum(edges, end).reshape(-1, 2).round(3).tolist():
-        merged.append((merged.pop()[0] if merged and start - merged[-1][1] < SHORTEST_SECONDS else start, stop))
+        merged.append(
+            (merged.pop()[0] if merged and start - merged[-1][1] < SHORTEST_SECONDS else start, stop)
+        )
     return [(start, stop) for start, stop in merged if stop - start >= min(SHORTEST_SECONDS, end / 2)]
 
 
@@ -98,15 +100,22 @@ class BlindSeparator:
         self.bands = Bands.of(self.stft, BAND_WIDTH, TOP_HZ)
         self.groups = np.repeat(np.arange(job.sources), job.atoms)
         self.rng = np.random.default_rng(job.seed)
-        self.blocks = plan(recording.frames, (BLOCK_FRAMES - 1) * self.stft.hop + 1, OVERLAP_FRAMES * self.stft.hop)
+        self.blocks = plan(
+            recording.frames, (BLOCK_FRAMES - 1) * self.stft.hop + 1, OVERLAP_FRAMES * self.stft.hop
+        )
         self.levels: list[np.ndarray] = []
         self.times: list[np.ndarray] = []
-        excerpts = [(each.power, each.peak) for each in map(self._spectrogram, recording.excerpts(EXCERPT_SECONDS, EXCERPTS))]
+        excerpts = [
+            (each.power, each.peak)
+            for each in map(self._spectrogram, recording.excerpts(EXCERPT_SECONDS, EXCERPTS))
+        ]
         loudest = max((peak for power, peak in excerpts if power.any()), default=1.0)
         powers = [power * np.float32(min(peak / loudest, 1) ** 2) for power, peak in excerpts]
         data, scale = unit_mean(np.concatenate(powers).T)
         self.amplitude = loudest * scale**0.5  # of the recording, where the data's mean is one
-        self.fits, self.penalty = self._from_solos(data, powers) if job.method == "solo" else self._from_random(data)
+        self.fits, self.penalty = (
+            self._from_solos(data, powers) if job.method == "solo" else self._from_random(data)
+        )
         self.statistic = group_is.ks_statistic(_padded(data), Factors(*(factor[0] for factor in self.fits)))
         self._put_in_order()
 
@@ -114,8 +123,13 @@ class BlindSeparator:
         return Spectrogram(audio, self.stft, self.bands)
 
     def _starts(self, data: np.ndarray, atoms: np.ndarray | None = None) -> Factors:
-        count, size = len(atoms) if atoms is not None else self.job.starts or STARTS[self.job.preset], len(self.groups)
-        atoms = np.stack([random_atoms(self.rng, data, size) for _ in range(count)]) if atoms is None else atoms
+        count, size = (
+            len(atoms) if atoms is not None else self.job.starts or STARTS[self.job.preset],
+            len(self.groups),
+        )
+        atoms = (
+            np.stack([random_atoms(self.rng, data, size) for _ in range(count)]) if atoms is None else atoms
+        )
         return Factors(atoms, np.stack([random_weights(self.rng, data, size) for _ in range(count)]))  # type: ignore[arg-type]
 
     def _penalties(self, strengths: tuple[float, ...], offsets: tuple[float, ...]) -> list[FrameSparsity]:
@@ -130,7 +144,9 @@ class BlindSeparator:
 
     def _descend(self, data: np.ndarray, starts: Factors, penalty: FrameSparsity, *, learn: bool) -> Factors:
         free = np.ones(len(self.groups), bool) if learn else None
-        run = group_is.descend_all(data, starts, free, (penalty,), iterations=ITERATIONS, exponent=self.job.exponent)
+        run = group_is.descend_all(
+            data, starts, free, (penalty,), iterations=ITERATIONS, exponent=self.job.exponent
+        )
         return Factors(*map(np.array, run.factors))
 
     def _from_random(self, data: np.ndarray) -> tuple[Factors, FrameSparsity]:
@@ -141,7 +157,10 @@ class BlindSeparator:
 
     def _from_solos(self, data: np.ndarray, powers: list[np.ndarray]) -> tuple[Factors, FrameSparsity]:
         """Learn each source from its solos, fit the rest with those atoms, then let all adapt."""
-        envelopes = [solos.envelopes(p * self.bands.sizes, self.bands.frequencies, self.stft.hop_seconds) for p in powers]
+        envelopes = [
+            solos.envelopes(p * self.bands.sizes, self.bands.frequencies, self.stft.hop_seconds)
+            for p in powers
+        ]
         nearness, padded = solos.purity(np.concatenate(envelopes), self.job.sources), _padded(data)
         starts, learnt = self._starts(padded), []
         shares = np.geomspace(*SOLO_SHARES, 2 * len(starts.atoms) + 1)[1::2] / self.job.sources
@@ -149,15 +168,25 @@ class BlindSeparator:
             alone = solos.solo_frames(nearness, share)
             frames = alone.any(axis=0)
             part = _padded(data[:, frames], at_least=padded.shape[1] // 3)
-            weights = random_weights(self.rng, part, len(self.groups)) * pad_to(alone[self.groups][:, frames], part.shape[1], axis=1)
-            learnt.append(self._descend(part, Factors(atoms[None], weights[None]), FrameSparsity(self.groups, 0, 1), learn=True).atoms[0])
+            weights = random_weights(self.rng, part, len(self.groups)) * pad_to(
+                alone[self.groups][:, frames], part.shape[1], axis=1
+            )
+            learnt.append(
+                self._descend(
+                    part, Factors(atoms[None], weights[None]), FrameSparsity(self.groups, 0, 1), learn=True
+                ).atoms[0]
+            )
         penalty = self._penalties((SOLO_STRENGTH,), (SOLO_OFFSET,))[0]
         fits = self._descend(padded, starts._replace(atoms=np.stack(learnt)), penalty, learn=False)  # type: ignore[arg-type]
         return self._descend(padded, fits, penalty, learn=True), penalty
 
     def _put_in_order(self) -> None:
         """Number the sources by when they play, the earliest first."""
-        levels = self.fits.weights.sum(axis=0).reshape(self.job.sources, self.job.atoms, -1).sum(axis=1, dtype=float)
+        levels = (
+            self.fits.weights.sum(axis=0)
+            .reshape(self.job.sources, self.job.atoms, -1)
+            .sum(axis=1, dtype=float)
+        )
         centres = levels @ np.arange(levels.shape[1]) / (levels.sum(axis=1) + 1e-300)
         order = np.arange(len(self.groups)).reshape(self.job.sources, -1)[np.argsort(centres)].ravel()
         self.fits = Factors(self.fits.atoms[:, :, order], self.fits.weights[:, order])
@@ -170,7 +199,10 @@ class BlindSeparator:
             data = _padded(power.T)
             fits = self._descend(data, self._starts(data, np.asarray(fits.atoms)), self.penalty, learn=False)
         sources = [self.groups == j for j in range(self.job.sources)]
-        masks = sum(wiener_masks(np.stack([H[j, : len(power)].T @ W[:, j].T for j in sources])) for W, H in zip(*fits, strict=True)) / np.float32(len(fits.atoms))
+        masks = sum(
+            wiener_masks(np.stack([H[j, : len(power)].T @ W[:, j].T for j in sources]))
+            for W, H in zip(*fits, strict=True)
+        ) / np.float32(len(fits.atoms))
         own = own_frames(block, self.stft.hop, len(power))
         self.levels.append(((masks**2 * power) @ self.bands.sizes)[:, own])
         self.times.append((block.start / self.stft.rate + self.stft.hop_seconds * np.arange(len(own)))[own])
@@ -182,6 +214,12 @@ class BlindSeparator:
         active = (levels > ACTIVE_SHARE * total) & (levels > ACTIVE_LEVEL * total.mean())
         return Findings(
             diagnostics=Diagnostics(False, "There is no posterior: blind makes a point estimate."),
-            chosen={"sparsity": self.penalty.strength, "offset": self.penalty.offset, "ks_statistic": self.statistic},
-            activity={name: turns(on, times, self.seconds) for name, on in zip(self.job.names, active, strict=True)},
+            chosen={
+                "sparsity": self.penalty.strength,
+                "offset": self.penalty.offset,
+                "ks_statistic": self.statistic,
+            },
+            activity={
+                name: turns(on, times, self.seconds) for name, on in zip(self.job.names, active, strict=True)
+            },
         )

@@ -1,0 +1,169 @@
+"""Run a job on many files, here or on a Dask cluster. One bad file does not stop the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from threading import Event
+
+from bgsnmf import checks
+from bgsnmf.audio.writing import FORMATS
+from bgsnmf.cli import inputs, terminal
+from bgsnmf.cli.runtime import keep_compiled_code
+from bgsnmf.errors import InputError, missing_extra
+from bgsnmf.parallel import thread_map
+from bgsnmf.tasks.file_run import Output, Record, run_file
+from bgsnmf.tasks.stream import Job, Progress
+
+CONNECT_SECONDS = 15
+
+
+@dataclass(frozen=True)
+class Outcome:
+    source: Path
+    folder: Path
+    record: Record = field(default_factory=dict)
+    fresh: bool = False
+    error: str | None = None
+
+
+class _Cancelled(BaseException):
+    """Unwinds a worker thread after Ctrl-C, so that its work folder is removed."""
+
+
+def _attempt(
+    job: Job,
+    output: Output,
+    protected: frozenset[Path],
+    source: Path,
+    folder: Path,
+    progress: Progress = lambda done: None,
+) -> Outcome:
+    keep_compiled_code()
+    try:
+        return Outcome(source, folder, *run_file(job, source, folder, output, progress, protected))
+    except Exception as error:
+        text = terminal.describe(error)
+        if not isinstance(error, InputError | OSError | MemoryError):
+            text = f"unexpected {type(error).__name__}: {text}"
+        return Outcome(source, folder, error=text if text.startswith(f"{source}:") else f"{source}: {text}")
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The flags that the three jobs share."""
+
+    paths: list[Path]
+    folder: Path
+    output: Output
+    jobs: int = 1
+    scheduler: str | None = None
+    quiet: bool = False
+
+    def __post_init__(self) -> None:
+        checks.choice("--format", self.output.format, FORMATS)
+        checks.count("--jobs", self.jobs, 1, 256)
+
+    def _locally(
+        self, work: list[partial[Outcome]], progress: Progress, done: Callable[[Outcome], None]
+    ) -> None:
+        shares, stop = [0.0] * len(work), Event()
+
+        def one(index: int) -> None:
+            def advance(share: float) -> None:
+                if stop.is_set():
+                    raise _Cancelled
+                shares[index] = share
+                progress(sum(shares) / len(shares))
+
+            done(work[index](advance))
+            advance(1)
+
+        thread_map(one, range(len(work)), self.jobs, on_failure=stop.set)
+
+    def _on_cluster(
+        self, work: list[partial[Outcome]], progress: Progress, done: Callable[[Outcome], None]
+    ) -> None:
+        try:
+            from distributed import Client, as_completed
+        except ImportError:
+            raise missing_extra("--scheduler", "cluster") from None
+        try:
+            client = Client(self.scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"no Dask scheduler answers at {self.scheduler}") from error
+        with client:
+            # A worker that dies takes its files with it; the scheduler gives them to another.
+            futures = {client.submit(_call, _Task(task), pure=False): task for task in work}
+            for count, future in enumerate(as_completed(futures, loop=client.loop), 1):
+                source, folder = futures[future].args[-2:]
+                try:
+                    done(future.result())
+                except Exception as error:
+                    done(
+                        Outcome(
+                            source, folder, error=f"{source}: lost on the cluster ({type(error).__name__})"
+                        )
+                    )
+                progress(count / len(work))
+
+    def _tell(self, outcome: Outcome, told: set[str]) -> None:
+        if outcome.error:
+            terminal.complain("error", outcome.error)
+            return
+        for notice in outcome.record["notices"] if outcome.fresh else ():
+            if notice not in told or "scaled" in notice:
+                told.add(notice)
+                terminal.complain("warning", notice)
+        if not self.quiet:
+            terminal.say(
+                f"{outcome.source} -> {outcome.folder}"
+                + ("" if outcome.fresh else " (already done, skipped)")
+            )
+            if outcome.fresh and outcome.record["settings"]["job"] == "separate":
+                terminal.say(f"  {outcome.record['diagnostics']['verdict']}")
+
+    def run(
+        self, make_job: Callable[[], Job], examples: Callable[[Job], list[Path]] = lambda job: []
+    ) -> bool:
+        """Return whether every stem was written. `examples` lists further inputs that must not be replaced."""
+        files, errors = inputs.expand(self.paths)
+        for error in errors:
+            terminal.complain("error", error)
+        outcomes: list[Outcome] = []
+        told: set[str] = set()
+
+        def done(outcome: Outcome) -> None:
+            outcomes.append(outcome)
+            self._tell(outcome, told)
+
+        with inputs.output_folder(self.folder):
+            keep_compiled_code()
+            job, place = make_job(), Path.absolute if self.scheduler else Path
+            resolved = (path.resolve() for path in (*files, *examples(job)))
+            protected = frozenset(path for path in resolved if path.is_relative_to(self.folder.resolve()))
+            work = [
+                partial(_attempt, job, self.output, protected, place(file), place(self.folder / name))
+                for file, name in zip(files, inputs.folder_names(files), strict=True)
+            ]
+            with terminal.progress_bar(
+                f"{len(files)} files" if len(files) > 1 else "Separating", not self.quiet
+            ) as progress:
+                (self._on_cluster if self.scheduler else self._locally)(work, progress, done)
+        failed = [str(outcome.source) for outcome in outcomes if outcome.error]
+        if len(files) > 1 and (failed or not self.quiet):
+            fresh = sum(outcome.fresh for outcome in outcomes)
+            summary = f"{fresh} separated, {len(files) - fresh - len(failed)} skipped, {len(failed)} failed"
+            terminal.say(summary + (": " + ", ".join(sorted(failed)) if failed else ""))
+        return not failed and not errors
+
+
+class _Task:
+    """Hides a call's arguments from Dask, which would otherwise take them apart."""
+
+    def __init__(self, call: Callable[[], Outcome]) -> None:
+        self.call = call
+
+
+def _call(task: _Task) -> Outcome:
+    return task.call()

@@ -1,0 +1,73 @@
+"""From the paths on the command line to files, each with a result folder of its own."""
+
+import hashlib
+import os
+import tempfile
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from bgsnmf.audio.folders import recordings_in
+from bgsnmf.errors import InputError
+
+
+def expand(paths: list[Path]) -> tuple[list[Path], list[str]]:
+    """The files, each once, and an error for every folder without any. Earlier results are passed over."""
+    files: dict[Path, Path] = {}
+    errors = []
+    for path in paths:
+        found = recordings_in(path, skip_results=True) if path.is_dir() else [path]
+        if not found:
+            errors.append(f"{path}: the folder holds no audio files")
+        for file in found:
+            files.setdefault(file.absolute().parent.resolve() / file.name, file)
+    return list(files.values()), errors
+
+
+def _with_folder(path: Path) -> str:
+    return "_".join(
+        part for part in (path.absolute().parent.resolve().name, path.stem, path.suffix[1:]) if part
+    )
+
+
+def _with_hash(path: Path) -> str:
+    return f"{path.stem[:60]}_{hashlib.sha256(os.fsencode(path.absolute())).hexdigest()[:8]}"
+
+
+def folder_names(files: list[Path]) -> list[str]:
+    """Each file's name without its suffix. Where names meet, the parent and suffix are added, then a hash."""
+
+    def folded(name: str) -> str:
+        return unicodedata.normalize("NFC", name).casefold()
+
+    names = [file.stem for file in files]
+    longer: Callable[[Path], str]
+    for longer in (_with_folder, _with_hash):
+        counts = Counter(map(folded, names))
+        usable = [
+            counts[folded(name)] == 1 and name.strip(". ") and len(os.fsencode(name)) < 256 for name in names
+        ]
+        names = [
+            name if good else longer(file) for name, good, file in zip(names, usable, files, strict=True)
+        ]
+    return names
+
+
+@contextmanager
+def output_folder(path: Path) -> Iterator[None]:
+    """Make the folder and prove that it can be written. If it was new and stays empty, it goes again."""
+    made = [each for each in (path, *path.parents) if not os.path.lexists(each)]
+    try:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path).close()
+        except OSError as error:
+            reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise InputError(f"cannot write to {path}: {reason}") from error
+        yield
+    finally:
+        for each in made:
+            with suppress(OSError):
+                each.rmdir()

@@ -1,0 +1,102 @@
+"""The command `bgsnmf`: its small commands, and the one place where an error becomes an exit status."""
+
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option, Typer
+
+from bgsnmf._version import __version__
+from bgsnmf.cli import jobs, scoring, terminal
+from bgsnmf.cli import options as o
+from bgsnmf.cli.runtime import keep_compiled_code
+from bgsnmf.errors import InputError
+
+app = Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"bgsnmf {__version__}")
+        raise Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", help="Print the version and exit.", callback=_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Separate recordings with group-sparse NMF. No trained network, and no download."""
+
+
+def learn(
+    paths: Annotated[list[Path], Argument(metavar="PATH...", help="Clips of one sound, or folders of them.")],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="FILE", help="The dictionary to write, such as dog.npz.")
+    ],
+    method: Annotated[str, Option(metavar="NAME", help=o.EXTRACT_METHODS)] = "kl",
+    atoms: o.Atoms = None,
+    mixture: Annotated[
+        Path | None,
+        Option(metavar="PATH", help="What the ranked methods compare examples with.", show_default="none"),
+    ] = None,
+    seed: o.Seed = 0,
+    overwrite: o.Overwrite = False,
+    quiet: o.Quiet = False,
+) -> None:
+    """Learn a dictionary that extract can use again."""
+    from bgsnmf import api
+    from bgsnmf.cli.inputs import output_folder
+    from bgsnmf.tasks.named.dictionary import is_dictionary
+
+    if output.exists() and not (output.is_file() and is_dictionary(output)):
+        raise InputError(f"{output} exists and is not a dictionary; choose another name")
+    if output.exists() and not overwrite:
+        raise InputError(f"{output} exists; add --overwrite to replace it")
+    with output_folder(output.parent):
+        keep_compiled_code()
+        dictionary = api.learn(paths, method=method, atoms=atoms, mixture=mixture, seed=seed)
+        dictionary.save(output)
+    if not quiet:
+        terminal.say(
+            f"{output}: {dictionary.atoms.shape[1]:,} atoms from {len(dictionary.credits):,} examples"
+        )
+
+
+def ui(
+    port: Annotated[int, Option(metavar="N", min=1, max=65535, help="The port on 127.0.0.1.")] = 7860,
+    library: o.Library = None,
+    search: o.Search = None,
+    max_upload: Annotated[
+        int, Option(metavar="MB", min=1, help="The largest file to accept, in megabytes.")
+    ] = 500,
+) -> None:
+    """Serve a local web page for the three jobs."""
+    from bgsnmf.tasks.named.sources import Finder
+    from bgsnmf.views.web import serve
+
+    Finder(library, search)  # checks both before the page opens
+    keep_compiled_code()
+    serve(
+        port, library, search, max_upload, lambda url: terminal.say(f"Open {url} (Ctrl-C stops the server)")
+    )
+
+
+for _command in (scoring.demo, jobs.separate, jobs.extract, jobs.blind, learn, scoring.score, ui):
+    app.command()(_command)
+
+
+def main() -> None:
+    terminal.tolerate_any_text()
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")  # XLA's own notes
+    warnings.showwarning = lambda message, *args, **kwargs: terminal.complain("warning", str(message))
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # tidy up as after Ctrl-C
+    try:
+        app(prog_name="bgsnmf")
+    except (InputError, OSError, MemoryError) as error:
+        terminal.complain("error", terminal.describe(error))
+        sys.exit(1)

@@ -1,0 +1,58 @@
+"""Sounds and pictures as text that a page can carry."""
+
+import base64
+import io
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import soundfile
+
+from bgsnmf.audio.resample import resample
+from bgsnmf.audio.writing import CHUNK_FRAMES, MP3_RATES
+from bgsnmf.views.plots import SIZE
+
+TOP_RATE = 32_000  # Hz
+DOTS_PER_INCH = 130
+_drawing = threading.Lock()  # matplotlib shares its fonts between threads
+
+
+def data_uri(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def playable(audio: np.ndarray, rate: int) -> tuple[np.ndarray, int]:
+    """At most two channels, at a rate that MP3 has. More channels are folded onto left and right."""
+    audio = audio.reshape(len(audio), -1).astype(np.float32, copy=False)
+    if audio.shape[1] > 2:
+        audio = np.stack([audio[:, side::2].mean(axis=1) for side in range(2)], axis=1)
+    new_rate = min(each for each in MP3_RATES if each >= min(rate, TOP_RATE))
+    return resample(audio, rate, new_rate), new_rate
+
+
+def mp3(audio: np.ndarray, rate: int, kilobits: float = 128, gain: float = 1.0) -> bytes:
+    """Encode at about `kilobits` a second, and less at rates under 32 kHz."""
+    audio, rate = playable(audio, rate)
+    level = min((320 - kilobits) / (320 - 32), 0.99)  # libsndfile's scale of constant bit rates
+    file = io.BytesIO()
+    with soundfile.SoundFile(
+        file, "w", rate, audio.shape[1], format="MP3", compression_level=level, bitrate_mode="CONSTANT"
+    ) as encoder:
+        for start in range(0, len(audio), CHUNK_FRAMES):
+            encoder.write(np.clip(audio[start : start + CHUNK_FRAMES] * gain, -1, 1))
+    return file.getvalue()
+
+
+def picture(draw: Callable[..., Any]) -> str:
+    """Draw on new axes, away from pyplot, and return a data URI."""
+    from matplotlib.figure import Figure
+
+    file = io.BytesIO()
+    with _drawing, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text still shows the name
+        figure = Figure(figsize=SIZE, layout="constrained")
+        draw(ax=figure.subplots())
+        figure.savefig(file, format="webp", dpi=DOTS_PER_INCH, pil_kwargs={"quality": 85})
+    return data_uri("image/webp", file.getvalue())

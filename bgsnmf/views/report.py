@@ -1,0 +1,33 @@
+"""The report of a run whose stems are on disk."""
+
+from pathlib import Path
+
+import numpy as np
+
+from bgsnmf.audio.recording import from_file
+from bgsnmf.tasks.file_run import REPORT_SECONDS, Record
+from bgsnmf.tasks.findings import Findings
+from bgsnmf.views import media, pages
+from bgsnmf.views.separation import Separation
+
+TRACK_SECONDS = 1200  # over all tracks, so that many stems still fit the page
+
+
+def opening(path: Path, seconds: float) -> tuple[np.ndarray, int]:
+    """The start of a file, in a form that a browser plays."""
+    recording = from_file(path)
+    frames = min(recording.frames, round(seconds * recording.rate))
+    step = 30 * recording.rate
+    spans = recording.spans((start, min(start + step, frames)) for start in range(0, frames, step))
+    parts = [media.playable(span, recording.rate) for span in spans]
+    return np.concatenate([audio for audio, _ in parts]), parts[0][1]
+
+
+def report(folder: Path, record: Record, findings: Findings) -> str:
+    seconds = min(REPORT_SECONDS, TRACK_SECONDS / (len(record["stems"]) + 1))
+    openings = {name: opening(folder / file, seconds) for name, file in record["stems"].items()}
+    stems = {name: audio for name, (audio, _) in openings.items()}
+    result = Separation(
+        stems=stems, rate=next(iter(openings.values()))[1], settings=record["settings"], **vars(findings)
+    )
+    return pages.report_page(result, record, Path(record["input"]["path"]).name)

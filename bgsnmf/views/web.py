@@ -1,0 +1,187 @@
+"""The local web page, in Gradio."""
+
+import html
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from bgsnmf.errors import InputError, missing_extra
+from bgsnmf.tasks.file_run import REPORT
+from bgsnmf.tasks.stream import PRESETS
+from bgsnmf.views import media
+from bgsnmf.views.report import opening
+from bgsnmf.views.web_work import JOBS, Candidate, Workshop
+
+PLAYED_SECONDS = 600
+STYLE = """
+.gradio-container { max-width: 56rem !important; margin: 0 auto; width: 100% !important }
+audio { width: 100% }
+#examples label { overflow-wrap: anywhere }
+#status p { padding: .6rem 1rem; border-left: 4px solid #c98a14; background: var(--block-background-fill) }
+"""
+
+
+def _player(name: str, sound: str) -> str:
+    return f'<p>{html.escape(name)}</p><audio controls preload="metadata" src="{sound}"></audio>'
+
+
+def _paragraphs(shop: Workshop, lines: list[str]) -> str:
+    return "".join(f"<p>{html.escape(shop.sentence(line))}</p>" for line in lines)
+
+
+def _examples_panel(gr: Any, shop: Workshop, status: Any) -> tuple[Any, Any, Any]:
+    """Returns the states that hold the candidates and the unticked ones' numbers, and the background box."""
+    candidates, unticked = gr.State([]), gr.State(frozenset())
+    with gr.Row(visible=shop.library is not None or shop.search is not None, equal_height=True):
+        keywords = gr.Textbox(label="Keywords", placeholder="dog, rain", scale=3)
+        find = gr.Button("Find examples")
+    with gr.Accordion("Add your own examples", open=shop.library is None and shop.search is None):
+        name = gr.Textbox(label="Name of the sound")
+        clips = gr.File(label="Clips of it", file_count="multiple", height=150, elem_id="clips")
+        add = gr.Button("Add examples")
+
+    def adding(look: Callable[..., tuple[list[Candidate], list[str]]]) -> Callable[..., Any]:
+        def handler(known: list[Candidate], *given: Any) -> tuple[list[Candidate], str]:
+            try:
+                found, notices = look(*given)
+            except (InputError, OSError) as error:
+                return known, _paragraphs(shop, [str(error)])
+            seen = {(each.source, each.clip.digest) for each in known}
+            return known + [
+                each for each in found if (each.source, each.clip.digest) not in seen
+            ], _paragraphs(shop, notices)
+
+        return handler
+
+    gr.on(
+        [find.click, keywords.submit], adding(shop.by_keywords), [candidates, keywords], [candidates, status]
+    )
+    add.click(adding(shop.from_uploads), [candidates, name, clips], [candidates, status])
+    with gr.Column(elem_id="examples"):
+
+        @gr.render([candidates, unticked], [candidates.change])
+        def show(known: list[Candidate], off: frozenset[int]) -> None:
+            for number, each in enumerate(known):
+                with gr.Row(equal_height=True):
+                    box = gr.Checkbox(
+                        number not in off,
+                        label=f"{each.source}: {each.clip.credit['name']}",
+                        interactive=True,
+                        container=False,
+                    )
+                    gr.HTML(f'<audio controls preload="none" src="{each.preview}"></audio>', padding=False)
+                box.change(
+                    lambda on, off, k=number: off - {k} if on else off | {k},
+                    [box, unticked],
+                    unticked,
+                    concurrency_id="page",
+                )
+
+    return candidates, unticked, gr.Checkbox(label="Add a background stem for everything else")
+
+
+def _page(gr: Any, shop: Workshop) -> Any:
+    with gr.Blocks(title="bgsnmf", analytics_enabled=False) as page:
+        gr.HTML("<h1>bgsnmf</h1><p>Separate a recording into stems. It stays on this computer.</p>")
+        recording = gr.File(label="Recording (audio or video)", height=150, elem_id="recording")
+        job = gr.Radio(list(JOBS), value=next(iter(JOBS)), label="Job")
+        status = gr.HTML(elem_id="status", render=False)
+        with gr.Column(visible=False) as named:
+            candidates, unticked, background = _examples_panel(gr, shop, status)
+        count = gr.Number(
+            2, label="Number of sources", info="Each must sometimes play alone.", precision=0, visible=False
+        )
+        preset = gr.Radio(list(PRESETS), value="default", label="Effort")
+        start = gr.Button("Separate", variant="primary")
+        status.render()
+        players = gr.HTML(elem_id="stems", min_height=60)
+        files = gr.File(
+            label="Download", file_count="multiple", interactive=False, visible=False, elem_id="downloads"
+        )
+
+        def separate(
+            path: str | None,
+            label: str,
+            effort: str,
+            known: list[Candidate],
+            off: frozenset[int],
+            rest: bool,
+            sources: int,
+            progress: Any = gr.Progress(),
+        ) -> tuple[str, str, Any]:
+            try:
+                progress(0, desc="Separating")
+                work = shop.job(
+                    label, effort, [each for k, each in enumerate(known) if k not in off], rest, sources
+                )
+                folder, record = shop.run(work, path, lambda done: progress(done, desc="Separating"))
+            except (InputError, OSError) as error:
+                return _paragraphs(shop, [str(error)]), "", gr.File(visible=False)
+            sounds = {
+                name: media.mp3(*opening(folder / file, PLAYED_SECONDS))
+                for name, file in record["stems"].items()
+            }
+            return (
+                _paragraphs(shop, [record["diagnostics"]["verdict"], *record["notices"]]),
+                "".join(_player(name, media.data_uri("audio/mpeg", sound)) for name, sound in sounds.items()),
+                gr.File(
+                    [str(folder / file) for file in (*record["stems"].values(), REPORT, "run.json")],
+                    visible=True,
+                ),
+            )
+
+        def panels(label: str) -> tuple[Any, Any]:
+            return gr.update(visible=JOBS[label] == "extract"), gr.update(visible=JOBS[label] == "blind")
+
+        job.change(panels, job, [named, count], show_progress="hidden")
+        inputs = [recording, job, preset, candidates, unticked, background, count]
+        start.click(separate, inputs, [status, players, files], show_progress_on=players)
+    return page
+
+
+def serve(
+    port: int,
+    library: Path | None,
+    search: str | None,
+    upload_megabytes: int,
+    on_ready: Callable[[str], None],
+) -> None:
+    """Serve on loopback until interrupted. Uploads and results go when the server stops."""
+    with tempfile.TemporaryDirectory(prefix="bgsnmf-ui-") as folder:
+        shop = Workshop(Path(folder).resolve(), library, search)
+        os.environ.update(GRADIO_ANALYTICS_ENABLED="False", GRADIO_TEMP_DIR=str(shop.folder))
+        os.environ.pop("GRADIO_ALLOWED_PATHS", None)
+        try:
+            import gradio as gr
+            from starlette.middleware import Middleware
+            from starlette.middleware.trustedhost import TrustedHostMiddleware
+        except ImportError:
+            raise missing_extra("the web page", "ui") from None
+        page = _page(gr, shop)
+        try:
+            url = page.launch(
+                server_name="127.0.0.1",
+                server_port=port,
+                share=False,
+                quiet=True,
+                prevent_thread_lock=True,
+                ssr_mode=False,
+                max_file_size=upload_megabytes * 2**20,
+                footer_links=[],
+                theme=gr.themes.Default(
+                    primary_hue="indigo", font=["system-ui", "sans-serif"], font_mono=["monospace"]
+                ),
+                css=STYLE,
+                # A foreign site could otherwise reach the page by pointing its own name at loopback.
+                app_kwargs={
+                    "middleware": [
+                        Middleware(TrustedHostMiddleware, allowed_hosts=["127.0.0.1", "localhost"])
+                    ]
+                },
+            )[1]
+        except OSError as error:
+            raise InputError(f"cannot listen on port {port}; choose another with --port") from error
+        on_ready(url)
+        page.block_thread()

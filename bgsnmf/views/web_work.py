@@ -1,0 +1,85 @@
+"""What the web page's buttons do, apart from how the page looks."""
+
+import re
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+from bgsnmf.errors import InputError
+from bgsnmf.tasks.file_run import Output, Record, run_file
+from bgsnmf.tasks.named.job import Extract
+from bgsnmf.tasks.named.sources import Clip, Finder, check_names
+from bgsnmf.tasks.rhythm.job import Separate
+from bgsnmf.tasks.stream import Job, Progress
+from bgsnmf.tasks.turns.job import Blind
+from bgsnmf.views import media
+from bgsnmf.views.report import opening, report
+
+JOBS = {"Drums from the rest": "separate", "Named sounds": "extract", "Sources that take turns": "blind"}
+PREVIEW_SECONDS = 10
+KEYWORD_EXAMPLES = 12
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An example on the page, which the user may untick."""
+
+    source: str
+    clip: Clip
+    preview: str  # a data URI
+
+
+@dataclass(frozen=True)
+class Workshop:
+    """`folder` is the only place that the server writes to or serves from."""
+
+    folder: Path
+    library: Path | None = None
+    search: str | None = None
+
+    def _candidates(self, source: str, clips: list[Clip]) -> list[Candidate]:
+        previews = (
+            media.mp3(*opening(Path(str(clip.content)), PREVIEW_SECONDS), kilobits=64) for clip in clips
+        )
+        return [
+            Candidate(source, clip, media.data_uri("audio/mpeg", sound))
+            for clip, sound in zip(clips, previews, strict=True)
+        ]
+
+    def by_keywords(self, text: str) -> tuple[list[Candidate], list[str]]:
+        """Examples for each of the keywords, which commas separate, and any notices."""
+        keywords = [word.strip() for word in text.split(",") if word.strip()]
+        if not keywords:
+            raise InputError("type one or more keywords, with commas between them")
+        check_names(keywords)
+        finder = Finder(self.library, self.search, KEYWORD_EXAMPLES)
+        return [
+            each for word in keywords for each in self._candidates(word, finder.by_keyword(word))
+        ], finder.notices
+
+    def from_uploads(self, name: str, files: list[str] | None) -> tuple[list[Candidate], list[str]]:
+        if not name.strip() or not files:
+            raise InputError("give the sound a name, and choose one or more clips of it")
+        check_names([name.strip()])
+        finder = Finder()
+        return self._candidates(name.strip(), finder.clips(list(files), name)), finder.notices
+
+    def job(self, label: str, preset: str, ticked: list[Candidate], background: bool, sources: int) -> Job:
+        if JOBS[label] == "separate":
+            return Separate(preset=preset)
+        if JOBS[label] == "blind":
+            return Blind(sources, preset=preset)
+        names = dict.fromkeys(each.source for each in ticked)
+        wanted = [(name, [each.clip for each in ticked if each.source == name]) for name in names]
+        return Extract.of(wanted, background, Finder(), preset=preset)
+
+    def run(self, job: Job, recording: str | None, progress: Progress) -> tuple[Path, Record]:
+        if not recording:
+            raise InputError("drop in a recording first")
+        folder = Path(tempfile.mkdtemp(dir=self.folder)) / "stems"
+        return folder, run_file(job, Path(recording), folder, Output(reporter=report), progress)[0]
+
+    def sentence(self, text: str) -> str:
+        """A message as a sentence, without the folder that uploads land in."""
+        text = re.sub(re.escape(str(self.folder)) + r"[/\\][^/\\]+[/\\]", "", text)
+        return (text if ":" in text.partition(" ")[0] else text[:1].upper() + text[1:]).rstrip(".") + "."
