@@ -36,7 +36,7 @@ def _recording(given: Any, rate: int | None) -> Recording:
     """From a file, (audio, rate), or audio at `rate`."""
     if isinstance(given, str | os.PathLike):
         return from_file(given)
-    return from_array(*given) if isinstance(given, tuple) and len(given) == 2 else from_array(given, rate)  # type: ignore[arg-type]
+    return from_array(*given) if isinstance(given, tuple) and len(given) == 2 else from_array(given, rate)
 
 
 def separate(
@@ -203,7 +203,7 @@ def audio_problem(audio: ArrayLike, rate: int, *, method: str = "bgs", seed: int
     )
     if recording.frames > fitter.block_samples:
         raise InputError(
-            f"the clip is {recording.seconds:.1f} s long, but one block is {fitter.block_samples / rate:.1f} s"
+            f"the clip is {recording.seconds:.1f} s, but one block is {fitter.block_samples / rate:.1f} s"
         )
     spectrogram = Spectrogram(recording.read(), fitter.stft, fitter.bands)
     fitter.segments = -(-len(spectrogram.power) // fitter.segment_frames)

@@ -1,10 +1,13 @@
 """Shapes, scales and products, as every solver and the sampler want them."""
 
 from functools import partial
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+AnyArray: TypeAlias = Any  # a NumPy array on its way into jitted code, or a JAX array
 
 # GPUs and TPUs round the operands of a product unless told not to.
 matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)

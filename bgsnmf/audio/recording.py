@@ -13,6 +13,8 @@ from bgsnmf import checks
 from bgsnmf.audio import decoders
 from bgsnmf.errors import InputError, warn
 
+KEPT_VALUES = 2**17  # a file with no more samples than this is decoded only once
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -86,12 +88,12 @@ def from_array(audio: ArrayLike, rate: float) -> Recording:
     if channels > checks.MAX_CHANNELS >= frames:
         raise InputError(f"audio of shape {samples.shape} has too many channels: pass (frames, channels)")
     _check_limits(rate, channels, frames)
-    return Recording(rate, channels, frames, lambda: iter([samples]))
+    return Recording(rate, channels, frames, [samples].__iter__)
 
 
-def _scan(path: Path, decoder: decoders.Decoder) -> int:
-    """Count the frames by decoding them all, since a header's length can be far off."""
-    frames = 0
+def _scan(path: Path, decoder: decoders.Decoder) -> tuple[int, list[np.ndarray]]:
+    """Count the frames by decoding all, since a header can be far off. A short file's chunks are kept."""
+    frames, kept = 0, []
     for chunk in decoder.chunks():
         frames += len(chunk)
         try:
@@ -100,7 +102,8 @@ def _scan(path: Path, decoder: decoders.Decoder) -> int:
             raise InputError(f"{path}: {error}") from None
         if not np.isfinite(chunk).all():
             raise InputError(f"{path}: holds NaN or infinite samples")
-    return frames
+        kept = [*kept, chunk] if frames * decoder.channels <= KEPT_VALUES else []
+    return frames, kept
 
 
 def from_file(file: str | os.PathLike[str]) -> Recording:
@@ -114,14 +117,15 @@ def from_file(file: str | os.PathLike[str]) -> Recording:
         failed = False
         for decoder in decoders.candidates(path):
             try:
-                frames = _scan(path, decoder)
+                frames, kept = _scan(path, decoder)
             except soundfile.SoundFileError:
                 failed = True
                 continue
             if frames:
                 notice = f"{path}: cut short or damaged; read {frames / decoder.rate:.2f} s"
                 notices = (notice,) if decoder.damaged or failed else ()
-                return Recording(decoder.rate, decoder.channels, frames, decoder.chunks, notices)
+                chunks = kept.__iter__ if kept else decoder.chunks
+                return Recording(decoder.rate, decoder.channels, frames, chunks, notices)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from error
     raise InputError(f"{path}: holds no audio samples")

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bgsnmf.arrays import AnyArray
 from bgsnmf.bayes import annealing, parts
 from bgsnmf.bayes.problem import SUBSPACES, Problem, State, per_entry, size_of
 from bgsnmf.bayes.settings import Schedule
@@ -25,8 +26,8 @@ Arrays = dict[str, np.ndarray]
 class Measure(NamedTuple):
     """How much each frame and each feature counts towards a source's total energy."""
 
-    frames: Array  # (segment, frame)
-    features: Array
+    frames: AnyArray  # (segment, frame)
+    features: AnyArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,4 +171,4 @@ def sample(
     results = thread_map(run, range(schedule.chains), max(cores(), len(devices)), on_failure=stop.set)
     means, *per_chain = zip(*results, strict=True)
     stacked = ({name: np.stack([each[name] for each in group]) for name in group[0]} for group in per_chain)
-    return Chains({name: sum(each[name] for each in means) / len(means) for name in means[0]}, *stacked)
+    return Chains({name: np.mean([each[name] for each in means], axis=0) for name in means[0]}, *stacked)

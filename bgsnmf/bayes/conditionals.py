@@ -31,9 +31,9 @@ class Gamma(NamedTuple):
 
 
 class GammaShape(NamedTuple):
-    """The shape α of `count` draws from Gamma(α, β), with β integrated out."""
+    """The shape α of `entries` draws from Gamma(α, β), with β integrated out."""
 
-    count: Array
+    entries: Array
     total: Array
     log_total: Array
     floor: Array  # of α's shifted exponential prior
@@ -44,14 +44,14 @@ class GammaShape(NamedTuple):
     def log_density(self, alpha: Array) -> Array:
         """−decay α + α Σ log x − n log Γ(α) + log Γ(a₀ + nα) − (a₀ + nα) log(b₀ + Σx)."""
         rate = self.rate_given(alpha)
-        value = alpha * (self.log_total - self.decay) - self.count * gammaln(alpha)
+        value = alpha * (self.log_total - self.decay) - self.entries * gammaln(alpha)
         return jnp.where(
             alpha > self.floor, value + gammaln(rate.shape) - rate.shape * jnp.log(rate.rate), -jnp.inf
         )
 
     def rate_given(self, alpha: Array) -> Gamma:
         """β ~ Gamma(a₀ + nα, b₀ + Σx)."""
-        return Gamma(self.rate_shape + self.count * alpha, self.rate_rate + self.total)
+        return Gamma(self.rate_shape + self.entries * alpha, self.rate_rate + self.total)
 
 
 class Ridge(NamedTuple):

@@ -4,7 +4,7 @@ Every factor of the model has such a conditional. A factor is laid out as (batch
 position). Positions that do not interact are drawn in parallel, and only the components loop.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ def _draw_banded(x: Array, gram: Array, linear: Array, noise: Array) -> Array:
     sides = jnp.stack([gram[:, d] if d > 0 else shift(gram[:, -d], d).swapaxes(1, 2) for d in distances], 3)
     places = np.arange(steps * width).reshape(steps, width).T
 
-    def one(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
+    def one(x: Array, inputs: Any) -> tuple[Array, None]:
         at, centre, sides, linear, noise = inputs
         around = at + np.array(distances)[:, None]
         neighbours = jnp.where((around >= 0) & (around < size), x[:, :, jnp.clip(around, 0, size - 1)], 0)

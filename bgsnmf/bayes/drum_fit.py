@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from bgsnmf.arrays import matmul
+from bgsnmf.arrays import AnyArray, matmul
 from bgsnmf.bayes import parts, start
 from bgsnmf.bayes.drum_priors import Grid, drum_shape, frame_mean
 from bgsnmf.bayes.problem import Problem, Shape, State
@@ -19,15 +19,15 @@ PRIOR_COUNTS = 1.5  # the pull of a basis towards its prior mean, as mass in eac
 # A drum covers much of the spectrum. A basis that explains less than this mean share of the bands
 # is more likely the attack of a note, and its price rises towards the surcharge.
 DRUM_SHARE, SHARE_SLOPE, SURCHARGE = 0.03, 2.18, 0.4
-VARIANCE_FLOOR = 0.01  # for data of mean one
+VARIANCE_FLOOR = 0.02  # for data of mean one
 # The sampler follows the costs further than forty updates do, so it gets milder ones.
-SAMPLED_COST_SHARE, SAMPLED_PRICE = 0.7, 0.005
+SAMPLED_COST_SHARE, SAMPLED_PRICE = 0.5, 0.003
 
 
 class Kit(NamedTuple):
     """Common bases known beforehand: from the block before, or from a drums-only clip."""
 
-    bases: Array
+    bases: AnyArray
     trust: float  # their share in the prior mean
     counts: float  # replaces PRIOR_COUNTS
 

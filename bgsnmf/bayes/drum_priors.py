@@ -71,7 +71,8 @@ class Grid(NamedTuple):
             triangles(frequencies, np.array(centres)),
             triangles(np.arange(LAG_KNOTS[-1] + 1), np.array(LAG_KNOTS)).T,
             knots.astype(np.float32),
-            *(triangles(np.log1p(hz), np.log(ANCHORS)) for hz in (frequencies, np.array(centres))),
+            triangles(np.log1p(frequencies), np.log(ANCHORS)),
+            triangles(np.log1p(centres), np.log(ANCHORS)),
             sizes.astype(np.float32),
         )
 

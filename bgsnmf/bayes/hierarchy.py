@@ -32,7 +32,7 @@ def model(X: Any, **settings: Any) -> None:
     state: State = {name: jnp.zeros(shape) for name, shape in shapes.items()}
 
     def sample(name: str, prior: dist.Distribution) -> Any:
-        state[name] = numpyro.sample(name, prior.expand(shapes[name]).to_event())  # type: ignore[assignment]
+        state[name] = numpyro.sample(name, prior.expand(shapes[name]).to_event())
         return state[name]
 
     for space in problem.subspaces:

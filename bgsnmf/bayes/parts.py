@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import einsum, matmul
+from bgsnmf.arrays import AnyArray, einsum, matmul
 from bgsnmf.bayes.problem import Problem, Shape, State, shift
 
 
-def end_to_end(weights: Array) -> Array:
+def end_to_end(weights: AnyArray) -> AnyArray:
     """(segment, basis, frame) as (basis, all frames)."""
     return weights.transpose(1, 0, 2).reshape(weights.shape[1], -1)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from bgsnmf import checks
-from bgsnmf.arrays import einsum, matmul
+from bgsnmf.arrays import AnyArray, einsum, matmul
 from bgsnmf.bayes.settings import ModelSettings
 from bgsnmf.errors import InputError
 
@@ -47,10 +47,10 @@ class Shape:
         pairs = jnp.stack([self.bumps * shift(self.bumps, d) for d in range(2)])
         return matmul(self.precision[:, None], pairs)
 
-    def knot_gram(self) -> Array:
-        """(segment, reach, knot, feature): Σ_k precision · knot q · knot q + d."""
+    def knot_gram(self, valid: Array) -> Array:
+        """(segment, reach, knot, feature): Σ_k precision · knot q · knot q + d, over real frames."""
         pairs = jnp.stack([self.knots * shift(self.knots, d) for d in range(self.reach)])
-        return einsum("dmq,lmf->ldqf", pairs, self.precision)
+        return einsum("dmq,lmf->ldqf", pairs, self.precision * valid[..., None])
 
 
 @jax.tree_util.register_dataclass
@@ -58,8 +58,8 @@ class Shape:
 class Problem:
     """Data and model settings as one JAX pytree, which `model` and `BGSGibbs` take in place of X."""
 
-    data: Array  # (segment, frame, feature)
-    valid: Array  # (segment, frame): 0 on padding, which carries no likelihood and no counts
+    data: AnyArray  # (segment, frame, feature)
+    valid: AnyArray  # (segment, frame): 0 on padding, which carries no likelihood and no counts
     settings: ModelSettings = field(metadata={"static": True})
     shape: Shape | None = None
     grams: tuple[Array, Array] | None = None  # of the shape's bumps and knots: made once, used every sweep
@@ -90,7 +90,9 @@ class Problem:
         return cls(data, valid, ModelSettings(**settings))
 
     def shaped(self, shape: Shape) -> "Problem":
-        return Problem(self.data, self.valid, self.settings, shape, (shape.bump_gram(), shape.knot_gram()))
+        return Problem(
+            self.data, self.valid, self.settings, shape, (shape.bump_gram(), shape.knot_gram(self.valid))
+        )
 
     def site_shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of every sample site. An empty subspace has sites of size zero."""

@@ -17,7 +17,7 @@ ORDER = ("common_bases", "common_weights", "individual_bases", "individual_weigh
 
 
 def _in_bumps(problem: Problem, state: State) -> tuple[Shape, Array, Array, Array]:
-    """Over all frames: τ w (X − A_h S_h) on the bumps, τ · cost, and τ w on pairs of bumps (frame, 2, bump)."""
+    """Over all frames: τ w (X − A_h S_h) on the bumps, τ · cost, and τ w on pairs of bumps."""
     shape, grams = problem.shape, problem.grams
     assert shape is not None and grams is not None
     tau = state["noise_precision"][..., None] * problem.valid[..., None]

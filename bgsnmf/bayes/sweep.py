@@ -47,7 +47,7 @@ def draw_shapes(seeds: Array, problem: Problem, state: State) -> State:
             targets[f"{space}_sparsity_shape"] = conditionals.sparsity_shape(problem, state, space)
     target, unravel = _joined(targets)
     current = ravel_pytree({site: state[site] for site in targets})[0]
-    shapes = unravel(conditionals.metropolis(seeds[0], current, target, target.count**-0.5))
+    shapes = unravel(conditionals.metropolis(seeds[0], current, target, target.entries**-0.5))
     rates = {site.removesuffix("shape") + "rate": targets[site].rate_given(shapes[site]) for site in targets}
     return state | shapes | _draw_gammas(seeds[1], rates)
 

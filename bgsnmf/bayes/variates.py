@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 TINY = 1e-30  # the smallest value of a factor: its logarithm must exist
-TAIL = 5.0  # standard deviations, from which the cut normal is drawn by its hazard
+TAIL = 10.0  # standard deviations, from which the cut normal is drawn by its hazard
 
 
 def seeds_from(key: Array, count: int) -> Array:
@@ -39,7 +39,7 @@ def positive_normal(u: Array, linear: Array, precision: Array) -> Array:
     """Turn uniform `u` into a draw from exp(linear · x − precision · x²/2) on x > 0.
 
     This inverts the survival function. Far out, where it underflows, the cumulative hazard is
-    inverted instead: it is quadratic in x to within 1e-4, and exact at precision 0.
+    inverted instead: it is quadratic in x to within 1e-5, and exact at precision 0.
     """
     precision += TINY
     deviation = jnp.sqrt(precision) / precision  # XLA's rsqrt is ten times slower on a CPU

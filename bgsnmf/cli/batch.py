@@ -126,7 +126,7 @@ class Batch:
     def run(
         self, make_job: Callable[[], Job], examples: Callable[[Job], list[Path]] = lambda job: []
     ) -> bool:
-        """Return whether every stem was written. `examples` lists further inputs that must not be replaced."""
+        """Return whether every stem was written. `examples` lists further inputs to keep safe."""
         files, errors = inputs.expand(self.paths)
         for error in errors:
             terminal.complain("error", error)

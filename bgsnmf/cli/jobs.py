@@ -54,7 +54,7 @@ def separate(
     draws: Annotated[
         int | None,
         Option(
-            metavar="N", help="Sweeps kept in each chain.", show_default="30; best: 80; paper's methods: 800"
+            metavar="N", help="Sweeps kept in each chain.", show_default="30; best: 70; paper's methods: 800"
         ),
     ] = None,
     warmup: Annotated[
@@ -90,7 +90,7 @@ def separate(
 
 
 def _example_files(job: Any) -> list[Path]:
-    return [clip.content for source in job.sources.values() if isinstance(source, list) for clip in source]
+    return [clip.path for source in job.sources.values() if isinstance(source, list) for clip in source]
 
 
 def extract(
@@ -99,7 +99,7 @@ def extract(
         list[str],
         Option(
             metavar="NAME[=PATH]",
-            help="A sound to extract: a keyword, or a name with a clip, a folder or a dictionary. Repeat it for each.",
+            help="A keyword, or a name with a clip, a folder or a dictionary. Repeat it for each sound.",
         ),
     ],
     output: o.Folder = Path("separated"),

@@ -106,7 +106,9 @@ def nmf(
     mask = _free_mask(free, count, learn)
     run = descend(
         data,
-        Factors((given / sums).astype(np.float32), (start * given.any(axis=0)[:, None]).astype(np.float32)),
+        Factors(
+            (given / sums).astype(np.float32), (start * (given.max(axis=0)[:, None] > 0)).astype(np.float32)
+        ),
         mask if mask.any() else None,
         penalties,
         checks.amount("tolerance", tolerance),

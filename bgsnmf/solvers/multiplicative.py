@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import matmul
+from bgsnmf.arrays import AnyArray, matmul
 from bgsnmf.solvers.divergences import DIVERGENCES, Divergence
 from bgsnmf.solvers.penalties import Penalty
 
@@ -22,8 +22,8 @@ CEILING = 1e4
 
 
 class Factors(NamedTuple):
-    atoms: Array  # (features, atoms)
-    weights: Array  # (atoms, frames)
+    atoms: AnyArray  # (features, atoms)
+    weights: AnyArray  # (atoms, frames)
 
 
 class Run(NamedTuple):

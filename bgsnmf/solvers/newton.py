@@ -4,7 +4,7 @@ The problem is scaled so that each frame sums to one and each atom costs one:
 minimise Σw − Σ x log(Bᵀw), whose gradient is 1 − B(x / x̂). Atoms are the rows of B.
 
 The paper adds one atom every second step and drops one a step. Here a step fills the free slots
-with the atoms of most negative gradient, and may drop many: coordinate descent on the Newton
+with atoms of steep negative gradient, and may drop many: coordinate descent on the Newton
 model picks the atoms that stay, and a full Newton solve sets their weights.
 """
 
@@ -16,20 +16,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import einsum, matmul
+from bgsnmf.arrays import AnyArray, einsum, matmul
 
 FLOOR = 1e-15  # added to the model, for bins that no active atom covers yet
 RIDGE = 1e-5  # on a Hessian with unit diagonal: duplicate atoms make it singular
 DESCENT_SWEEPS = 4
 NEWTON_SOLVES = 2
-STEP_LENGTHS = np.float32([1, 0.7, 0.3, 0.05, 0.002])
+STEP_LENGTHS = np.array([1, 0.7, 0.3, 0.05, 0.002], np.float32)
 
 
 class ActiveSet(NamedTuple):
     """Fixed-size buffers (frames, slots), in use from the left. A free slot has weight zero."""
 
-    atoms: Array
-    weights: Array
+    atoms: AnyArray
+    weights: AnyArray
 
 
 def kkt_residual(weights: Array, gradient: Array) -> Array:
@@ -41,6 +41,20 @@ def kkt_residual(weights: Array, gradient: Array) -> Array:
 def best_single_atom(frames: Array, atoms: Array) -> Array:
     """The atom that fits each frame best by itself. In this scaling its weight is one."""
     return matmul(frames, jnp.log(atoms + FLOOR).T).argmax(axis=1)
+
+
+def _steepest(descent: Array, count: int) -> tuple[Array, Array]:
+    """The largest entry in each of `count` interleaved groups of atoms, and its atom.
+
+    That includes the largest of all, and takes no sort.
+    """
+    padded = jnp.pad(descent, ((0, 0), (0, -descent.shape[1] % count)), constant_values=-2)
+    groups = padded.reshape(len(descent), -1, count)
+    largest = groups.max(axis=1)
+    places = jnp.where(groups == largest[:, None], jnp.arange(groups.shape[1], dtype=float)[:, None], 0).max(
+        axis=1
+    )
+    return largest, places.astype(int) * count + jnp.arange(count)
 
 
 def _coordinate_descent(hessian: Array, gradient: Array, start: Array) -> Array:
@@ -56,13 +70,36 @@ def _coordinate_descent(hessian: Array, gradient: Array, start: Array) -> Array:
     return jax.lax.fori_loop(0, DESCENT_SWEEPS * len(rows), one, (start, gradient))[0]
 
 
+def _solve(systems: Array, targets: Array) -> Array:
+    """Solve positive definite systems by Cholesky, one column at a time for the whole batch.
+
+    On a CPU, JAX's own batched Cholesky waits on XLA's thread pool, and deadlocks when as many calls
+    as there are cores run at once.
+    """
+    size = targets.shape[1]
+    rows = jnp.concatenate([systems, targets[:, :, None]], axis=2)  # the last column solves L y = b
+
+    def factor(j: Array, upper: Array) -> Array:
+        row = rows[:, j] - matmul(upper[:, None, :, j], upper)[:, 0]
+        return upper.at[:, j].set(
+            jnp.where(jnp.arange(size + 1) >= j, row, 0) / jnp.sqrt(jnp.maximum(row[:, j, None], RIDGE))
+        )
+
+    upper = jax.lax.fori_loop(0, size, factor, jnp.zeros_like(rows))
+
+    def back(step: Array, x: Array) -> Array:
+        j = size - 1 - step
+        return x.at[:, j].set((upper[:, j, size] - (upper[:, j, :size] * x).sum(axis=1)) / upper[:, j, j])
+
+    return jax.lax.fori_loop(0, size, back, jnp.zeros_like(targets))
+
+
 def _newton(hessian: Array, gradient: Array, start: Array, point: Array) -> Array:
     """Solve the Newton model on the atoms that `point` uses, and go as far as pays."""
     on = point > 0
     slope = gradient + einsum("nij,nj->ni", hessian, point - start)
     system = jnp.where(on[:, :, None] & on[:, None, :], hessian, 0) + RIDGE * jnp.eye(on.shape[1])
-    factor = jax.lax.linalg.cholesky(system, symmetrize_input=False)
-    direction = -jax.scipy.linalg.cho_solve((factor, True), (slope * on)[..., None])[..., 0]
+    direction = -_solve(system, slope * on)
     direction = jnp.where(jnp.isfinite(direction), direction, 0)
     reach = jnp.where(direction < 0, -point / direction, jnp.inf)
     # The paper's step, to the first weight that reaches zero, and longer ones that clip at zero.
@@ -87,7 +124,7 @@ def step(frames: Array, atoms: Array, active: ActiveSet, additions: int) -> tupl
     rows = jnp.arange(len(frames))[:, None]
     gradient = -descent[rows, kept]
     used = jnp.where(weights[:, :-additions] > 0, kept, len(atoms))
-    steepest, added = jax.lax.top_k(descent.at[rows, used].set(-1, mode="drop"), additions)
+    steepest, added = _steepest(descent.at[rows, used].set(-1, mode="drop"), additions)
     chosen = jnp.concatenate([kept, added], axis=1)
     gradient = jnp.concatenate([gradient, -steepest], axis=1)
     residual = kkt_residual(weights, gradient)
@@ -113,7 +150,7 @@ def step(frames: Array, atoms: Array, active: ActiveSet, additions: int) -> tupl
     weights = jnp.maximum(weights + length[:, None] * direction, 0)
     # Where the model is far below a bin, Newton only doubles it each step. A multiplicative update
     # gets there at once and never raises the objective.
-    far = steepest[:, :1] > 1e3
+    far = steepest.max(axis=1, keepdims=True) > 1e3
     moved = model * (1 + length[:, None] * change) + FLOOR
     weights = jax.lax.cond(
         far.any(),

@@ -37,14 +37,17 @@ class SparseCode:
 
 def _active_set(frames: np.ndarray, atoms: Array, tolerance: float, limit: int) -> tuple[np.ndarray, ...]:
     count, additions = len(frames), min(ADDITIONS, len(atoms))
-    chosen, weights = np.zeros((count, 1), np.int32), frames.any(axis=1)[:, None].astype(np.float32)
+    chosen, weights = (
+        np.zeros((count, 1), np.int32),
+        (frames.max(axis=1, keepdims=True) > 0).astype(np.float32),
+    )
     residual, steps = np.zeros(count, np.float32), np.zeros(count, int)
     going = np.flatnonzero(weights[:, 0])
     for rows in _batches(going):
         chosen[rows, 0] = np.asarray(newton.best_single_atom(pad_to(frames[rows], BATCH), atoms))[: len(rows)]
 
     def advance(rows: np.ndarray) -> np.ndarray:
-        slots = bucket(np.count_nonzero(weights[rows], axis=1).max() + additions, 2 * ADDITIONS)
+        slots = bucket(np.count_nonzero(weights[rows], axis=1).max() + additions, ADDITIONS)
         padded = np.resize(rows, BATCH)
         active = newton.ActiveSet(chosen[padded, :slots], weights[padded, :slots])
         moved, before = newton.step(frames[padded], atoms, active, additions)
@@ -57,7 +60,7 @@ def _active_set(frames: np.ndarray, atoms: Array, tolerance: float, limit: int) 
 
     while len(going):
         sizes = np.count_nonzero(weights[going], axis=1)
-        slots = max(weights.shape[1], bucket(sizes.max() + additions, 2 * ADDITIONS))
+        slots = max(weights.shape[1], bucket(sizes.max() + additions, ADDITIONS))
         chosen, weights = pad_to(chosen, slots, 1), pad_to(weights, slots, 1)
         # Frames with like numbers of atoms share a batch, so that few slots go unused.
         going = np.concatenate(thread_map(advance, _batches(going[np.argsort(-sizes, kind="stable")])))
@@ -75,7 +78,7 @@ def _dense(
     frames: np.ndarray, atoms: Array, tolerance: float, limit: int, rule: str
 ) -> tuple[np.ndarray, ...]:
     size = min(DENSE_BATCH, len(frames))
-    results = (
+    results: tuple[np.ndarray, ...] = (
         np.empty((len(frames), len(atoms)), np.float32),
         np.empty(len(frames)),
         np.empty(len(frames), int),
@@ -132,8 +135,8 @@ def sparse_code(
     converged = residual <= tolerance
     if not converged.all():
         warnings.warn(
-            f"{np.count_nonzero(~converged)} of {len(frames)} frames reached max_steps={max_steps} with a KKT "
-            f"residual of up to {residual.max():.2g}; raise max_steps or tolerance",
+            f"{np.count_nonzero(~converged)} of {len(frames)} frames reached max_steps={max_steps} with a "
+            f"KKT residual of up to {residual.max():.2g}; raise max_steps or tolerance",
             InputWarning,
             stacklevel=2,
         )

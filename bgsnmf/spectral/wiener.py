@@ -1,7 +1,7 @@
 """Analysis and Wiener filtering: the way in and the way out for every method."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -41,7 +41,9 @@ class Spectrogram:
         """(frames, bands): the channels' mean power, for audio at peak 1. A downmix could cancel."""
         channels = self.audio.shape[1]
         spectra = (self._spectrum(channel) for channel in range(channels))
-        return sum(self.bands.pool(z.real**2 + z.imag**2) for z in spectra) / np.float32(channels)
+        return reduce(np.add, (self.bands.pool(z.real**2 + z.imag**2) for z in spectra)) / np.float32(
+            channels
+        )
 
     def stems(self, masks: np.ndarray) -> np.ndarray:
         """Apply masks (sources, frames, bands) to each channel. Return (sources, samples, channels).

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
@@ -57,7 +58,7 @@ def plan(frames: int, size: int, overlap: int) -> list[Block]:
     starts = [index * (frames - size) // (count - 1) for index in range(count)]
     borders = [
         0,
-        *((earlier + size + later) // 2 for earlier, later in zip(starts, starts[1:], strict=False)),
+        *((earlier + size + later) // 2 for earlier, later in pairwise(starts)),
         frames,
     ]
     return [Block(start, start + size, *borders[index : index + 2]) for index, start in enumerate(starts)]
@@ -65,7 +66,7 @@ def plan(frames: int, size: int, overlap: int) -> list[Block]:
 
 def _half_fade(blocks: list[Block]) -> int:
     """Half the longest crossfade that fits every overlap and meets no other."""
-    overlaps = [min(a.stop - a.last, b.first - b.start) for a, b in zip(blocks, blocks[1:], strict=False)]
+    overlaps = [min(a.stop - a.last, b.first - b.start) for a, b in pairwise(blocks)]
     return min(overlaps + [(block.last - block.first) // 2 for block in blocks[1:-1]], default=0)
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bgsnmf.audio.recording import from_file
+from bgsnmf.audio.recording import Recording, from_file
 from bgsnmf.tasks.file_run import REPORT_SECONDS, Record
 from bgsnmf.tasks.findings import Findings
 from bgsnmf.views import media, pages
@@ -13,9 +13,8 @@ from bgsnmf.views.separation import Separation
 TRACK_SECONDS = 1200  # over all tracks, so that many stems still fit the page
 
 
-def opening(path: Path, seconds: float) -> tuple[np.ndarray, int]:
-    """The start of a file, in a form that a browser plays."""
-    recording = from_file(path)
+def opening(recording: Recording, seconds: float) -> tuple[np.ndarray, int]:
+    """The start of a recording, in a form that a browser plays."""
     frames = min(recording.frames, round(seconds * recording.rate))
     step = 30 * recording.rate
     spans = recording.spans((start, min(start + step, frames)) for start in range(0, frames, step))
@@ -25,7 +24,7 @@ def opening(path: Path, seconds: float) -> tuple[np.ndarray, int]:
 
 def report(folder: Path, record: Record, findings: Findings) -> str:
     seconds = min(REPORT_SECONDS, TRACK_SECONDS / (len(record["stems"]) + 1))
-    openings = {name: opening(folder / file, seconds) for name, file in record["stems"].items()}
+    openings = {name: opening(from_file(folder / file), seconds) for name, file in record["stems"].items()}
     stems = {name: audio for name, (audio, _) in openings.items()}
     result = Separation(
         stems=stems, rate=next(iter(openings.values()))[1], settings=record["settings"], **vars(findings)

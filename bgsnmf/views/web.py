@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from bgsnmf.audio.recording import from_file
 from bgsnmf.errors import InputError, missing_extra
 from bgsnmf.tasks.file_run import REPORT
 from bgsnmf.tasks.stream import PRESETS
@@ -109,7 +110,7 @@ def _page(gr: Any, shop: Workshop) -> Any:
             off: frozenset[int],
             rest: bool,
             sources: int,
-            progress: Any = gr.Progress(),
+            progress: Any = gr.Progress(),  # noqa: B008  (Gradio finds it by this default)
         ) -> tuple[str, str, Any]:
             try:
                 progress(0, desc="Separating")
@@ -120,7 +121,7 @@ def _page(gr: Any, shop: Workshop) -> Any:
             except (InputError, OSError) as error:
                 return _paragraphs(shop, [str(error)]), "", gr.File(visible=False)
             sounds = {
-                name: media.mp3(*opening(folder / file, PLAYED_SECONDS))
+                name: media.mp3(*opening(from_file(folder / file), PLAYED_SECONDS))
                 for name, file in record["stems"].items()
             }
             return (

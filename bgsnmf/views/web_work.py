@@ -38,9 +38,7 @@ class Workshop:
     search: str | None = None
 
     def _candidates(self, source: str, clips: list[Clip]) -> list[Candidate]:
-        previews = (
-            media.mp3(*opening(Path(str(clip.content)), PREVIEW_SECONDS), kilobits=64) for clip in clips
-        )
+        previews = (media.mp3(*opening(clip.recording, PREVIEW_SECONDS), kilobits=64) for clip in clips)
         return [
             Candidate(source, clip, media.data_uri("audio/mpeg", sound))
             for clip, sound in zip(clips, previews, strict=True)

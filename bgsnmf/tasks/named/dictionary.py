@@ -45,7 +45,8 @@ class Dictionary:
             raise InputError("the method and the examples' names must be text")
 
     def __repr__(self) -> str:
-        return f"<Dictionary: {self.atoms.shape[1]} {self.method} atoms from {len(self.credits)} examples at {self.rate} Hz>"
+        atoms, examples = self.origin.shape
+        return f"<Dictionary: {atoms} {self.method} atoms from {examples} examples at {self.rate} Hz>"
 
     def _header(self) -> dict[str, Any]:
         fields = {

@@ -73,7 +73,7 @@ class Fitter:
     def _sparse_code(self, data: np.ndarray, atoms: np.ndarray, strength: float) -> Factors:
         norms = np.linalg.norm(atoms, axis=0) + 1e-30
         code = sparse_code(data, atoms / norms, sparsity=strength, tolerance=ASNA_TOLERANCE[self.preset])
-        return Factors(atoms, code.weights / norms[:, None])  # type: ignore[arg-type]
+        return Factors(atoms, code.weights / norms[:, None])
 
     def fits(self, data: np.ndarray, seed: list[int]) -> tuple[list[Factors], float]:
         """The fits to average, with any background's atoms last, and the largest λ₀ among them.
@@ -93,7 +93,7 @@ class Fitter:
             atoms = np.concatenate([self.atoms.values, random_atoms(rng, data, extra)], axis=1)
             weights = random_weights(rng, padded, len(free))
             weights[free] *= recipe.background_start
-            first = Factors(atoms, weights)  # type: ignore[arg-type]
+            first = Factors(atoms, weights)
             return self._descend(
                 padded, first, free, self._penalties(strength, data.size, extra), recipe.fit_iterations
             )
@@ -106,7 +106,7 @@ class Fitter:
         )
         fits = thread_map(lambda strength: fit(0, strength), strengths)
         if choosing:
-            losses = [float(objective(padded, each, DIVERGENCES[recipe.divergence], ())) for each in fits]  # type: ignore[arg-type]
+            losses = [float(objective(padded, each, DIVERGENCES[recipe.divergence], ())) for each in fits]
             passed = [k for k, loss in enumerate(losses) if k == 0 or loss <= (1 + LOSS_ALLOWED) * losses[0]]
             fits, strengths = [fits[k] for k in passed], [strengths[k] for k in passed]
         if recipe.choose and extra:
@@ -118,4 +118,4 @@ class Fitter:
             )
         if recipe.learning == "clusters":  # the updates above only found the background's atoms
             return [self._sparse_code(data, np.asarray(fits[0].atoms), usual)], usual
-        return [Factors(np.asarray(W), np.asarray(H)[:, :frames]) for W, H in fits], strengths[-1]  # type: ignore[arg-type]
+        return [Factors(np.asarray(W), np.asarray(H)[:, :frames]) for W, H in fits], strengths[-1]

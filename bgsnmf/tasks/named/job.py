@@ -75,8 +75,8 @@ class Extract:
         for name, dictionary in saved.items():
             if dictionary.method not in RECIPES or RECIPES[dictionary.method].kind != recipe.kind:
                 raise InputError(
-                    f"the dictionary of {name!r} was learnt with the method {dictionary.method!r} and does not "
-                    f"suit {self.method_name!r}; learn it again with that method"
+                    f"the dictionary of {name!r} was learnt with the method {dictionary.method!r} and "
+                    f"does not suit {self.method_name!r}; learn it again with that method"
                 )
         if len({dictionary.analysis for dictionary in saved.values()}) > 1:
             raise InputError(
@@ -189,7 +189,8 @@ class NamedSeparator:
             )
         if lowest < learning.RATE_TOLERANCE * min(self.rate, learning.TOP_RATE):
             self.notices.append(
-                f"the examples of {name!r} end at {lowest // 2} Hz; above that, the stems follow the octave below"
+                f"the examples of {name!r} end at {lowest // 2} Hz; above that, "
+                "the stems follow the octave below"
             )
         return int(np.count_nonzero(self.hz <= lowest / 2 + 1e-6))
 
@@ -235,9 +236,7 @@ class NamedSeparator:
         self.mass += level * sum(
             np.asarray(fit.weights)[: len(self.mass), own].sum(axis=1, dtype=float) for fit in fits
         )
-        return spectrogram.stems(
-            sum(self._masks(*map(np.asarray, fit)) for fit in fits) / np.float32(len(fits))
-        )
+        return spectrogram.stems(np.mean([self._masks(*fit) for fit in fits], axis=0))
 
     def findings(self) -> Findings:
         usage, credits = {}, {}

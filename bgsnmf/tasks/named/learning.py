@@ -32,7 +32,7 @@ def fit_clips(clips: list[Clip], rate: int, notice: Callable[[str], None]) -> li
     for clip in clips:
         if clip.rate < RATE_TOLERANCE * rate:
             notice(
-                f"skipped the example {clip.credit['name']!r}: {clip.rate} Hz is below the {rate} Hz of the rest"
+                f"skipped the example {clip.credit['name']!r}: {clip.rate} Hz is below the others' {rate} Hz"
             )
     return [clip for clip in clips if clip.rate >= RATE_TOLERANCE * rate]
 
@@ -43,7 +43,7 @@ def _columns(clip: Clip, analysis: Analysis, rate: int, most_values: int) -> np.
     )
     levels = columns.sum(axis=0)
     loud = np.flatnonzero(levels >= SILENCE**analysis.power * levels.max())
-    step = -(-len(loud) * len(columns) // most_values)
+    step = max(-(-len(loud) * len(columns) // most_values), analysis.span // 2)  # wide columns overlap
     return unit_mean(columns[:, loud[::step]])[0]
 
 
@@ -51,7 +51,7 @@ def _factorise(
     data: np.ndarray, count: int, recipe: Recipe, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     padded = pad_to(data, bucket(data.shape[1], 64), axis=1)
-    start = Factors(random_atoms(rng, data, count), random_weights(rng, padded, count))  # type: ignore[arg-type]
+    start = Factors(random_atoms(rng, data, count), random_weights(rng, padded, count))
     steps = recipe.learn_iterations
     run = descend(
         padded, start, np.ones(count, bool), divergence=recipe.divergence, iterations=steps, every=steps

@@ -15,6 +15,7 @@ from bgsnmf import checks
 from bgsnmf.audio.recording import Recording, from_array, from_file
 from bgsnmf.audio.resample import resample
 from bgsnmf.errors import InputError
+from bgsnmf.parallel import thread_map
 from bgsnmf.search import library as local
 from bgsnmf.search.example import Example
 from bgsnmf.storage import digest
@@ -26,18 +27,36 @@ DOWNLOADS = 12  # examples fetched for one keyword, unless told
 
 @dataclass(frozen=True, eq=False)
 class Clip:
-    """A checked example. A file is read again when it is needed, so a large folder takes no memory."""
+    """A checked example."""
 
-    content: Path | np.ndarray
-    rate: int
+    recording: Recording
+    path: Path | None
     digest: str
     credit: dict[str, str]
 
+    @property
+    def rate(self) -> int:
+        return self.recording.rate
+
     def excerpts(self, rate: int) -> Iterator[np.ndarray]:
-        recording = (
-            from_file(self.content) if isinstance(self.content, Path) else from_array(self.content, self.rate)
+        return (
+            resample(part, self.rate, rate) for part in self.recording.excerpts(EXCERPT_SECONDS, EXCERPTS)
         )
-        return (resample(part, self.rate, rate) for part in recording.excerpts(EXCERPT_SECONDS, EXCERPTS))
+
+
+def _clip(recording: Recording, path: Path | None, credit: dict[str, str]) -> Clip:
+    if not any(part.any() for part in recording.excerpts(EXCERPT_SECONDS, EXCERPTS)):
+        raise InputError(f"{credit['name']}: the example is silent")
+    mark = digest(path) if path else hashlib.sha256(recording.read().tobytes()).hexdigest()
+    return Clip(recording, path, mark, credit)
+
+
+def _from_file(example: Example) -> Clip | InputError:
+    path = example.path.absolute()  # a cluster's workers start in other folders
+    try:
+        return _clip(from_file(path), path, example.credit | {"name": example.name})
+    except InputError as error:
+        return error
 
 
 Source = list[Clip] | Dictionary
@@ -77,26 +96,15 @@ class Finder:
         if self.library is not None and not Path(self.library).is_dir():
             raise InputError(f"the library {self.library} is not a folder")
 
-    def _clip(self, recording: Recording, content: Path | np.ndarray, credit: dict[str, str]) -> Clip:
-        if not any(part.any() for part in recording.excerpts(EXCERPT_SECONDS, EXCERPTS)):
-            raise InputError(f"{credit['name']}: the example is silent")
-        self.notices += recording.notices
-        mark = digest(content) if isinstance(content, Path) else hashlib.sha256(content.tobytes()).hexdigest()
-        return Clip(content, recording.rate, mark, credit)
-
-    def _from_file(self, example: Example) -> Clip:
-        return self._clip(
-            from_file(example.path), example.path.absolute(), example.credit | {"name": example.name}
-        )
-
-    def _usable(self, examples: list[Example]) -> tuple[list[Clip], list[str]]:
-        clips, skipped = [], []
-        for example in examples:
-            try:
-                clips.append(self._from_file(example))
-            except InputError as error:
-                skipped.append(f"skipped {error}")
-        return clips, skipped
+    def _usable(self, examples: list[Example], otherwise: str | None = None) -> list[Clip]:
+        """The examples that can be read. If there is none, raise `otherwise`, or the first one's error."""
+        found = thread_map(_from_file, examples)
+        clips = [each for each in found if isinstance(each, Clip)]
+        if not clips:
+            raise InputError(otherwise or found[0])
+        self.notices += [f"skipped {each}" for each in found if isinstance(each, InputError)]
+        self.notices += [notice for clip in clips for notice in clip.recording.notices]
+        return clips
 
     def by_keyword(self, keyword: str) -> list[Clip]:
         if self.library is None and self.search is None:
@@ -108,12 +116,8 @@ class Finder:
             from bgsnmf.search.downloads import fetch
 
             examples += fetch(keyword, self.search, self.limit or DOWNLOADS, self.notices.append)
-        clips, skipped = self._usable(examples)
-        if not clips:
-            places = " or ".join(str(place) for place in (self.library, self.search) if place is not None)
-            raise InputError(f"no usable clip matches the keyword {keyword!r} in {places}")
-        self.notices += skipped
-        return clips
+        places = " or ".join(str(place) for place in (self.library, self.search) if place is not None)
+        return self._usable(examples, f"no usable clip matches the keyword {keyword!r} in {places}")
 
     def clips(self, given: Any, label: str) -> list[Clip]:
         """From a file, a folder, an array, (array, rate), or a list of those."""
@@ -122,17 +126,12 @@ class Finder:
         if isinstance(given, str | os.PathLike):
             path = Path(given)
             if not path.is_dir():
-                return [self._from_file(Example(path, path.name))]
-            clips, skipped = self._usable(local.in_folder(path))
-            if not clips:
-                raise InputError(f"{path}: the folder holds no usable clip")
-            self.notices += skipped
-            return clips
+                return self._usable([Example(path, path.name)])
+            return self._usable(local.in_folder(path), f"{path}: the folder holds no usable clip")
         if isinstance(given, np.ndarray) and self.rate is not None:
             given = given, self.rate
         if isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], int | float | np.number):
-            recording = from_array(*given)
-            return [self._clip(recording, recording.read(), {"name": label})]
+            return [_clip(from_array(*given), None, {"name": label})]
         if isinstance(given, list | tuple) and given:
             return [clip for k, each in enumerate(given, 1) for clip in self.clips(each, f"{label} {k}")]
         raise InputError(

@@ -58,7 +58,7 @@ class Collector:
             kept["common_bases"].append(run.factor_means["common_bases"][:1].copy())
             kept["individual_bases"].append(run.factor_means["individual_bases"][0, : len(segments)].copy())
             for name in ("common_weights", "individual_weights"):
-                kept[name].append(end_to_end(run.factor_means[name][0]).T[frames] * scale)  # type: ignore[arg-type]
+                kept[name].append(end_to_end(run.factor_means[name][0]).T[frames] * scale)
 
     def _joined(self, store: dict[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
         joined = {name: np.concatenate(values, axis=2) for name, values in store.items()}

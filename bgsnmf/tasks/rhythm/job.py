@@ -20,14 +20,14 @@ from bgsnmf.tasks.findings import Findings
 from bgsnmf.tasks.rhythm.collector import NAMES, Collector
 from bgsnmf.tasks.rhythm.method import Method, Sampling
 from bgsnmf.tasks.rhythm.published import SAMPLED, UNSAMPLED, Published
-from bgsnmf.tasks.rhythm.repeats import averaged_hits
 from bgsnmf.tasks.rhythm.shaped import Shaped
 from bgsnmf.tasks.stream import PRESETS, Block, Progress, own_frames, plan
 
 METHODS = ("bgs", *SAMPLED, *UNSAMPLED)
 # (chains, draws, warmup). The published default is the paper's 1,000 sweeps.
-SCHEDULES = {"fast": None, "default": (2, 30, 15), "best": (4, 80, 30)}
+SCHEDULES = {"fast": None, "default": (2, 30, 15), "best": (4, 70, 30)}
 PUBLISHED_SCHEDULES = {"fast": (2, 160, 40), "default": (2, 800, 200), "best": (4, 800, 200)}
+SEGMENTS = {"fast": 4, "default": 4, "best": 8}  # of 3 s, in one block of the method bgs
 OVERLAP_SHARE = 0.06  # of a block, at least
 EXAMPLE_SECONDS = 12
 
@@ -82,7 +82,11 @@ class Separate:
 
     def method_for(self, rate: int) -> Method:
         example = from_array(*self.rhythm_example) if self.rhythm_example else None
-        return Shaped(rate, example) if self.method == "bgs" else Published(self.method, rate, example)
+        return (
+            Shaped(rate, SEGMENTS[self.preset], example)
+            if self.method == "bgs"
+            else Published(self.method, rate, example)
+        )
 
     def open(self, recording: Recording, detail_seconds: float) -> "RhythmSeparator":
         return RhythmSeparator(self, recording, detail_seconds)
@@ -113,7 +117,7 @@ class RhythmSeparator:
         method = self.method
         segments = len(self.blocks) * method.segments_for(method.stft.frames(self.blocks[0].stop))
         size = (segments, method.segment_frames, len(method.bands.sizes))
-        layout = Problem(jax.ShapeDtypeStruct(size, np.float32), None, method.settings)  # type: ignore[arg-type]
+        layout = Problem(jax.ShapeDtypeStruct(size, np.float32), None, method.settings)
         bases = method.settings.common + method.settings.individual
         schedule.check_storage(segments * 6 * bases, size_of(layout.site_shapes()))
 
@@ -125,14 +129,13 @@ class RhythmSeparator:
         sampling = None
         if schedule:
             done, total = itertools.count(1), schedule.chains * (schedule.draws + schedule.warmup)
-            measure = Measure(method.cut(own), method.bands.sizes.astype(np.float32))  # type: ignore[arg-type]
+            measure = Measure(method.cut(own), method.bands.sizes.astype(np.float32))
             sampling = Sampling(schedule, measure, lambda: progress(next(done) / total))
         fit = method.fit(next(self.keys), problem, sampling)
         if schedule:
             self.collector.add(fit, scale, block.start / method.stft.rate, own)
         mask = fit.mask.reshape(-1, fit.mask.shape[2])[: len(own)]
-        stems = spectrogram.stems(np.stack([mask, 1 - mask]))
-        return averaged_hits(stems, method.stft.rate) if isinstance(method, Shaped) else stems
+        return method.stems(spectrogram, mask)
 
     def findings(self) -> Findings:
         if self.schedule:

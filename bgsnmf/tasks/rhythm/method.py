@@ -68,7 +68,7 @@ class Method:
         """The magnitudes at mean one, and the factor that restores their level."""
         magnitudes, scale = unit_mean(np.sqrt(spectrogram.power))
         data, valid = self.cut(magnitudes) + np.float32(DATA_FLOOR), self.cut(np.ones(len(magnitudes)))
-        return Problem(data, valid, self.settings), scale * spectrogram.peak * bool(magnitudes.any())  # type: ignore[arg-type]
+        return Problem(data, valid, self.settings), scale * spectrogram.peak * bool(magnitudes.any())
 
     def sampled_problem(self, key: Array, problem: Problem) -> Problem:
         """The problem that the chains sample."""
@@ -76,3 +76,7 @@ class Method:
 
     def fit(self, key: Array, problem: Problem, sampling: Sampling | None) -> BlockFit:
         raise NotImplementedError
+
+    def stems(self, spectrogram: Spectrogram, mask: np.ndarray) -> np.ndarray:
+        """(rhythmic, harmonic), from the rhythmic mask (frames, bands)."""
+        return spectrogram.stems(np.stack([mask, 1 - mask]))

@@ -59,7 +59,7 @@ class Published(Method):
                 np.concatenate([getattr(each, name) for each in (problem, self.drums)])
                 for name in ("data", "valid")
             )
-            problem = replace(problem, data=data, valid=valid)  # type: ignore[arg-type]
+            problem = replace(problem, data=data, valid=valid)
         A, S = parts.side_by_side(problem, clustered_factors(key, problem))
         data = problem.data * problem.valid[..., None]
         if self.name == "nmf":

@@ -23,6 +23,7 @@ PRE_EMPHASIS = 0.4
 LEAST_CORRELATION = 0.5
 HALF_TRUST = 4  # this many like hits get half of the full trust
 FULL_TRUST = 0.85
+CLEAN_WORTH = 15  # a hit from a drums-only example counts as this many
 
 
 def _smooth(values: np.ndarray, width: int) -> np.ndarray:
@@ -37,7 +38,7 @@ def _onsets(signal: np.ndarray) -> np.ndarray:
 
 
 def _matches(signal: np.ndarray, onsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each pair of hits: the best correlation, where the second then starts, and its gain to the first."""
+    """For each pair of hits: the best correlation, where the second then starts, and its gain."""
     windows = sliding_window_view(signal - PRE_EMPHASIS * np.roll(signal, 1), MATCHED)
     shifted = windows[onsets[:, None] + np.arange(-SHIFT, SHIFT + 1)]
     norms = np.linalg.norm(shifted, axis=2) + 1e-12
@@ -48,24 +49,31 @@ def _matches(signal: np.ndarray, onsets: np.ndarray) -> tuple[np.ndarray, np.nda
     return correlations.max(axis=2) * ~np.eye(len(onsets), dtype=bool), onsets + best - SHIFT, gains
 
 
-def _change(drums: np.ndarray) -> np.ndarray:
+def _change(drums: np.ndarray, clean_from: int) -> np.ndarray:
     loudest = drums[:, np.abs(drums).sum(axis=0).argmax()]
     onsets, change = _onsets(loudest), np.zeros_like(drums)
     if len(onsets) < 3:
         return change
     lengths = np.minimum(np.diff(onsets, append=len(drums)), LONGEST)
-    for onset, length, correlations, starts, gains in zip(onsets, lengths, *_matches(loudest, onsets), strict=True):
+    for onset, length, correlations, starts, gains in zip(
+        onsets, lengths, *_matches(loudest, onsets), strict=True
+    ):
         like = (correlations > LEAST_CORRELATION) & (gains < 2)
-        if like.sum() < 2:
+        if like.sum() < 2 or onset >= clean_from:
             continue
         time = np.arange(length)
         # A hit says little once the next one has struck, and less the more it must be amplified.
         weights = (correlations[like] - LEAST_CORRELATION) ** 3 / np.maximum(gains[like], 1) ** 2
-        weights = weights[:, None] * np.where(time < lengths[like, None], 1, 0.02)
+        worth = np.where(starts[like] >= clean_from, CLEAN_WORTH, 1)[:, None]
+        weights = worth * weights[:, None] * np.where(time < lengths[like, None], 1, 0.02)
         weights /= weights.sum(axis=0)
         mean = np.einsum("ht,htc->tc", weights * gains[like, None], drums[starts[like, None] + time])
         own = drums[onset : onset + length]
-        trust = FULL_TRUST * (correlations[like] @ weights) ** 2 / (1 + HALF_TRUST * (weights**2).sum(axis=0))
+        trust = (
+            FULL_TRUST
+            * (correlations[like] @ weights) ** 2
+            / (1 + HALF_TRUST * (weights**2 / worth).sum(axis=0))
+        )
         # Where this hit is cut short, the others must not fill the silence.
         own_level, mean_level = (_smooth((part**2).sum(axis=1), ENVELOPE) for part in (own, mean))
         trust *= np.minimum(1, 1.5 * np.sqrt(own_level / (mean_level + 1e-20)))
@@ -74,14 +82,25 @@ def _change(drums: np.ndarray) -> np.ndarray:
     return change
 
 
-def averaged_hits(stems: np.ndarray, rate: int) -> np.ndarray:
-    """Move sound between (rhythmic, harmonic), in place. Their sum does not change."""
+def averaged_hits(stems: np.ndarray, rate: int, example: np.ndarray | None = None) -> np.ndarray:
+    """Move sound between (rhythmic, harmonic), in place. Their sum does not change.
+
+    `example` is a drums-only clip at the same rate, whose hits join the means.
+    """
     peak, samples = np.abs(stems[0]).max(), stems.shape[1]
     if peak == 0 or samples * RATE < 3 * APART * rate:
         return stems
     low = resample((stems[0] / peak).astype(np.float32), rate, RATE)
     margin = LONGEST + APART
-    change = _change(np.pad(low, ((margin, margin), (0, 0))))[margin:]
+    joined = np.pad(low, ((margin, margin), (0, 0)))
+    if example is not None and example.shape[1] in (1, low.shape[1]):
+        clean = resample((example / np.abs(example).max()).astype(np.float32), rate, RATE) * np.ones(
+            low.shape[1], np.float32
+        )
+        joined = np.concatenate(
+            [joined, np.pad(clean * low.std() / (clean.std() + 1e-12), ((0, margin), (0, 0)))]
+        )
+    change = _change(joined, len(low) + 2 * margin - 2 * BEFORE - SHIFT)[margin : len(low) + 2 * margin]
     change = resample(change, RATE, rate)[:samples] * peak
     stems[0] += change
     stems[1] -= change

@@ -15,21 +15,32 @@ from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
 from bgsnmf.tasks.rhythm.method import BlockFit, Method, Sampling
+from bgsnmf.tasks.rhythm.repeats import averaged_hits
 
 WINDOW_MS = 93
 BAND_WIDTH = 0.012  # of the frequency
 TOP_HZ = 22_050  # all above is one band, so that high sample rates get the same model
 CARRIED_TRUST = 0.1  # the share of the last block's bases in the next one's prior mean
-EXAMPLE_TRUST, EXAMPLE_COUNTS = 0.95, 30.0
-EXAMPLE_COST = 30.0  # times the usual cost of the individual part, in a clip that is all drums
+EXAMPLE_TRUST, EXAMPLE_COUNTS = 0.95, 300.0
+EXAMPLE_COST = 5.0  # times the usual cost of the individual part, in a clip that is all drums
+BALANCE_PULL, BALANCE_LIMIT = 0.8, 2.0  # log odds per log of the mismatch, and at most
+
+
+def _balanced(mask: np.ndarray, power: np.ndarray, example: np.ndarray) -> np.ndarray:
+    """Shift each band's odds so that the drums' mean spectrum comes nearer to the example's."""
+    found, wanted = (each.mean(axis=0) + 1e-6 * each.mean() + 1e-30 for each in (mask * power, example))
+    mismatch = np.log(wanted / found)
+    mismatch -= np.average(mismatch, weights=np.sqrt(found))
+    odds = np.exp(np.clip(BALANCE_PULL * mismatch, -BALANCE_LIMIT, BALANCE_LIMIT))
+    return mask * odds / (mask * odds + 1 - mask)
 
 
 class Shaped(Method):
-    segments = 4
     segment_frames = 128
     settings = drum_priors.SETTINGS
 
-    def __init__(self, rate: int, example: Recording | None = None) -> None:
+    def __init__(self, rate: int, segments: int, example: Recording | None = None) -> None:
+        self.segments = segments
         self.stft = STFT.of(rate, WINDOW_MS)
         self.bands = Bands.of(self.stft, BAND_WIDTH, TOP_HZ)
         self.grid = drum_priors.Grid.of(
@@ -37,17 +48,18 @@ class Shaped(Method):
         )
         unknown = np.ones((self.settings.common, len(self.grid.lags), self.grid.bumps.shape[1]), np.float32)
         self.kit = drum_fit.Kit(unknown, 0.0, drum_fit.PRIOR_COUNTS)
-        self.has_example = example is not None
+        self.example = None
         if example:
-            self.kit = drum_fit.Kit(self._bases_of(example), EXAMPLE_TRUST, EXAMPLE_COUNTS)
+            audio = resample(example.read(), example.rate, rate)[: self.block_samples]
+            self.example = Spectrogram(audio, self.stft, self.bands)
+            self.kit = drum_fit.Kit(self._bases_of(self.example), EXAMPLE_TRUST, EXAMPLE_COUNTS)
 
     def segments_for(self, frames: int) -> int:
         """Always a whole block: every recording at one sample rate then shares compiled code."""
         return self.segments
 
-    def _bases_of(self, example: Recording) -> np.ndarray:
-        audio = resample(example.read(), example.rate, self.stft.rate)[: self.block_samples]
-        problem = self.problem(Spectrogram(audio, self.stft, self.bands))[0]
+    def _bases_of(self, example: Spectrogram) -> np.ndarray:
+        problem = self.problem(example)[0]
         problem = drum_fit.weighted_problem(problem, self.grid, self.kit)
         assert problem.shape is not None
         shape = replace(problem.shape, individual_cost=problem.shape.individual_cost * EXAMPLE_COST)
@@ -63,7 +75,7 @@ class Shaped(Method):
 
     def fit(self, key: Array, problem: Problem, sampling: Sampling | None) -> BlockFit:
         weighted, pilot = self._pilot(key, problem)
-        run, rule, parts = None, drum_mask.POINT_RULE, (pilot.common, pilot.individual)
+        run, common, individual = None, np.asarray(pilot.common), np.asarray(pilot.individual)
         if sampling:
             gaussian = drum_fit.gaussian_problem(weighted, pilot)
 
@@ -73,7 +85,19 @@ class Shaped(Method):
                 )
 
             run = chains.sample(key, gaussian, start, *sampling)
-            rule, parts = drum_mask.POSTERIOR_RULE, (run.means["common"], run.means["individual"])
-        if not self.has_example:
+            # The mean of the KL fit and the posterior separates better than the posterior alone.
+            common, individual = (
+                np.sqrt(common * run.means["common"]),
+                np.sqrt(individual * run.means["individual"]),
+            )
+        if self.example is None:
             self.kit = self.kit._replace(bases=np.asarray(pilot.factors["common_bases"]), trust=CARRIED_TRUST)
-        return BlockFit(np.asarray(drum_mask.drum_mask(problem, self.grid, *parts, rule)), rule.exponent, run)
+        return BlockFit(
+            np.asarray(drum_mask.drum_mask(problem, self.grid, common, individual)), drum_mask.EXPONENT, run
+        )
+
+    def stems(self, spectrogram: Spectrogram, mask: np.ndarray) -> np.ndarray:
+        if self.example:
+            mask = _balanced(mask, spectrogram.power, self.example.power)
+        stems = super().stems(spectrogram, mask)
+        return averaged_hits(stems, self.stft.rate, self.example.audio if self.example else None)

@@ -130,7 +130,7 @@ class BlindSeparator:
         atoms = (
             np.stack([random_atoms(self.rng, data, size) for _ in range(count)]) if atoms is None else atoms
         )
-        return Factors(atoms, np.stack([random_weights(self.rng, data, size) for _ in range(count)]))  # type: ignore[arg-type]
+        return Factors(atoms, np.stack([random_weights(self.rng, data, size) for _ in range(count)]))
 
     def _penalties(self, strengths: tuple[float, ...], offsets: tuple[float, ...]) -> list[FrameSparsity]:
         job, bands = self.job, len(self.bands.sizes)
@@ -177,7 +177,7 @@ class BlindSeparator:
                 ).atoms[0]
             )
         penalty = self._penalties((SOLO_STRENGTH,), (SOLO_OFFSET,))[0]
-        fits = self._descend(padded, starts._replace(atoms=np.stack(learnt)), penalty, learn=False)  # type: ignore[arg-type]
+        fits = self._descend(padded, starts._replace(atoms=np.stack(learnt)), penalty, learn=False)
         return self._descend(padded, fits, penalty, learn=True), penalty
 
     def _put_in_order(self) -> None:
@@ -199,10 +199,10 @@ class BlindSeparator:
             data = _padded(power.T)
             fits = self._descend(data, self._starts(data, np.asarray(fits.atoms)), self.penalty, learn=False)
         sources = [self.groups == j for j in range(self.job.sources)]
-        masks = sum(
-            wiener_masks(np.stack([H[j, : len(power)].T @ W[:, j].T for j in sources]))
-            for W, H in zip(*fits, strict=True)
-        ) / np.float32(len(fits.atoms))
+        powers = (
+            np.stack([H[j, : len(power)].T @ W[:, j].T for j in sources]) for W, H in zip(*fits, strict=True)
+        )
+        masks = np.mean([wiener_masks(each) for each in powers], axis=0)
         own = own_frames(block, self.stft.hop, len(power))
         self.levels.append(((masks**2 * power) @ self.bands.sizes)[:, own])
         self.times.append((block.start / self.stft.rate + self.stft.hop_seconds * np.arange(len(own)))[own])

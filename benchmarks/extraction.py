@@ -1,0 +1,145 @@
+"""`extract`: its quality with every method, and its speed against scikit-learn."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import soundfile
+from cases import load, mean_si_sdr, mixture, row, run_parts, seconds
+from sklearn.decomposition import non_negative_factorization
+
+import bgsnmf
+from bgsnmf.spectral.wiener import wiener_masks
+from bgsnmf.tasks.named.methods import DEFAULT, RECIPES
+from bgsnmf.tasks.scores import bss_eval
+
+RATE = 16_000
+warnings.filterwarnings("ignore", module="sklearn")
+
+
+def cases(data):
+    """Each case with its sources in the order of its name."""
+    return [{name: truth[name] for name in case.split("+")} for case, truth in load(data / "sounds").items()]
+
+
+def default(data):
+    for label, count in (("both keywords", 2), ("first keyword and background", 1)):
+        results = [
+            (
+                t,
+                bgsnmf.extract(
+                    mixture(t), RATE, list(t)[:count], library=data / "library", background=count == 1
+                ),
+            )
+            for t in cases(data)
+        ]
+        row(
+            f"SI-SDR, {label}",
+            np.mean([mean_si_sdr(t, dict(zip(t, r.stems.values(), strict=True))) for t, r in results]),
+        )
+
+
+def tables(data):
+    """NSDR and NSIR are BSS-eval's SDR and SIR, less those of the mixture."""
+
+    def bss(truth, stems):
+        return bss_eval(np.stack(list(truth.values()))[..., None], np.stack(list(stems))[..., None])[:2].mean(
+            axis=1
+        )
+
+    @cache
+    def learnt(keyword, method):
+        return bgsnmf.learn(data / "library" / keyword, method=method)
+
+    def source(keyword, method):
+        first = next(name for name, recipe in RECIPES.items() if recipe.kind == RECIPES[method].kind)
+        return data / "library" / keyword if RECIPES[method].ranking else learnt(keyword, first)
+
+    truths = cases(data)
+    floor = np.mean([bss(truth, [mixture(truth)] * 2) for truth in truths], axis=0)
+    row("method", "SI-SDR", "NSDR", "NSIR", "with background: SI-SDR", "NSDR", "NSIR")
+    for method, recipe in RECIPES.items():
+        cells = []
+        for count in (2, 1) if recipe.groups and not recipe.absolute else (2,) * (method != "asna"):
+            scores = []
+            for truth in truths:
+                sources = {name: source(name, method) for name in list(truth)[:count]}
+                stems = bgsnmf.extract(
+                    mixture(truth), RATE, sources, method=method, background=count == 1
+                ).stems.values()
+                scores.append(
+                    [mean_si_sdr(truth, dict(zip(truth, stems, strict=True))), *(bss(truth, stems) - floor)]
+                )
+            cells += list(np.mean(scores, axis=0))
+        if cells:
+            row(method, *cells)
+
+
+def sklearn_nmf(V, count, loss, iterations, atoms=None, weights=None):
+    """Returns (atoms, weights). Given atoms without weights stay fixed."""
+    options = {"solver": "mu", "beta_loss": loss, "max_iter": iterations, "tol": 0, "random_state": 0}
+    given = (
+        {"init": "random"}
+        if atoms is None
+        else {"init": "custom", "H": atoms.T.copy(), "update_H": weights is not None}
+    )
+    H, W, _ = non_negative_factorization(
+        V.T,
+        W=None if weights is None else weights.T.copy(),
+        n_components=count or atoms.shape[1],
+        **given,
+        **options,
+    )
+    return W.T, H.T
+
+
+def updates(data):
+    audio = mixture(load(data / "songs")["mdb_punk"])
+    V = np.ascontiguousarray(
+        np.asarray(bgsnmf.audio_problem(audio, 44_100, method="bgs-lsm").data).reshape(-1, 513)[:1800].T ** 2
+    )
+    ours = seconds(lambda: bgsnmf.nmf(V, 25, divergence="is", iterations=200, tolerance=0))
+    theirs = seconds(lambda: sklearn_nmf(V, 25, "itakura-saito", 200), 2)
+    row(f"200 IS updates on {V.shape}, {V.dtype}: ours s, scikit-learn s, ratio", ours, theirs, theirs / ours)
+
+
+def sklearn_extract(audio, folders, method):
+    """The same analysis, atoms and iterations, with one fit and no penalty."""
+    recipe = RECIPES[method]
+    loss, analysis = {"kl": "kullback-leibler", "is": "itakura-saito"}[recipe.divergence], recipe.analysis
+
+    def columns(view):
+        values = analysis.columns(view)
+        return values / values.mean() + np.float32(1e-9)
+
+    def learn(file):
+        view = analysis.spectrogram(soundfile.read(file, dtype="float32", always_2d=True)[0], RATE)
+        return sklearn_nmf(columns(view), recipe.atoms, loss, recipe.learn_iterations)[0]
+
+    blocks = [np.hstack([learn(file) for file in sorted(folder.iterdir())]) for folder in folders]
+    view, first = analysis.spectrogram(audio[:, None], RATE), blocks[0].shape[1]
+    W, H = sklearn_nmf(columns(view), None, loss, recipe.fit_iterations, np.hstack(blocks))
+    if recipe.adapt_iterations:
+        W, H = sklearn_nmf(columns(view), None, loss, recipe.adapt_iterations, W, H)
+    return view.stems(
+        wiener_masks(np.stack([analysis.frames(W[:, k] @ H[k]) for k in (slice(first), slice(first, None))]))
+    )
+
+
+def one_case(data):
+    truth = cases(data)[0]
+    for method in (DEFAULT, "universal"):
+        ours = seconds(
+            lambda m=method: bgsnmf.extract(
+                mixture(truth), RATE, list(truth), library=data / "library", method=m
+            )
+        )
+        theirs = seconds(
+            lambda m=method: sklearn_extract(mixture(truth), [data / "library" / name for name in truth], m),
+            2,
+        )
+        row(f"{method}, learning included: ours s, scikit-learn s, ratio", ours, theirs, theirs / ours)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, default, tables, updates, one_case)

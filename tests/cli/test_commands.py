@@ -1,0 +1,174 @@
+import json
+import resource
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import soundfile
+import sounds
+import typer
+from commands import COMMAND, bgsnmf_command, one_error, wait_for
+
+import bgsnmf
+from bgsnmf.bayes.inference_data import arviz
+from bgsnmf.cli.inputs import folder_names
+from bgsnmf.cli.main import app
+
+FAST = "--preset", "fast"
+
+
+@pytest.fixture
+def mix(tmp_path):
+    return sounds.write(tmp_path / "mix.wav", sounds.hum(9) + sounds.hiss(9))
+
+
+def test_help_and_import_load_nothing_heavy():
+    code = "import sys, bgsnmf, bgsnmf.cli.main\n"
+    code += "print(sorted({'jax', 'numpy', 'matplotlib'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+    assert bgsnmf_command("--version").stdout == f"bgsnmf {bgsnmf.__version__}\n"
+    assert all(getattr(bgsnmf, name) for name in bgsnmf.__all__)
+
+
+def test_every_flag_has_help_and_shows_its_default():
+    for command in typer.main.get_command(app).commands.values():
+        context = command.make_context("bgsnmf", [], resilient_parsing=True)
+        for flag in (each for each in command.params if each.opts[0].startswith("-") and not each.required):
+            assert "default" in flag.get_help_record(context)[1], flag.name
+
+
+def test_separate_writes_stems_a_posterior_and_a_record_and_then_compiles_nothing(piece, separated, tmp_path):
+    song = sounds.write(tmp_path / "song.wav", sum(piece.values()), subtype="FLOAT")
+    assert bgsnmf_command("separate", song, "-o", tmp_path, "--posterior").returncode == 0
+    np.testing.assert_array_equal(
+        bgsnmf.read(tmp_path / "song" / "rhythmic.wav")[0][:, 0], separated.stems["rhythmic"]
+    )
+    assert arviz().from_netcdf(tmp_path / "song" / "posterior.nc").posterior["source_energy"].shape == (
+        2,
+        30,
+        2,
+    )
+    record = json.loads((tmp_path / "song" / "run.json").read_text())
+    assert (record["format_version"], record["seed"], record["diagnostics"]["verdict"]) == (
+        1,
+        0,
+        str(separated.diagnostics),
+    )
+
+    longer = sounds.write(tmp_path / "longer.wav", sum(bgsnmf.demo_stems(14, sounds.RATE).values()))
+    log = bgsnmf_command("separate", longer, "-o", tmp_path, env={"JAX_LOG_COMPILES": "1"}).stderr
+    assert log.count("Finished XLA compilation") == log.count("Persistent compilation cache hit") > 0
+
+
+def test_a_batch_with_odd_names_and_a_bad_file_on_an_ascii_terminal(tmp_path):
+    music = tmp_path / "music"
+    names = ["a/mix.wav", "b/mix.wav", "a/mix.flac", "[red] 曲 v1.2.wav"]
+    for seed, name in enumerate(names):
+        sounds.write(music / name, sounds.hum(seed) + sounds.hiss(seed))
+    (music / "bad.mp3").write_text("no sound")
+    (music / "cover.jpg").write_text("a picture")
+    arguments = "separate", music, "-o", music / "out", "--jobs", 2, *FAST
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "PYTHONIOENCODING": "ascii"}
+    first, again = (bgsnmf_command(*arguments, env=ascii_only) for _ in range(2))
+    assert "bad.mp3: not an audio file" in one_error(first)
+    assert f"4 separated, 0 skipped, 1 failed: {music / 'bad.mp3'}" in first.stdout
+    assert "0 separated, 4 skipped, 1 failed" in again.stdout
+    assert sorted(path.name for path in (music / "out").iterdir()) == [
+        "[red] 曲 v1.2",
+        "a_mix_flac",
+        "a_mix_wav",
+        "b_mix_wav",
+    ]
+    alone = bgsnmf.separate(*bgsnmf.read(music / "b/mix.wav"), preset="fast")
+    np.testing.assert_array_equal(
+        bgsnmf.read(music / "out/b_mix_wav/rhythmic.wav")[0], alone.stems["rhythmic"]
+    )
+
+
+def test_folder_names_never_meet(tmp_path):
+    names = folder_names(
+        [tmp_path / name for name in ("x/a/m.wav", "y/a/m.wav", "M.wav", "a_m_wav.wav", "...wav", "n.wav")]
+    )
+    assert len({name.casefold() for name in names}) == 6 and names[-1] == "n" and ".." not in names
+
+
+def test_bad_input_leaves_nothing(mix, tmp_path):
+    assert "no such file" in one_error(
+        bgsnmf_command("separate", tmp_path / "gone.wav", "-o", tmp_path / "new" / "out")
+    )
+    assert "cannot write" in one_error(bgsnmf_command("blind", mix, "-o", mix / "out"))
+    assert "no posterior" in one_error(bgsnmf_command("separate", mix, "--posterior", *FAST, cwd=tmp_path))
+    assert list(tmp_path.iterdir()) == [mix]
+
+
+@pytest.mark.parametrize("form", ["wav", "mp3"])
+def test_a_full_disk_leaves_nothing(mix, tmp_path, form):
+    bgsnmf.separate(sounds.hum(0), sounds.RATE, preset="fast")  # the cache is written beforehand
+    code = f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, (9000, 9000))\n"
+    code += "from bgsnmf.cli.main import main; main()"
+    arguments = [
+        sys.executable,
+        "-B",
+        "-c",
+        code,
+        "separate",
+        mix,
+        "-o",
+        tmp_path / "out",
+        "--format",
+        form,
+        *FAST,
+    ]
+    process = subprocess.run(arguments, capture_output=True, text=True)
+    assert process.returncode == 1 and process.stderr.splitlines()[-1].startswith("error: ")
+    assert list(tmp_path.iterdir()) == [mix]
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+def test_a_stopped_run_shows_no_result(mix, tmp_path, how, separated):
+    out = tmp_path / "out"
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell passes it on as ignored
+    with subprocess.Popen([*COMMAND, "separate", mix, "-o", out, "--draws", "5000"]) as process:
+        wait_for(lambda: list(out.glob(".*/new/*.wav")))
+        process.send_signal(how)
+    assert process.returncode != 0 and not (out / "mix").exists()
+    assert out.exists() == (how == signal.SIGKILL)
+    if out.exists():
+        assert bgsnmf_command("separate", mix, "-o", out, *FAST).returncode == 0
+        assert [path.name for path in out.iterdir()] == ["mix"]
+
+
+def test_learn_extract_and_score(mix, tmp_path):
+    library, out = sounds.library(tmp_path / "library"), tmp_path / "out"
+    assert bgsnmf_command("learn", library / "hum", "-o", tmp_path / "hum.npz", "--atoms", 4).returncode == 0
+    assert "not a dictionary" in one_error(bgsnmf_command("learn", mix, "-o", mix, "--overwrite"))
+    sources = (
+        "--source",
+        f"low={tmp_path / 'hum.npz'}",
+        "--source",
+        "hiss",
+        "--library",
+        library,
+        "--atoms",
+        4,
+    )
+    assert bgsnmf_command("extract", mix, *sources, "-o", out, "--format", "flac").returncode == 0
+    assert soundfile.info(out / "mix" / "low.flac").frames == soundfile.info(mix).frames
+    sounds.write(tmp_path / "true" / "hum.wav", sounds.hum(9))
+    sounds.write(tmp_path / "true" / "hiss.wav", sounds.hiss(9))
+    scores = json.loads(bgsnmf_command("score", out / "mix", tmp_path / "true", "--json").stdout)
+    assert scores["hum"]["estimate"] == "low" and scores["hum"]["sdr"] > 10
+
+
+@pytest.mark.parametrize(
+    ("module", "arguments", "extra"),
+    [("gradio", ["ui"], "ui"), ("distributed", ["blind", "mix.wav", "--scheduler", "x"], "cluster")],
+)
+def test_a_missing_extra_is_named(mix, module, arguments, extra):
+    code = f"import sys; sys.modules[{module!r}] = None; from bgsnmf.cli.main import main; main()"
+    process = subprocess.run(
+        [sys.executable, "-c", code, *arguments], capture_output=True, text=True, cwd=mix.parent
+    )
+    assert f'pip install ".[{extra}]"' in one_error(process)

@@ -1,0 +1,35 @@
+import os
+
+import pytest
+
+
+def pytest_configure(config):
+    """All test processes, and the commands that they start, share one cache of compiled code."""
+    cache = config.rootpath / ".pytest_cache" / "bgsnmf"
+    os.environ["BGSNMF_CACHE"] = str(cache)
+    os.environ["MPLBACKEND"] = "Agg"
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    os.environ.pop("FREESOUND_API_KEY", None)
+
+    from hypothesis import settings
+
+    from bgsnmf.cli.runtime import keep_compiled_code
+
+    keep_compiled_code()
+    settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+    settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def piece():
+    """The demo's true stems at 8 kHz."""
+    import bgsnmf
+
+    return bgsnmf.demo_stems(9, 8000)
+
+
+@pytest.fixture(scope="session")
+def separated(piece):
+    import bgsnmf
+
+    return bgsnmf.separate(sum(piece.values()), 8000, keep_factors=10)

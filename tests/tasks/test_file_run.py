@@ -1,0 +1,68 @@
+import json
+
+import pytest
+import sounds
+
+import bgsnmf
+from bgsnmf.tasks import result_folder
+from bgsnmf.tasks.file_run import Output, run_file
+from bgsnmf.tasks.rhythm.job import Separate
+
+FAST = Separate(preset="fast")
+
+
+@pytest.fixture
+def done(tmp_path):
+    source = sounds.write(tmp_path / "mix.wav", sounds.hum(0) + sounds.hiss(0))
+    run_file(FAST, source, tmp_path / "out", Output())
+    return source, tmp_path / "out"
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_only_this_very_result_counts_as_finished(done):
+    source, folder = done
+    before = contents(folder)
+    assert run_file(FAST, source, folder, Output()) == (json.loads(before["run.json"]), False)
+    with pytest.raises(bgsnmf.InputError, match="other settings"):
+        run_file(Separate(preset="fast", seed=1), source, folder, Output())
+    (folder / "harmonic.wav").unlink()
+    assert run_file(FAST, source, folder, Output())[1]
+    assert contents(folder)["harmonic.wav"] == before["harmonic.wav"]
+    (folder / "harmonic.wav").write_bytes(b"the user's edit")
+    with pytest.raises(bgsnmf.InputError, match="changed since"):
+        run_file(FAST, source, folder, Output())
+    sounds.write(source, sounds.hum(1))
+    with pytest.raises(bgsnmf.InputError, match="other audio"):
+        run_file(FAST, source, folder, Output())
+
+
+def test_overwriting_keeps_the_users_files_and_never_an_input(done):
+    source, folder = done
+    (folder / "notes.txt").write_text("mine")
+    with pytest.raises(bgsnmf.InputError, match="is an input"):
+        run_file(FAST, folder / "harmonic.wav", folder, Output("flac", overwrite=True))
+    run_file(FAST, source, folder, Output("flac", overwrite=True))
+    assert sorted(contents(folder)) == ["harmonic.flac", "notes.txt", "rhythmic.flac", "run.json"]
+
+
+def test_an_interrupted_run_leaves_the_earlier_result(done):
+    source, folder = done
+    before = contents(folder)
+
+    def interrupt(share):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run_file(FAST, source, folder, Output(overwrite=True), interrupt)
+    assert contents(folder) == before and sorted(folder.parent.iterdir()) == [source, folder]
+
+
+def test_a_result_comes_back_after_a_kill_between_the_two_renames(done):
+    source, folder = done
+    work = folder.with_name(result_folder._prefix(folder) + "dead")
+    work.mkdir()
+    folder.rename(work / "old")
+    assert not run_file(FAST, source, folder, Output())[1] and not work.exists()

@@ -1,0 +1,103 @@
+import os
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from tiny_problems import tiny
+
+import bgsnmf
+from bgsnmf.bayes import drum_fit
+from bgsnmf.bayes.sweep import sweep
+from bgsnmf.solvers import clustering, cofactorisation, dense_coding, group_is, multiplicative, newton
+
+TWO_DEVICES = """
+import jax, numpy as np, bgsnmf
+from numpyro.infer import MCMC
+from bgsnmf.bayes import chains
+from bgsnmf.cli.runtime import keep_compiled_code
+
+keep_compiled_code()
+used, step = set(), chains._step
+
+def watched(*arguments):
+    result = step(*arguments)
+    used.update(result[0]["common_bases"].devices())
+    return result
+
+chains._step = watched
+X, small = np.arange(24.0).reshape(4, 6) / 12, dict(common=1, individual=0, weights="laplace")
+assert np.isfinite(bgsnmf.fit(X, chains=2, draws=3, warmup=3, **small).common).all()
+options = dict(num_warmup=2, num_samples=3, num_chains=2, progress_bar=False)
+mcmc = MCMC(bgsnmf.BGSGibbs(), chain_method="parallel", **options)
+mcmc.run(jax.random.key(0), X, **small)
+print(len(used), len(mcmc.last_state.z["common_bases"].devices()))
+"""
+
+
+def test_chains_spread_over_two_devices():
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    assert subprocess.check_output([sys.executable, "-c", TWO_DEVICES], env=env, text=True).split() == [
+        "2",
+        "2",
+    ]
+
+
+def ones(*shape):
+    return np.ones(shape, np.float32)
+
+
+def sweep_of(kind):
+    problem = tiny(kind)
+    return (
+        sweep,
+        jax.random.key(0),
+        problem,
+        {site: ones(*shape) for site, shape in problem.site_shapes().items()},
+    )
+
+
+PENALTIES = bgsnmf.L1(1), bgsnmf.GroupSparsity([0, 1], 1, gamma=1), bgsnmf.FrameSparsity([0, 1], 1, 1)
+FREE = np.ones(2, bool)
+CALLS = {
+    "published sweep": lambda: sweep_of("published-lsm"),
+    "shaped sweep": lambda: sweep_of("shaped"),
+    "point fit": lambda: (drum_fit.point_fit.__wrapped__, jax.random.key(0), tiny("shaped"), 1.0),
+    "updates": lambda: (
+        partial(multiplicative.descend, divergence="kl", iterations=2),
+        ones(3, 4),
+        multiplicative.Factors(ones(3, 2), ones(2, 4)),
+        FREE,
+        PENALTIES,
+    ),
+    "gis": lambda: (
+        partial(group_is.descend_all, iterations=2, exponent=1),
+        ones(3, 4),
+        multiplicative.Factors(ones(2, 3, 2), ones(2, 2, 4)),
+        FREE,
+        PENALTIES,
+    ),
+    "asna": lambda: (
+        partial(newton.step, additions=2),
+        ones(3, 4),
+        ones(9, 4),
+        newton.ActiveSet(np.zeros((3, 4), np.int32), ones(3, 4)),
+    ),
+    "dna": lambda: (partial(dense_coding.solve, rule="dna"), ones(3, 4), ones(9, 4), 0.1, 5),
+    "clustering": lambda: (partial(clustering.assign, kl=True), ones(5, 3), ones(2, 3)),
+    "gnmf": lambda: (
+        partial(cofactorisation.cofactorise, common=1, shared=False, iterations=2),
+        ones(2, 3, 4),
+        ones(2, 2, 4),
+        ones(2, 2, 3),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_it_lowers_for_cuda_and_tpu_without_host_callbacks(name):
+    function, *arguments = CALLS[name]()
+    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
+    assert exported.platforms == ("cuda", "tpu") and "callback" not in exported.mlir_module()

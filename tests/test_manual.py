@@ -1,0 +1,72 @@
+"""The examples, the notebooks, and the code blocks of the README and the docs all run."""
+
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+import sounds
+from nbclient import NotebookClient
+from typer.testing import CliRunner
+
+import bgsnmf
+from bgsnmf.cli.main import app
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def by_name(paths):
+    return pytest.mark.parametrize("path", sorted(paths), ids=lambda path: path.name)
+
+
+@by_name((ROOT / "examples").glob("*.py"))
+def test_examples(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(path)])
+    runpy.run_path(str(path))
+    assert len(list(tmp_path.glob("*.wav"))) == 2
+
+
+@by_name(page for page in PAGES if re.search("```(python|console)", page.read_text(encoding="utf-8")))
+def test_code_blocks(path, tmp_path, monkeypatch, piece):
+    """Python and console blocks run among the files that they name. Shell blocks install or serve."""
+    monkeypatch.chdir(tmp_path)
+    for name in ("song.flac", "music/one.flac", "duet.flac"):
+        sounds.write(tmp_path / name, sum(piece.values()))
+    for name, stem in piece.items():
+        sounds.write(tmp_path / "true" / f"{name}.flac", stem)
+    sounds.write(tmp_path / "garden.flac", sounds.hum(0) + sounds.hiss(0))
+    sounds.write(tmp_path / "clips" / "dog" / "1.flac", sounds.hum(1))
+    sounds.write(tmp_path / "clips" / "rain" / "1.flac", sounds.hiss(1))
+    names = {}
+    for kind, code in re.findall(
+        r"```(python|console)\n(.*?)```", path.read_text(encoding="utf-8"), re.DOTALL
+    ):
+        if kind == "python":
+            exec(compile(code, str(path), "exec"), names)
+        for line in re.findall(r"^\$ bgsnmf (.*)", code, re.MULTILINE):
+            result = CliRunner().invoke(app, shlex.split(line, comments=True), catch_exceptions=False)
+            assert result.exit_code == 0, line
+
+
+def test_links_lead_somewhere_and_the_api_page_is_complete():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+    reference = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    assert [name for name in bgsnmf.__all__ if f"`{name}" not in reference] == []
+
+
+@pytest.mark.notebook
+@by_name((ROOT / "notebooks").glob("*.ipynb"))
+def test_notebooks(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, 4)
+    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any(
+        "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+    )
