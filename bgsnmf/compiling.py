@@ -26,6 +26,13 @@ def _known_options() -> dict[str, Any]:
 
 
 def tuned_jit(function: F, **arguments: Any) -> F:
-    """Like `jax.jit`, for a function that is called from Python and never from traced code."""
-    jitted = cache(lambda: jax.jit(function, compiler_options=_known_options(), **arguments))
-    return cast(F, wraps(function)(lambda *args, **kwargs: jitted()(*args, **kwargs)))
+    """Like `jax.jit`. Inside traced code, where options are not allowed, it is `jax.jit`."""
+    nested = jax.jit(function, **arguments)
+    outermost = cache(lambda: jax.jit(function, compiler_options=_known_options(), **arguments))
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
+        return (nested if traced else outermost())(*args, **kwargs)
+
+    return cast(F, call)

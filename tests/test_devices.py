@@ -64,7 +64,7 @@ FREE = np.ones(2, bool)
 CALLS = {
     "published sweep": lambda: sweep_of("published-lsm"),
     "shaped sweep": lambda: sweep_of("shaped"),
-    "point fit": lambda: (drum_fit.point_fit.__wrapped__, jax.random.key(0), tiny("shaped"), 1.0),
+    "point fit": lambda: (drum_fit.point_fit, jax.random.key(0), tiny("shaped"), 1.0),
     "updates": lambda: (
         partial(multiplicative.descend, divergence="kl", iterations=2),
         ones(3, 4),
@@ -97,7 +97,8 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_it_lowers_for_cuda_and_tpu_without_host_callbacks(name):
+def test_it_lowers_for_cuda_and_tpu(name):
     function, *arguments = CALLS[name]()
+    # Exporting refuses host callbacks, and calls that only a CPU has.
     exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
-    assert exported.platforms == ("cuda", "tpu") and "callback" not in exported.mlir_module()
+    assert exported.platforms == ("cuda", "tpu")

@@ -65,7 +65,7 @@ class FFmpeg:
 
     def __init__(self, path: Path, *, ignore_length: bool = False) -> None:
         self.path = path
-        self.damaged = False
+        self.damaged = _ogg_lacks_its_end(path)
         self.rate = self.channels = 0
         # With no protocol allowed, a playlist cannot make FFmpeg open a URL or another file.
         self._options = {"protocol_whitelist": "none", "ignore_length": str(int(ignore_length))}
@@ -144,6 +144,15 @@ class _Nameless:
             return self._seek(offset, whence)
         except OSError:
             return -1
+
+
+def _ogg_lacks_its_end(path: Path) -> bool:
+    """Ogg states no length, but flags the last page of a stream."""
+    with path.open("rb") as file:
+        if file.read(4) != b"OggS":
+            return False
+        file.seek(max(0, path.stat().st_size - 2**17))
+        return re.search(rb"OggS\0[\4-\7]", file.read()) is None
 
 
 def _wav_understates_data(path: Path) -> bool:

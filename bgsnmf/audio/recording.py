@@ -73,7 +73,7 @@ def _check_limits(rate: int, channels: int, frames: int) -> None:
         raise InputError(f"the audio is longer than the limit of {checks.MAX_HOURS} hours")
 
 
-def from_array(audio: ArrayLike, rate: float) -> Recording:
+def from_array(audio: ArrayLike, rate: float | None) -> Recording:
     """Check an array of shape (frames,) or (frames, channels)."""
     rate = checks.count(
         "the sample rate", int(rate) if isinstance(rate, float) and rate.is_integer() else rate
@@ -93,7 +93,8 @@ def from_array(audio: ArrayLike, rate: float) -> Recording:
 
 def _scan(path: Path, decoder: decoders.Decoder) -> tuple[int, list[np.ndarray]]:
     """Count the frames by decoding all, since a header can be far off. A short file's chunks are kept."""
-    frames, kept = 0, []
+    frames = 0
+    kept: list[np.ndarray] = []
     for chunk in decoder.chunks():
         frames += len(chunk)
         try:

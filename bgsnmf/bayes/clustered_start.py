@@ -6,6 +6,7 @@ import numpy as np
 
 from bgsnmf.bayes.problem import Problem, State
 from bgsnmf.bayes.start import WEIGHTS, descend
+from bgsnmf.compiling import tuned_jit
 from bgsnmf.solvers.clustering import gaussian_mixture, kmeans
 
 WEIGHT_ITERATIONS = 20
@@ -23,7 +24,7 @@ def rhythmic_frames(frames: np.ndarray) -> np.ndarray:
     return labels if score @ labels >= 0 else ~labels
 
 
-@jax.jit
+@tuned_jit
 def _fit_weights(problem: Problem, bases: State) -> State:
     shapes = problem.site_shapes()
     weights = {site: jnp.full(shapes[site], 0.05) for site in WEIGHTS}

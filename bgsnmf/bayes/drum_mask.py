@@ -7,6 +7,7 @@ from jax import Array
 from bgsnmf.arrays import matmul
 from bgsnmf.bayes.drum_priors import Grid, frame_mean
 from bgsnmf.bayes.problem import Problem
+from bgsnmf.compiling import tuned_jit
 
 # The terms of the mask's log odds, tuned like the priors. Profiles are over `drum_priors.ANCHORS`.
 EXPONENT = 1.15  # on the ratio of the parts; with this term alone it would be a Wiener mask
@@ -18,7 +19,7 @@ UNEXPLAINED = (0.0, -0.71, -1.23, -0.5, -0.84, -1.85)
 DOMINANCE, COVERAGE = 0.38, 0.8
 
 
-@jax.jit
+@tuned_jit
 def drum_mask(problem: Problem, grid: Grid, common: Array, individual: Array) -> Array:
     """(segment, frame, band), from 0 to 1."""
     R, H, valid = common + 1e-6, individual + 1e-6, problem.valid

@@ -13,6 +13,7 @@ from bgsnmf.bayes.hierarchy import model
 from bgsnmf.bayes.problem import Problem, State
 from bgsnmf.bayes.start import BASES, WEIGHTS, random_start, with_hyperparameters
 from bgsnmf.bayes.sweep import log_prior, sweep
+from bgsnmf.compiling import tuned_jit
 from bgsnmf.errors import InputError
 
 
@@ -28,7 +29,7 @@ def _pack(key: Array, problem: Problem, state: State, log_likelihood: Array) -> 
     return GibbsState(z, -(log_likelihood + log_prior(problem, state)), key)
 
 
-@jax.jit
+@tuned_jit
 def _first(problem: Problem, key: Array, given: State) -> GibbsState:
     key, start_key = jax.random.split(key)
     state = random_start(start_key, problem)
@@ -40,7 +41,7 @@ def _first(problem: Problem, key: Array, given: State) -> GibbsState:
     return _pack(key, problem, state, value)
 
 
-@jax.jit
+@tuned_jit
 def _next(problem: Problem, previous: GibbsState) -> GibbsState:
     key, sweep_key = jax.random.split(previous.rng_key)
     state = {site: jnp.zeros(shape) for site, shape in problem.site_shapes().items()} | previous.z

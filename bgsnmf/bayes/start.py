@@ -8,6 +8,7 @@ from jax import Array
 
 from bgsnmf.bayes import conditionals, parts, variates
 from bgsnmf.bayes.problem import Problem, State, per_entry
+from bgsnmf.compiling import tuned_jit
 
 WEIGHTS = ("common_weights", "individual_weights")
 BASES = ("common_bases", "individual_bases")
@@ -55,7 +56,7 @@ def descend(problem: Problem, factors: State, iterations: int, groups: tuple[tup
     return jax.lax.fori_loop(0, iterations, step, factors)
 
 
-@jax.jit
+@tuned_jit
 def with_hyperparameters(problem: Problem, factors: State) -> State:
     """Complete the four factors to a state of the model."""
     priors = problem.settings.priors
@@ -83,7 +84,7 @@ def with_hyperparameters(problem: Problem, factors: State) -> State:
     return state
 
 
-@jax.jit
+@tuned_jit
 def random_start(key: Array, problem: Problem) -> State:
     """A start for any problem. The common bases are fitted first, to what the segments share."""
     settings = problem.settings

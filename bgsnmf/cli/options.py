@@ -41,7 +41,7 @@ Atoms = Annotated[
     Option(
         metavar="N",
         help="Atoms per example, or per source where examples are joined.",
-        show_default="8 for kl, 500 for asna, else 32",
+        show_default="10 for kl, 500 for asna, else 32",
     ),
 ]
 EXTRACT_METHODS = (

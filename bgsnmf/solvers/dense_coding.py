@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.arrays import matmul
+from bgsnmf.compiling import tuned_jit
 from bgsnmf.solvers.newton import FLOOR, kkt_residual
 
 DNA_GROWTH = 4.0  # a weight grows by at most this many times itself in a step
 DNA_SHRINKAGE = 0.01  # and keeps at least this share
+SMALLEST = 1e-15  # of a weight's start: one that underflowed to zero could never return
 
 
 def _multiplicative(frames: Array, atoms: Array, weights: Array, model: Array, gradient: Array) -> Array:
@@ -33,7 +35,7 @@ def _diagonal_newton(frames: Array, atoms: Array, weights: Array, model: Array, 
 RULES: dict[str, Callable[..., Array]] = {"multiplicative": _multiplicative, "dna": _diagonal_newton}
 
 
-@partial(jax.jit, static_argnames="rule")
+@partial(tuned_jit, static_argnames="rule")
 def solve(frames: Array, atoms: Array, tolerance: float, limit: int, rule: str) -> tuple[Array, Array, Array]:
     """Return the weights (frames, atoms), with each frame's KKT residual and step count."""
 
@@ -49,6 +51,7 @@ def solve(frames: Array, atoms: Array, tolerance: float, limit: int, rule: str) 
         weights, _, steps, model, gradient = state
         going = unfinished(state)
         moved = RULES[rule](frames, atoms, weights, model, gradient)
+        moved = jnp.maximum(moved, SMALLEST * start)
         return measure(jnp.where(going[:, None], moved, weights), steps + going)
 
     start = frames.sum(axis=1, keepdims=True) * atoms.any(axis=1) / len(atoms)

@@ -10,9 +10,14 @@ import numpy as np
 from jax import Array
 
 from bgsnmf.arrays import matmul
+from bgsnmf.compiling import tuned_jit
 from bgsnmf.parallel import thread_map
 from bgsnmf.solvers.multiplicative import FLOOR, Factors, Run, descend
 from bgsnmf.solvers.penalties import FrameSparsity, Penalty
+
+# The penalty shuts a source out of a frame before the atoms mean anything, and a multiplicative update
+# never lets it back in. So the weights start afresh a few times, on the atoms learnt so far.
+ROUNDS = 4
 
 
 class Choice(NamedTuple):
@@ -21,7 +26,7 @@ class Choice(NamedTuple):
     statistic: float
 
 
-@partial(jax.jit, static_argnames=("iterations", "exponent"))
+@partial(tuned_jit, static_argnames=("iterations", "exponent"))
 def descend_all(
     data: Array,
     starts: Factors,
@@ -51,7 +56,12 @@ def choose(
     free = jnp.ones(starts.atoms.shape[2], bool)
 
     def best(penalty: FrameSparsity) -> Choice:
-        runs = descend_all(data, starts, free, (penalty,), iterations=iterations, exponent=exponent)
+        begin = starts
+        for _ in range(ROUNDS):
+            runs = descend_all(
+                data, begin, free, (penalty,), iterations=iterations // ROUNDS, exponent=exponent
+            )
+            begin = Factors(runs.factors.atoms, starts.weights)
         lowest = int(np.argmin(runs.objective[:, -1]))
         factors = Factors(*(np.asarray(factor)[lowest] for factor in runs.factors))
         return Choice(factors, penalty, ks_statistic(data, factors))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.arrays import AnyArray, matmul
+from bgsnmf.compiling import tuned_jit
 from bgsnmf.solvers.divergences import DIVERGENCES, Divergence
 from bgsnmf.solvers.penalties import Penalty
 
@@ -33,7 +34,9 @@ class Run(NamedTuple):
     converged: Array
 
 
-def objective(data: Array, factors: Factors, divergence: Divergence, penalties: tuple[Penalty, ...]) -> Array:
+def objective(
+    data: AnyArray, factors: Factors, divergence: Divergence, penalties: tuple[Penalty, ...]
+) -> Array:
     """D(V | WH) + Ψ(H), with each atom's sum counted into its weights."""
     W, H = factors
     fit = divergence.value(data + FLOOR, matmul(W, H) + FLOOR).sum(axis=0).sum()
@@ -94,7 +97,7 @@ def update(
     return Factors(jnp.where(changed, moved / sums, W), H * jnp.where(free, sums, 1)[:, None])
 
 
-@partial(jax.jit, static_argnames=("divergence", "exponent", "iterations", "every"))
+@partial(tuned_jit, static_argnames=("divergence", "exponent", "iterations", "every"))
 def descend(
     data: Array,
     start: Factors,

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from bgsnmf.arrays import AnyArray, einsum, matmul
+from bgsnmf.compiling import tuned_jit
 
 FLOOR = 1e-15  # added to the model, for bins that no active atom covers yet
 RIDGE = 1e-5  # on a Hessian with unit diagonal: duplicate atoms make it singular
@@ -37,7 +38,7 @@ def kkt_residual(weights: Array, gradient: Array) -> Array:
     return jnp.abs(jnp.minimum(weights, gradient)).max(axis=-1)
 
 
-@jax.jit
+@tuned_jit
 def best_single_atom(frames: Array, atoms: Array) -> Array:
     """The atom that fits each frame best by itself. In this scaling its weight is one."""
     return matmul(frames, jnp.log(atoms + FLOOR).T).argmax(axis=1)
@@ -111,7 +112,7 @@ def _newton(hessian: Array, gradient: Array, start: Array, point: Array) -> Arra
     return jnp.maximum(point + best, 0)
 
 
-@partial(jax.jit, static_argnames="additions")
+@partial(tuned_jit, static_argnames="additions")
 def step(frames: Array, atoms: Array, active: ActiveSet, additions: int) -> tuple[ActiveSet, Array]:
     """Return the improved set, and the KKT residual over all atoms of the set that came in.
 

@@ -15,7 +15,7 @@ from bgsnmf.audio.writing import CHUNK_FRAMES, MP3_RATES
 from bgsnmf.views.plots import SIZE
 
 TOP_RATE = 32_000  # Hz
-DOTS_PER_INCH = 130
+DOTS_PER_INCH = 160
 _drawing = threading.Lock()  # matplotlib shares its fonts between threads
 
 

@@ -14,7 +14,7 @@ from bgsnmf.tasks.findings import Map, Subspace
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-SIZE = (6.4, 3.0)  # inches
+SIZE = (5.4, 2.7)  # inches
 RANGE_DB = 70
 COLUMNS = 1200  # more than a screen shows
 LOWEST_HZ = 30
@@ -144,7 +144,10 @@ def usage(found: dict[str, dict[str, float]], ax: Axes | None) -> Axes:
     most = max(1, MOST_BARS // 2 // len(found))
     cut = any(len(shares) > most for shares in found.values())
     ax = _axes(
-        ax, f"the {most} most used examples" if cut else "use of each example", "share of its source (%)", ""
+        ax,
+        f"each source's {most} most used examples" if cut else "use of each example",
+        "share of its source (%)",
+        "",
     )
     labels: list[str] = []
     bars = []

@@ -19,6 +19,8 @@ PLAYED_SECONDS = 600
 STYLE = """
 .gradio-container { max-width: 56rem !important; margin: 0 auto; width: 100% !important }
 audio { width: 100% }
+#examples { max-height: 26rem; overflow-y: auto; flex-wrap: nowrap; gap: .3rem }
+#examples audio { height: 2.4rem }
 #examples label { overflow-wrap: anywhere }
 #status p { padding: .6rem 1rem; border-left: 4px solid #c98a14; background: var(--block-background-fill) }
 """

@@ -1,5 +1,6 @@
 """The whole sweep: Geweke's joint-distribution test, and simulation-based calibration."""
 
+import itertools
 from functools import cache
 
 import jax
@@ -13,13 +14,13 @@ from bgsnmf.bayes import parts, variates
 from bgsnmf.bayes.sweep import sweep
 from bgsnmf.compiling import tuned_jit
 
-CHAINS = 1500
+CHAINS, BATCHES = 400, 4
 
 
 @cache
 def from_the_prior(kind):
-    draws = prior_draws(jax.random.key(0), tiny(kind), 2 * CHAINS)
-    return [{site: value[half::2] for site, value in draws.items()} for half in range(2)]
+    draws = prior_draws(jax.random.key(0), tiny(kind), 2 * BATCHES * CHAINS)
+    return [{site: value[k :: 2 * BATCHES] for site, value in draws.items()} for k in range(2 * BATCHES)]
 
 
 def stepper(problem):
@@ -41,7 +42,7 @@ def keys(seed):
 def summaries(problem, states):
     found = {}
     for site, value in states.items():
-        logs = np.log(value).reshape(CHAINS, -1)
+        logs = np.log(value).reshape(len(value), -1)
         found |= {f"{site} first": logs[:, 0], f"{site} last": logs[:, -1], f"{site} mean": logs.mean(axis=1)}
     common, individual = jax.vmap(lambda state: parts.parts(problem, state))(states)
     return found | {"common": common.sum(axis=(1, 2, 3)), "individual": individual.sum(axis=(1, 2, 3))}
@@ -49,11 +50,15 @@ def summaries(problem, states):
 
 def geweke(kind, step):
     """Alternate new data and a sweep. A right sweep leaves the prior as it is; return the least p-value."""
-    state, reference = from_the_prior(kind)
-    for round_ in range(40):
-        state = step(keys(2 * round_ + 1), keys(2 * round_ + 2), state, state)
-    assert all((np.asarray(state[site]) != from_the_prior(kind)[0][site]).mean() > 0.95 for site in state)
-    ours, theirs = summaries(tiny(kind), state), summaries(tiny(kind), reference)
+    draws, ends, seeds = from_the_prior(kind), [], itertools.count()
+    for first in draws[:BATCHES]:
+        state = first
+        for _ in range(30):
+            state = step(keys(next(seeds)), keys(next(seeds)), state, state)
+        assert all((np.asarray(state[site]) != first[site]).mean() > 0.95 for site in state)
+        ends.append(state)
+    joined = (jax.tree.map(lambda *values: np.concatenate(values), *each) for each in (ends, draws[BATCHES:]))
+    ours, theirs = (summaries(tiny(kind), states) for states in joined)
     return min((stats.ks_2samp(ours[name], theirs[name], method="asymp").pvalue, name) for name in ours)
 
 
@@ -72,11 +77,11 @@ def test_geweke_catches_a_wrong_conditional(monkeypatch):
 @pytest.mark.parametrize("kind", ["published-lsm", "shaped"])
 def test_simulation_based_calibration(kind):
     """From an unrelated start, the truth's rank among the draws is uniform."""
-    (truth, state), step, problem = from_the_prior(kind), shared_stepper(kind), tiny(kind)
+    (truth, state, *_), step, problem = from_the_prior(kind), shared_stepper(kind), tiny(kind)
     true, ranks = summaries(problem, truth), {}
-    for index in range(601):
+    for index in range(1801):
         state = step(keys(index + 1), keys(0), truth, state)
-        if index in (300, 450, 600):
+        if index in (800, 1300, 1800):
             for name, value in summaries(problem, state).items():
                 ranks[name] = ranks.get(name, 0) + np.asarray(value < true[name])
     for name in ("common", "individual", "noise_precision mean", "individual_shape mean"):

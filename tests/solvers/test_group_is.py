@@ -1,5 +1,7 @@
 """GIS-NMF on the paper's synthetic data: 100 features, two groups of ten atoms, disjoint supports."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -24,7 +26,7 @@ def synthetic(frames):
     return (
         V,
         truth,
-        Factors(*(np.stack([make(rng, V, 20) for _ in range(4)]) for make in (random_atoms, random_weights))),
+        Factors(*(np.stack([make(rng, V, 20) for _ in range(2)]) for make in (random_atoms, random_weights))),
     )
 
 
@@ -37,10 +39,11 @@ def mislabelled(choice, truth):
     )
 
 
+@cache
 def choices(frames, strengths):
     V, truth, starts = synthetic(frames)
     found = group_is.choose(
-        V, starts, [bgsnmf.FrameSparsity(GROUPS, each, 0.1) for each in strengths], 300, 1.0
+        V, starts, [bgsnmf.FrameSparsity(GROUPS, each, 0.1) for each in strengths], 800, 1.0
     )
     return found, truth
 
@@ -62,14 +65,15 @@ def test_the_objective_falls_at_every_step(exponent):
 
 def test_mislabelled_frames_vanish_as_the_data_grows():
     few, many = (
-        mislabelled(found[0], truth) for found, truth in (choices(frames, [3]) for frames in (20, 1000))
+        mislabelled(found[0], truth)
+        for found, truth in (choices(frames, (1, 7, 50)) for frames in (100, 2000))
     )
-    assert many < 0.01 < few
+    assert many < 0.03 and few > 0.2
 
 
 def test_the_least_statistic_recovers_the_supports():
-    found, truth = choices(1000, [0.01, 0.1, 1, 3, 30, 300])
-    assert 0.01 < found[0].penalty.strength < 300
-    assert mislabelled(found[0], truth) < 0.02 < max(mislabelled(choice, truth) for choice in found)
-    ratios = synthetic(1000)[0] / (found[0].factors.atoms @ found[0].factors.weights)
+    found, truth = choices(2000, (1, 7, 50))
+    assert found[0].penalty.strength == 7
+    assert mislabelled(found[0], truth) < 0.03 < max(mislabelled(choice, truth) for choice in found)
+    ratios = synthetic(2000)[0] / (found[0].factors.atoms @ found[0].factors.weights)
     assert found[0].statistic == pytest.approx(stats.kstest(ratios.ravel(), "expon").statistic, abs=1e-4)

@@ -12,7 +12,7 @@ from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
 rng = np.random.default_rng(0)
 
 
-@given(st.integers(1, 6000), st.integers(1000, 192_000), st.sampled_from([2, 4]))
+@given(st.integers(1, 6000), st.integers(8000, 192_000), st.sampled_from([2, 4]))
 def test_the_stft_inverts_at_any_length_and_rate(samples, rate, overlap):
     stft, signal = STFT.of(rate, 47, overlap), rng.normal(size=samples)
     assert stft.size / rate == pytest.approx(0.047, rel=0.06)

@@ -14,7 +14,7 @@ def during(audio, start, stop):
 @pytest.mark.parametrize(("method", "exponent"), [("solo", 1), ("solo", 0.5), ("gis", 1)])
 def test_two_sources(method, exponent):
     overlap = method == "solo"
-    first, second = during(hum(0, 6), 0, 3 + overlap), during(hiss(0, 6), 3 - overlap, 6)
+    first, second = during(hiss(0, 6, band=(200, 700)), 0, 3 + overlap), during(hiss(1, 6), 3 - overlap, 6)
     result = bgsnmf.blind(first + second, RATE, method=method, exponent=exponent, atoms=3)
     assert si_sdr(first, result.stems["source1"]) > 10 and si_sdr(second, result.stems["source2"]) > 10
     np.testing.assert_allclose(

@@ -30,7 +30,7 @@ def test_every_method_separates(library, method):
 def test_a_background_takes_the_rest(library, method):
     result = bgsnmf.extract(MIX, RATE, {"hum": library / "hum"}, background=True, method=method, atoms=4)
     assert list(result.stems) == ["hum", "background"]
-    assert si_sdr(TRUTH["hiss"], result.stems["background"]) > 3
+    assert si_sdr(TRUTH["hiss"], result.stems["background"]) > si_sdr(TRUTH["hiss"], MIX) + 1
 
 
 @pytest.mark.parametrize("method", ["kl", "joined", "asna"])

@@ -18,7 +18,7 @@ from bgsnmf.tasks.named.sources import Clip
 
 TOP_RATE = 48_000  # Hz; examples above it are resampled
 RATE_TOLERANCE = 0.9  # 44.1 kHz examples serve a 48 kHz mixture
-SILENCE = 1e-3  # frames below this share of a clip's loudest magnitude teach nothing
+SILENCE = 0.02  # frames below this share of a clip's loudest magnitude teach nothing
 MAX_VALUES = 40_000_000  # in the matrix of all of one source's frames
 
 

@@ -41,12 +41,12 @@ _RELATIVE_COMPONENT = replace(_PAPER, groups=("component",), gamma=1.0, strength
 DEFAULT = "kl"
 RECIPES = {
     DEFAULT: Recipe(
-        Analysis(64, overlap=2, power=1, band_width=0.04, span=5, span_step=3),
+        Analysis(64, overlap=2, power=1, band_width=0.025, span=5, span_step=2),
         "kl",
         "universal",
-        atoms=8,
+        atoms=10,
         learn_iterations=40,
-        fit_iterations=40,
+        fit_iterations=30,
         groups=("block",),
         gamma=1.0,
         strengths=(1e-3, 1e-3),

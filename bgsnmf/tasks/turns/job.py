@@ -32,7 +32,7 @@ EXCERPT_SECONDS, EXCERPTS = 3, 24  # what the atoms of a long recording are lear
 NOISE_FLOOR = 1e-5  # of the mean power: IS would otherwise fit inaudible bins as keenly as loud ones
 STARTS = {"fast": 1, "default": 4, "best": 8}
 ITERATIONS = 40  # of one stage
-GIS_ITERATIONS = 100
+GIS_ITERATIONS = 120
 # λ and a, per band: a frame's divergence and its weights both grow with the bands.
 SOLO_STRENGTH, SOLO_OFFSET = 0.05, 0.01
 GIS_STRENGTHS, GIS_OFFSETS = (0.003, 0.01, 0.03, 0.1, 0.3), (0.001, 0.1)
