@@ -80,9 +80,9 @@ def length(data):
 
 
 def long_jobs(data):
-    """The other two jobs on 30 minutes of stereo."""
+    """The other two jobs on 10 minutes of stereo."""
     with tempfile.TemporaryDirectory() as folder:
-        song = write_song(Path(folder) / "song.flac", data, 1800)
+        song = write_song(Path(folder) / "song.flac", data, 600)
         drums = f"drums={next((data / 'songs').iterdir()) / 'rhythmic.flac'}"
         for job in (["blind"], ["extract", "--source", drums, "--background"]):
             row(f"{job[0]}: seconds, peak GB", *measured(*COMMAND, *job, song, "-o", folder, "--overwrite"))

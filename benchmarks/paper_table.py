@@ -10,10 +10,11 @@ from bgsnmf.parallel import thread_map
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
+from bgsnmf.tasks.rhythm.published import SAMPLED
 from bgsnmf.tasks.scores import paper_sir, sdr
 
 NAMES = ("rhythmic", "harmonic")
-HPSS_SETTINGS = [{"n_fft": size, "kernel_size": kernel} for size in (2048, 4096, 8192) for kernel in (9, 17)]
+HPSS_SETTINGS = [{"n_fft": size, "kernel_size": kernel} for size in (2048, 4096) for kernel in (9, 17)]
 
 
 def view(audio, window_ms):
@@ -35,14 +36,14 @@ def kernel_additive(truth):
     from libnmfd.dsp.algorithms import hpss_kam_fitzgerald
 
     mix = view(mixture(truth), 46)
-    parts = hpss_kam_fitzgerald(np.sqrt(mix.power.T, dtype=float), num_iter=30, kern_dim=13)[0]
+    parts = hpss_kam_fitzgerald(np.sqrt(mix.power.T, dtype=float), num_iter=10, kern_dim=13)[0]
     return masked(mix, [part.T**2 for part in parts])
 
 
 def print_row(label, sets, separator):
     cells = []
     for cases in sets:
-        results = [(truth, separator(truth)) for truth in cases.values()]
+        results = thread_map(lambda truth: (truth, separator(truth)), cases.values())
         for measure in (partial(paper_sir, rate=RATE), sdr):
             cells.append(
                 " / ".join(
@@ -55,12 +56,9 @@ def print_row(label, sets, separator):
 def methods(data):
     sets = load(data / "pairs"), load(data / "songs")
     row("rhythmic / harmonic, dB", "pairs SIR", "pairs SDR", "songs SIR", "songs SDR")
-    for method in ("nmf", "bnmf", "nmpcf", "gnmf", "bgs-lp", "bgs-lsm", "bgs"):
-        print_row(
-            method,
-            sets,
-            lambda truth, method=method: bgsnmf.separate(mixture(truth), RATE, method=method).stems,
-        )
+    for method in ("nmf", "nmpcf", "gnmf", "bgs", "bnmf", "bgs-lp", "bgs-lsm"):
+        options = {"method": method} | ({"chains": 1} if method in SAMPLED else {})  # as in the paper
+        print_row(method, sets, lambda truth, o=options: bgsnmf.separate(mixture(truth), RATE, **o).stems)
 
 
 def peers(data):

@@ -61,7 +61,7 @@ def test_links_lead_somewhere_and_the_api_page_is_complete():
     assert [name for name in bgsnmf.__all__ if f"`{name}" not in reference] == []
 
 
-@pytest.mark.notebook
+@pytest.mark.slow
 @by_name((ROOT / "notebooks").glob("*.ipynb"))
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

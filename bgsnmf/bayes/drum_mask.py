@@ -17,6 +17,7 @@ UNEXPLAINED = (0.0, -0.71, -1.23, -0.5, -0.84, -1.85)
 # Where little else plays the doubtful bins are drums too, and where there are hardly any drums they
 # are not. These act on the ratio of the parts' energies, and on the drums' mean share of the bands.
 DOMINANCE, COVERAGE = 0.38, 0.8
+ALONE = 0.5  # added to the first once the drums outweigh the rest, which is rare in a mix
 
 
 @tuned_jit
@@ -25,7 +26,8 @@ def drum_mask(problem: Problem, grid: Grid, common: Array, individual: Array) ->
     R, H, valid = common + 1e-6, individual + 1e-6, problem.valid
     energies = [matmul(frame_mean(part**2, valid), grid.sizes) for part in (R, H)]
     coverage = grid.bump_means(frame_mean(R, valid) / frame_mean(R + H, valid)).mean()
-    overall = DOMINANCE * jnp.log(energies[0] / energies[1]) + COVERAGE * coverage
+    balance = jnp.log(energies[0] / energies[1])
+    overall = DOMINANCE * balance + ALONE * jnp.maximum(balance, 0) + COVERAGE * coverage
     excess = jnp.log((problem.data + 1e-3) / (R + H + 1e-3))
     local = EXPONENT * jnp.log(R / H) + grid.profile(UNEXPLAINED) * excess
     return jax.nn.sigmoid(local + grid.profile(BIAS) + overall)

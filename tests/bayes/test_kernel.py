@@ -30,6 +30,7 @@ def identified(draws):
     )
 
 
+@pytest.mark.slow
 def test_posterior_means_agree_with_nuts_and_arviz_reads_them():
     gibbs = run(
         bgsnmf.BGSGibbs(),

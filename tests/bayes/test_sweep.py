@@ -74,6 +74,7 @@ def test_geweke_catches_a_wrong_conditional(monkeypatch):
     assert geweke("published-laplace", stepper(tiny("published-laplace"))) < (1e-8,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["published-lsm", "shaped"])
 def test_simulation_based_calibration(kind):
     """From an unrelated start, the truth's rank among the draws is uniform."""

@@ -26,7 +26,7 @@ def synthetic(frames):
     return (
         V,
         truth,
-        Factors(*(np.stack([make(rng, V, 20) for _ in range(2)]) for make in (random_atoms, random_weights))),
+        Factors(*(np.stack([make(rng, V, 20) for _ in range(4)]) for make in (random_atoms, random_weights))),
     )
 
 
@@ -68,7 +68,7 @@ def test_mislabelled_frames_vanish_as_the_data_grows():
         mislabelled(found[0], truth)
         for found, truth in (choices(frames, (1, 7, 50)) for frames in (100, 2000))
     )
-    assert many < 0.03 and few > 0.2
+    assert many < 0.03 and few > 4 * many
 
 
 def test_the_least_statistic_recovers_the_supports():

@@ -15,7 +15,7 @@ def during(audio, start, stop):
 def test_two_sources(method, exponent):
     overlap = method == "solo"
     first, second = during(hiss(0, 6, band=(200, 700)), 0, 3 + overlap), during(hiss(1, 6), 3 - overlap, 6)
-    result = bgsnmf.blind(first + second, RATE, method=method, exponent=exponent, atoms=3)
+    result = bgsnmf.blind(first + second, RATE, method=method, exponent=exponent, atoms=3 if overlap else 1)
     assert si_sdr(first, result.stems["source1"]) > 10 and si_sdr(second, result.stems["source2"]) > 10
     np.testing.assert_allclose(
         list(result.activity.values()), [[(0, 3 + overlap)], [(3 - overlap, 6)]], atol=0.2
