@@ -34,12 +34,12 @@ def against_nuts(data):
     measure = chains.Measure(problem.valid, np.ones(problem.data.shape[2], np.float32))
     describe = jax.jit(partial(jax.lax.map, partial(chains.identified, problem, measure=measure)))
     options = {"progress_bar": False}
-    gibbs = MCMC(bgsnmf.BGSGibbs(), num_warmup=2000, num_samples=10_000, thinning=5, **options)
+    gibbs = MCMC(bgsnmf.BGSGibbs(), num_warmup=1000, num_samples=5000, thinning=5, **options)
     gibbs.warmup(key, problem)
     nuts = MCMC(
         NUTS(bgsnmf.model, init_strategy=init_to_value(values=gibbs.last_state.z)),
-        num_warmup=100,
-        num_samples=100,
+        num_warmup=40,
+        num_samples=60,
         **options,
     )
     nuts.warmup(key, problem)

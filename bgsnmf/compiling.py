@@ -8,8 +8,9 @@ import jax
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# The first halves the time to compile a sweep. The second uses AVX-512 where there is any.
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # AVX-512, where there is any
+if jax.__version_info__ < (0, 11):
+    CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # halves the time to compile a sweep
 
 
 @cache

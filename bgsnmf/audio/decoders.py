@@ -9,7 +9,7 @@ import re
 import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO, Protocol
+from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 import soundfile
@@ -68,18 +68,18 @@ class FFmpeg:
         self.damaged = _ogg_lacks_its_end(path)
         self.rate = self.channels = 0
         # With no protocol allowed, a playlist cannot make FFmpeg open a URL or another file.
-        self._options = {"protocol_whitelist": "none", "ignore_length": str(int(ignore_length))}
+        self._options = {"protocol_whitelist": "none"} | ({"ignore_length": "1"} if ignore_length else {})
         if next(self.chunks(), None) is None:
             raise InputError(f"{path}: holds no audio samples")
 
     def chunks(self) -> Iterator[np.ndarray]:
         import av
 
+        # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless told otherwise.
+        lenient: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
         with self.path.open("rb") as handle:
             try:
-                container = av.open(
-                    _Nameless(handle), "r", container_options=self._options, metadata_errors="ignore"
-                )
+                container = av.open(_Nameless(handle), "r", container_options=self._options, **lenient)
             except (av.FFmpegError, OSError) as error:
                 raise InputError(f"{self.path}: not an audio file, or too damaged to read") from error
             with container:
