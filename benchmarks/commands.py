@@ -29,7 +29,7 @@ def speed(data):
             write_song(folder / "song.flac", data, 180),
             write_song(folder / "similar.flac", data, 193),
         )
-        short, cache = write_song(folder / "short.flac", data, 25), {"BGSNMF_CACHE": str(folder / "cache")}
+        cache = {"BGSNMF_CACHE": str(folder / "cache")}
         soundfile.write(folder / "turns.flac", mixture(next(iter(load(data / "blind").values()))) / 2, RATE)
         measured(sys.executable, "-c", PEER, folder / "turns.flac")  # librosa compiles on its first run too
         peer, memory = measured(sys.executable, "-c", PEER, song)
@@ -44,8 +44,7 @@ def speed(data):
         timed("default, first run ever", "separate", song)
         timed("default", "separate", song)
         timed("fast", "separate", song, "--preset", "fast")
-        timed(None, "separate", short, "--preset", "best")
-        timed("best", "separate", song, "--preset", "best")
+        timed("best, first run ever", "separate", song, "--preset", "best")
         timed("default with --report", "separate", song, "--report")
         row("report, MB", (folder / "out" / "song" / "report.html").stat().st_size / 1e6)
         timed(None, "blind", folder / "turns.flac")

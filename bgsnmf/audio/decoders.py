@@ -76,7 +76,9 @@ class FFmpeg:
         import av
 
         # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless told otherwise.
-        lenient: dict[str, Any] = {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+        lenient: dict[str, Any] = (
+            {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+        )
         with self.path.open("rb") as handle:
             try:
                 container = av.open(_Nameless(handle), "r", container_options=self._options, **lenient)

@@ -33,8 +33,10 @@ def _smooth(values: np.ndarray, width: int) -> np.ndarray:
 def _onsets(signal: np.ndarray) -> np.ndarray:
     level = np.sqrt(_smooth(signal**2, ENVELOPE))
     rise = np.roll(level, -ENVELOPE // 2) - np.roll(level, ENVELOPE // 2)
-    steepest = sliding_window_view(np.pad(rise, APART), 2 * APART + 1).argmax(axis=1) == APART
-    return np.flatnonzero(steepest & (rise > WEAKEST_RISE * np.quantile(rise, 0.999))) - BEFORE
+    peaks = (rise > np.roll(rise, 1)) & (rise >= np.roll(rise, -1))
+    strong = np.flatnonzero(peaks & (rise > WEAKEST_RISE * np.quantile(rise, 0.999)))
+    around = sliding_window_view(np.pad(rise, APART), 2 * APART + 1)[strong]
+    return strong[around.argmax(axis=1) == APART] - BEFORE
 
 
 def _matches(signal: np.ndarray, onsets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
