@@ -1,5 +1,6 @@
 """BGS-NMF as a NumPyro model."""
 
+import importlib
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,6 +11,10 @@ from numpyro.distributions.transforms import AffineTransform
 
 from bgsnmf.bayes import parts
 from bgsnmf.bayes.problem import Problem, State, per_entry
+
+# ArviZ 1.x imports NumPyro lazily. If it is imported first, `numpyro.infer` is built twice and loses
+# this submodule, which `arviz.from_numpyro` then needs.
+vars(numpyro.infer).setdefault("initialization", importlib.import_module("numpyro.infer.initialization"))
 
 
 def _shifted_exponential(floor: float, rate: float) -> dist.Distribution:
