@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 
-F = TypeVar("F", bound=Callable[..., Any])
+R = TypeVar("R")
 
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # AVX-512, where there is any
 if jax.__version_info__ < (0, 11):
@@ -26,14 +26,14 @@ def _known_options() -> dict[str, Any]:
     return known
 
 
-def tuned_jit(function: F, **arguments: Any) -> F:
+def tuned_jit(function: Callable[..., R], **arguments: Any) -> Callable[..., R]:
     """Like `jax.jit`. Inside traced code, where options are not allowed, it is `jax.jit`."""
     nested = jax.jit(function, **arguments)
     outermost = cache(lambda: jax.jit(function, compiler_options=_known_options(), **arguments))
 
     @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: Any, **kwargs: Any) -> R:
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
         return (nested if traced else outermost())(*args, **kwargs)
 
-    return cast(F, call)
+    return call
