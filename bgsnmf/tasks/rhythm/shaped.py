@@ -14,8 +14,8 @@ from bgsnmf.bayes.start import with_hyperparameters
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
+from bgsnmf.tasks.rhythm.low_band import refined
 from bgsnmf.tasks.rhythm.method import BlockFit, Method, Sampling
-from bgsnmf.tasks.rhythm.repeats import averaged_hits
 
 WINDOW_MS = 93
 BAND_WIDTH = 0.012  # of the frequency
@@ -100,4 +100,4 @@ class Shaped(Method):
         if self.example:
             mask = _balanced(mask, spectrogram.power, self.example.power)
         stems = super().stems(spectrogram, mask)
-        return averaged_hits(stems, self.stft.rate, self.example.audio if self.example else None)
+        return refined(stems, self.stft.rate, self.example.audio if self.example else None)

@@ -1,0 +1,40 @@
+"""Refine the stems below 2 kHz, where four fifths of a mask's error lies, from their waveforms."""
+
+import numpy as np
+
+from bgsnmf.audio.resample import resample
+from bgsnmf.tasks.rhythm.hits import RATE
+from bgsnmf.tasks.rhythm.repeats import averaged_hits
+from bgsnmf.tasks.rhythm.resolutions import resplit
+
+SHORTEST_SECONDS = 0.5
+LEAST_LEVEL = 1e-4  # of the peak; a low band below it holds nothing worth moving
+
+
+def _low(signal: np.ndarray, peak: float, rate: int) -> np.ndarray:
+    centred = (signal - signal.mean(axis=0, dtype=float).astype(signal.dtype)) / signal.dtype.type(peak)
+    return resample(centred.astype(np.float32, copy=False), rate, RATE)
+
+
+def refined(stems: np.ndarray, rate: int, example: np.ndarray | None = None) -> np.ndarray:
+    """Move sound between (rhythmic, harmonic), in place. Their sum does not change.
+
+    `example` is a drums-only clip at the same rate.
+    """
+    peak, (samples, channels) = float(np.abs(stems).max()), stems.shape[1:]
+    if peak == 0 or samples < SHORTEST_SECONDS * rate:
+        return stems
+    drums, rest = (_low(stem, peak, rate) for stem in stems)
+    level = (drums + rest).std()
+    if level < LEAST_LEVEL:
+        return stems
+    drums, mixture = drums / level, (drums + rest) / level
+    if example is not None and example.shape[1] in (1, channels):
+        example = _low(example, float(np.abs(example).max()), rate) * np.ones(channels, np.float32)
+    else:
+        example = None
+    change = (averaged_hits(mixture, resplit(mixture, drums, RATE), example) - drums) * level
+    change = resample(np.pad(change, ((0, 2), (0, 0))), RATE, rate)[:samples] * stems.dtype.type(peak)
+    stems[0] += change
+    stems[1] -= change
+    return stems
