@@ -9,6 +9,9 @@ from bgsnmf.tasks.rhythm.resolutions import resplit
 
 SHORTEST_SECONDS = 0.5
 LEAST_LEVEL = 1e-4  # of the peak; a low band below it holds nothing worth moving
+# Notes of a synthesiser repeat in phase too. Where the drums' energy would grow by more than real
+# drums do, it is those that were found, and over this range the change fades out.
+DOUBTFUL_GROWTH = (1.9, 2.7)
 
 
 def _low(signal: np.ndarray, peak: float, rate: int) -> np.ndarray:
@@ -33,7 +36,9 @@ def refined(stems: np.ndarray, rate: int, example: np.ndarray | None = None) -> 
         example = _low(example, float(np.abs(example).max()), rate) * np.ones(channels, np.float32)
     else:
         example = None
-    change = (averaged_hits(mixture, resplit(mixture, drums, RATE), example) - drums) * level
+    better = averaged_hits(mixture, resplit(mixture, drums, RATE), example)
+    growth = np.square(better).sum() / (np.square(drums).sum() + 1e-12)
+    change = (better - drums) * level * float(np.interp(growth, DOUBTFUL_GROWTH, (1, 0)))
     change = resample(np.pad(change, ((0, 2), (0, 0))), RATE, rate)[:samples] * stems.dtype.type(peak)
     stems[0] += change
     stems[1] -= change
