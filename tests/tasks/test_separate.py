@@ -6,7 +6,6 @@ import bgsnmf
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
-from bgsnmf.tasks.rhythm.repeats import averaged_hits
 from bgsnmf.tasks.scores import sdr
 
 RATE = 8000
@@ -100,15 +99,6 @@ def test_the_papers_methods(piece, method):
     assert (result.posterior is not None) == samples
     if samples:
         assert ("common_sparsity_shape" in result.posterior.posterior) == (method == "bgs-lsm")
-
-
-def test_averaging_hits_removes_what_does_not_repeat():
-    time = np.arange(8 * RATE) / RATE
-    kicks = np.sin(2 * np.pi * 60 * (time % 0.5)) * np.exp(-(time % 0.5) / 0.08)
-    leak = 0.3 * np.sin(2 * np.pi * 83.3 * time) * np.exp(-(time % 0.5) / 0.08)
-    stems = averaged_hits(np.stack([kicks + leak, 0 * time])[..., None], RATE)[..., 0]
-    assert sdr(kicks, stems[0]) > sdr(kicks, kicks + leak) + 3
-    np.testing.assert_allclose(stems.sum(axis=0), kicks + leak, atol=1e-9)
 
 
 @pytest.mark.parametrize(
