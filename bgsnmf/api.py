@@ -119,15 +119,8 @@ def extract(
         if isinstance(sources, Mapping)
         else [(name, None) for name in ([sources] if isinstance(sources, str) else sources)]
     )
-    settings = {
-        "method": method,
-        "preset": preset,
-        "sparsity": sparsity,
-        "gamma": gamma,
-        "atoms": atoms,
-        "seed": seed,
-    }
-    job = Extract.of(list(wanted), background, Finder(library, search, examples, recording.rate), **settings)
+    finder = Finder(library, search, examples, recording.rate)
+    job = Extract.of(list(wanted), finder, background, method, preset, sparsity, gamma, atoms, seed)
     result = _run(job, recording, np.shape(audio))
     warn(result.notices)
     return result

@@ -123,10 +123,8 @@ class Batch:
             if outcome.fresh and outcome.record["settings"]["job"] == "separate":
                 terminal.say(f"  {outcome.record['diagnostics']['verdict']}")
 
-    def run(
-        self, make_job: Callable[[], Job], examples: Callable[[Job], list[Path]] = lambda job: []
-    ) -> bool:
-        """Return whether every stem was written. `examples` lists further inputs to keep safe."""
+    def run(self, make_job: Callable[[], Job], examples: Callable[[Job], list[Path]] = lambda job: []) -> int:
+        """Return the exit status, 0 if every stem was written. `examples` lists more inputs to protect."""
         files, errors = inputs.expand(self.paths)
         for error in errors:
             terminal.complain("error", error)
@@ -155,7 +153,7 @@ class Batch:
             fresh = sum(outcome.fresh for outcome in outcomes)
             summary = f"{fresh} separated, {len(files) - fresh - len(failed)} skipped, {len(failed)} failed"
             terminal.say(summary + (": " + ", ".join(sorted(failed)) if failed else ""))
-        return not failed and not errors
+        return 1 if failed or errors else 0
 
 
 class _Task:

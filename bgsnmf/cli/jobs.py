@@ -86,7 +86,7 @@ def separate(
     if posterior and job.schedule is None:
         raise InputError(f"there is no posterior to write: {job.why_unsampled}")
     batch = batch_of(inputs, output, format, report, overwrite, jobs, scheduler, quiet, posterior)
-    raise Exit(0 if batch.run(lambda: job, lambda job: [rhythm_example] if rhythm_example else []) else 1)
+    raise Exit(batch.run(lambda: job, lambda job: [rhythm_example] if rhythm_example else []))
 
 
 def _example_files(job: Any) -> list[Path]:
@@ -148,23 +148,13 @@ def extract(
         if equals and not path:
             raise InputError(f"--source {name}= has no path after the equals sign")
         wanted.append((name, Path(path).expanduser() if equals else None))
-    settings = {
-        "method": method,
-        "preset": preset,
-        "sparsity": sparsity,
-        "gamma": gamma,
-        "atoms": atoms,
-        "seed": seed,
-    }
+
+    def make_job() -> Extract:
+        finder = Finder(library, search, examples)
+        return Extract.of(wanted, finder, background, method, preset, sparsity, gamma, atoms, seed)
+
     batch = batch_of(inputs, output, format, report, overwrite, jobs, scheduler, quiet)
-    raise Exit(
-        0
-        if batch.run(
-            lambda: Extract.of(wanted, background, Finder(library, search, examples), **settings),
-            _example_files,
-        )
-        else 1
-    )
+    raise Exit(batch.run(make_job, _example_files))
 
 
 def blind(
@@ -204,8 +194,4 @@ def blind(
     from bgsnmf.tasks.turns.job import Blind
 
     job = Blind(sources, method, preset, atoms, sparsity, offset, exponent, starts, seed)
-    raise Exit(
-        0
-        if batch_of(inputs, output, format, report, overwrite, jobs, scheduler, quiet).run(lambda: job)
-        else 1
-    )
+    raise Exit(batch_of(inputs, output, format, report, overwrite, jobs, scheduler, quiet).run(lambda: job))

@@ -83,7 +83,7 @@ def demo(
     with tempfile.TemporaryDirectory() as folder:
         piece = Path(folder) / "demo.wav"
         soundfile.write(piece, sum(truths.values()), DEMO_RATE, "PCM_24")
-        if not batch_of([piece], output, format, True, overwrite, 1, None, quiet).run(lambda: job):
+        if batch_of([piece], output, format, True, overwrite, 1, None, quiet).run(lambda: job) != 0:
             raise Exit(1)
     if not quiet:
         _print(scores.score(_stems(output / "demo")[0], truths, DEMO_RATE))

@@ -69,7 +69,7 @@ class Workshop:
             return Blind(sources, preset=preset)
         names = dict.fromkeys(each.source for each in ticked)
         wanted = [(name, [each.clip for each in ticked if each.source == name]) for name in names]
-        return Extract.of(wanted, background, Finder(), preset=preset)
+        return Extract.of(wanted, Finder(), background, None, preset)
 
     def run(self, job: Job, recording: str | None, progress: Progress) -> tuple[Path, Record]:
         if not recording:

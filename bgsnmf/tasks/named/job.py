@@ -66,7 +66,7 @@ class Extract:
     gamma: float | None = None
     atoms: int | None = None
     seed: int = 0
-    notices: tuple[str, ...] = ()
+    notices: tuple[str, ...] = field(default=(), kw_only=True)
     _learnt: dict[int, tuple[list[Dictionary], list[str]]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -94,14 +94,19 @@ class Extract:
 
     @classmethod
     def of(
-        cls, wanted: list[tuple[str, Any]], background: bool, finder: Finder, **settings: Any
+        cls,
+        wanted: list[tuple[str, Any]],
+        finder: Finder,
+        background: bool,
+        method: str | None,
+        *settings: Any,
     ) -> "Extract":
-        """Check the names, then look for each source's examples."""
+        """Check the names, then look for each source's examples. `settings` are the further fields."""
         _check_sources([name for name, _ in wanted], background)
-        if settings.get("method") is not None:
-            checks.choice("method", settings["method"], RECIPES)
+        if method is not None:
+            checks.choice("method", method, RECIPES)
         sources = {name: finder.source(name, given) for name, given in wanted}
-        return cls(sources, background, notices=tuple(finder.notices), **settings)
+        return cls(sources, background, method, *settings, notices=tuple(finder.notices))
 
     @property
     def _saved(self) -> dict[str, Dictionary]:
