@@ -19,7 +19,8 @@ def one_sweep(data):
     audio = mixture(load(data / "songs")["mdb_punk"])
     problem = bgsnmf.audio_problem(audio, RATE, method="bgs-lsm")
     X = np.ascontiguousarray(problem.data[:, :258].swapaxes(1, 2))
-    problem, key, step = bgsnmf.Problem.of(X, common=15, individual=10), jax.random.key(0), tuned_jit(sweep)
+    problem = jax.device_put(bgsnmf.Problem.of(X, common=15, individual=10))  # as it is between sweeps
+    key, step = jax.random.key(0), tuned_jit(sweep)
     state = random_start(key, problem)
     A, S = (np.random.default_rng(0).random(shape, np.float32) for shape in ((7, 25, 513), (7, 258, 25)))
     ours = seconds(lambda: jax.block_until_ready(step(key, problem, state)), 200)

@@ -14,7 +14,7 @@ from jax import Array
 from bgsnmf.bayes import variates
 from bgsnmf.bayes.problem import shift
 
-UNROLLED = 48  # components up to which a sum is written out, so that XLA fuses it with the draw
+UNROLLED = 48  # components up to which a sum is written out, which XLA runs faster than a reduction
 
 
 class Quadratic(NamedTuple):
@@ -29,27 +29,42 @@ class Quadratic(NamedTuple):
     scale: Array | float = 1.0
 
 
-def _draw_components(x: Array, gram: Array, scale: Array | float, linear: Array, noise: Array) -> Array:
-    """Draw each component in turn. `linear` includes the prior's rate; `noise` comes from `draw`."""
-    count = x.shape[1]
+def _component(array: Array, j: Array | int) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, j, 1, keepdims=False, allow_negative_indices=False)
 
-    def one(j: Array, x: Array) -> Array:
-        row = gram[:, j]
-        others = row * (jnp.arange(count) != j)[:, None]
+
+def _draw_entries(
+    old: Array, pull: Array, precision: Array, u: Array, auxiliary: Array | None = None
+) -> Array:
+    """Draw from exp(pull · x − precision · x²/2), times the power of x that `auxiliary` stands for."""
+    if auxiliary is None:
+        return variates.positive_normal(u, pull, precision)
+    floor = jnp.maximum(auxiliary, 0) * old
+    pull += jnp.minimum(auxiliary, 0) / old - precision * floor
+    return jnp.where(jnp.isnan(auxiliary), old, floor + variates.positive_normal(u, pull, precision))
+
+
+def _draw_components(start: Array, gram: Array, scale: Array | float, linear: Array, noise: Array) -> Array:
+    """Draw each component in turn. `linear` includes the prior's rate; `noise` comes from `draw`."""
+    count = start.shape[1]
+
+    def pull_on(j: Array | int, x: Array) -> Array:
+        others = _component(gram, j) * (jnp.arange(count) != j)[:, None]
         if count <= UNROLLED:
             explained = sum(others[:, k] * x[:, k] for k in range(count))
         else:
             explained = (others * x).sum(axis=1)
-        precision, pull = scale * row[:, j], linear[:, j] - scale * explained
-        if len(noise) == 1:
-            return x.at[:, j].set(variates.positive_normal(noise[0, :, j], pull, precision))
-        old, auxiliary = x[:, j], noise[1, :, j]
-        floor = jnp.maximum(auxiliary, 0) * old
-        pull += jnp.minimum(auxiliary, 0) / old - precision * floor
-        new = floor + variates.positive_normal(noise[0, :, j], pull, precision)
-        return x.at[:, j].set(jnp.where(jnp.isnan(auxiliary), old, new))
+        return _component(linear, j) - scale * explained
 
-    return jax.lax.fori_loop(0, count, one, x)
+    # The next pull is carried along. A draw that read the array which it writes would not be vectorised.
+    def one(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, pull = carry
+        precision = scale * _component(_component(gram, j), j)
+        new = _draw_entries(_component(start, j), pull, precision, *(_component(each, j) for each in noise))
+        x = jax.lax.dynamic_update_index_in_dim(x, new, j, 1, allow_negative_indices=False)
+        return x, pull_on(jnp.minimum(j + 1, count - 1), x)
+
+    return jax.lax.fori_loop(0, count, one, (start, pull_on(0, start)))[0]
 
 
 def _draw_banded(x: Array, gram: Array, linear: Array, noise: Array) -> Array:
