@@ -1,7 +1,7 @@
 """`extract`: its quality with every method, and its speed against scikit-learn."""
 
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import soundfile
@@ -98,9 +98,22 @@ def updates(data):
     V = np.ascontiguousarray(
         np.asarray(bgsnmf.audio_problem(audio, 44_100, method="bgs-lsm").data).reshape(-1, 513)[:1800].T ** 2
     )
+    W, H = (np.random.default_rng(0).random(shape, np.float32) for shape in ((len(V), 25), (25, 1800)))
+
+    def products():
+        for _ in range(2 * 200):
+            W @ H, W.T @ V, V @ H.T
+
     ours = seconds(lambda: bgsnmf.nmf(V, 25, divergence="is", iterations=200, tolerance=0))
-    theirs = seconds(lambda: sklearn_nmf(V, 25, "itakura-saito", 200), 2)
-    row(f"200 IS updates on {V.shape}, {V.dtype}: ours s, scikit-learn s, ratio", ours, theirs, theirs / ours)
+    row(f"200 IS updates on {V.shape}", "seconds", "against ours")
+    row("ours, float32", ours, 1.0)
+    for label, call in (
+        ("scikit-learn, float32", lambda: sklearn_nmf(V, 25, "itakura-saito", 200)),
+        ("scikit-learn, float64", lambda: sklearn_nmf(V.astype(float), 25, "itakura-saito", 200)),
+        ("their six matrix products alone, in NumPy", products),
+    ):
+        theirs = seconds(call)
+        row(label, theirs, theirs / ours)
 
 
 def sklearn_extract(audio, folders, method):
@@ -128,17 +141,13 @@ def sklearn_extract(audio, folders, method):
 
 def one_case(data):
     truth = cases(data)[0]
-    for method in (DEFAULT, "universal"):
-        ours = seconds(
-            lambda m=method: bgsnmf.extract(
-                mixture(truth), RATE, list(truth), library=data / "library", method=m
-            )
-        )
-        theirs = seconds(
-            lambda m=method: sklearn_extract(mixture(truth), [data / "library" / name for name in truth], m),
-            2,
-        )
-        row(f"{method}, learning included: ours s, scikit-learn s, ratio", ours, theirs, theirs / ours)
+    audio, library = mixture(truth), data / "library"
+    row("learning included", "ours, s", "scikit-learn, s", "ratio")
+    for method, sparsity in ((DEFAULT, None), (DEFAULT, 0), ("universal", None)):
+        options = {"library": library, "method": method, "sparsity": sparsity}
+        ours = seconds(partial(bgsnmf.extract, audio, RATE, list(truth), **options), 5)
+        theirs = seconds(partial(sklearn_extract, audio, [library / name for name in truth], method), 5)
+        row(f"{method}, sparsity={sparsity}", ours, theirs, theirs / ours)
 
 
 if __name__ == "__main__":

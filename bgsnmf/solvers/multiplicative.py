@@ -20,6 +20,7 @@ FLOOR = 1e-9  # added to both the data and the model: the IS divergence is infin
 # A weight stays below this many times its frame's sum. The relative penalty rewards growth without
 # bound, and at a large strength the IS divergence charges too little for it.
 CEILING = 1e4
+UNROLLED = 12  # atoms up to which WH is written out as a sum, which XLA fuses with what follows
 
 
 class Factors(NamedTuple):
@@ -34,12 +35,18 @@ class Run(NamedTuple):
     converged: Array
 
 
+def _model(W: Array, H: Array) -> Array:
+    if not 0 < len(H) <= UNROLLED:
+        return matmul(W, H) + FLOOR
+    return sum((W[:, k, None] * H[k] for k in range(1, len(H))), W[:, :1] * H[0]) + FLOOR
+
+
 def objective(
     data: AnyArray, factors: Factors, divergence: Divergence, penalties: tuple[Penalty, ...]
 ) -> Array:
     """D(V | WH) + Ψ(H), with each atom's sum counted into its weights."""
     W, H = factors
-    fit = divergence.value(data + FLOOR, matmul(W, H) + FLOOR).sum(axis=0).sum()
+    fit = divergence.value(data + FLOOR, _model(W, H)).sum(axis=0).sum()
     return fit + sum(penalty.value(W.sum(axis=0)[:, None] * H) for penalty in penalties)
 
 
@@ -54,7 +61,7 @@ def weight_gradient(
 ) -> tuple[Array, Array]:
     """The positive and the negative part of the objective's gradient in H."""
     W, H = factors
-    data, model = data + FLOOR, matmul(W, H) + FLOOR
+    data, model = data + FLOOR, _model(W, H)
     P, Q = _penalty_gradient(H, penalties)
     positive = matmul(W.T, divergence.positive(data, model)) if divergence.positive else W.sum(0)[:, None]
     return positive + P, matmul(W.T, divergence.negative(data, model)) + Q
@@ -65,7 +72,7 @@ def atom_gradient(
 ) -> tuple[Array, Array]:
     """The positive and the negative part of the objective's gradient in W."""
     W, H = factors
-    data, model = data + FLOOR, matmul(W, H) + FLOOR
+    data, model = data + FLOOR, _model(W, H)
     P, Q = _penalty_gradient(H, penalties)
     positive = matmul(divergence.positive(data, model), H.T) if divergence.positive else H.sum(1)
     return positive + (H * P).sum(1), matmul(divergence.negative(data, model), H.T) + (H * Q).sum(1)

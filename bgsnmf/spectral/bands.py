@@ -21,10 +21,11 @@ class Bands:
 
         All bins from `top_hz` up share the last band.
         """
-        bins = len(stft.frequencies)
+        hz = stft.frequencies
+        bins = len(hz)
         edges = [0]
         while edges[-1] < bins:
-            step = bins if stft.frequencies[edges[-1]] >= top_hz else max(1, round(edges[-1] * width))
+            step = bins if hz[edges[-1]] >= top_hz else max(1, round(edges[-1] * width))
             edges.append(min(bins, edges[-1] + step))
         return cls(np.array(edges), stft.rate / stft.size)
 

@@ -50,7 +50,7 @@ def _columns(clip: Clip, analysis: Analysis, rate: int, most_values: int) -> np.
 def _factorise(
     data: np.ndarray, count: int, recipe: Recipe, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    padded = pad_to(data, bucket(data.shape[1], 64), axis=1)
+    padded = pad_to(data, bucket(data.shape[1]), axis=1)
     start = Factors(random_atoms(rng, data, count), random_weights(rng, padded, count))
     steps = recipe.learn_iterations
     run = descend(
