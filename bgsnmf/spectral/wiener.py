@@ -5,6 +5,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
+from bgsnmf.parallel import thread_map
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 
@@ -51,11 +52,14 @@ class Spectrogram:
         The last stem is what the others leave, a DC offset included, so the sum is the input.
         """
         stems = np.empty((len(masks), *self.audio.shape), self.audio.dtype)
-        for channel in range(self.audio.shape[1]):
+
+        def fill(channel: int) -> None:
             spectrum = self._spectrum(channel)
             for source, mask in enumerate(masks[:-1]):
                 masked = spectrum * self.bands.spread(mask.astype(np.float32))
                 stems[source, :, channel] = self.stft.inverse(masked, len(self.audio))
+
+        thread_map(fill, range(self.audio.shape[1]))
         stems[:-1] *= self.peak
         stems[-1] = self.audio - stems[:-1].sum(axis=0)
         return stems

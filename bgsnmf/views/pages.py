@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from bgsnmf.parallel import thread_map
 from bgsnmf.views import media
 
 if TYPE_CHECKING:
@@ -37,14 +38,16 @@ def _tracks(result: Separation, seconds: float) -> list[Track]:
     sounds = [np.sum(stems, axis=0), *stems]
     gain = 1 / max(1.0, *(float(np.abs(sound).max()) for sound in sounds))
     kilobits = min(128, AUDIO_KILOBITS / len(sounds) / max(len(stems[0]) / result.rate, 1))
-    return [
-        Track(
+
+    def track(named: tuple[str | None, np.ndarray]) -> Track:
+        name, sound = named
+        return Track(
             name or "mixture",
             media.data_uri("audio/mpeg", media.mp3(sound, result.rate, kilobits, gain)),
             media.picture(partial(result.plot_stem, name)),
         )
-        for name, sound in zip([None, *result.stems], sounds, strict=True)
-    ]
+
+    return thread_map(track, zip([None, *result.stems], sounds, strict=True), workers=2)
 
 
 def _figures(result: Separation) -> list[tuple[str, str]]:

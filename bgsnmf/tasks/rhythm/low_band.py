@@ -3,6 +3,7 @@
 import numpy as np
 
 from bgsnmf.audio.resample import resample
+from bgsnmf.parallel import thread_map
 from bgsnmf.tasks.rhythm.hits import RATE
 from bgsnmf.tasks.rhythm.repeats import averaged_hits
 from bgsnmf.tasks.rhythm.resolutions import resplit
@@ -27,7 +28,7 @@ def refined(stems: np.ndarray, rate: int, example: np.ndarray | None = None) -> 
     peak, (samples, channels) = float(np.abs(stems).max()), stems.shape[1:]
     if peak == 0 or samples < SHORTEST_SECONDS * rate:
         return stems
-    drums, rest = (_low(stem, peak, rate) for stem in stems)
+    drums, rest = thread_map(lambda stem: _low(stem, peak, rate), stems)
     level = (drums + rest).std()
     if level < LEAST_LEVEL:
         return stems

@@ -6,10 +6,12 @@ C_d (C_d + C_h)⁻¹ x then needs a linear solve, by conjugate gradients.
 """
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from bgsnmf.parallel import thread_map
 from bgsnmf.spectral.stft import STFT
 
 # Window lengths in ms. The middle one only preconditions the solve.
@@ -31,10 +33,14 @@ def _variance(stft: STFT, stem: np.ndarray) -> np.ndarray:
 def _filter(stfts: list[STFT], gains: list[np.ndarray]) -> Operator:
     """The mean of one time-varying filter for each transform."""
     gains = [gain / len(gains) for gain in gains]
-    return lambda signal: sum(
-        stft.inverse(gain * stft.forward(signal), len(signal))
-        for stft, gain in zip(stfts, gains, strict=True)
-    )
+
+    def apply(signal: np.ndarray) -> np.ndarray:
+        pairs = zip(stfts, gains, strict=True)
+        return reduce(
+            np.add, (stft.inverse(gain * stft.forward(signal), len(signal)) for stft, gain in pairs)
+        )
+
+    return apply
 
 
 def _solved(
@@ -65,5 +71,9 @@ def resplit(mixture: np.ndarray, drums: np.ndarray, rate: int) -> np.ndarray:
     share = DRUM_BIAS * _variance(middle, drums)
     total = share + _variance(middle, rest)
     precondition, wiener = _filter([middle], [1 / total]), _filter([middle], [share / total])
-    solutions = (_solved(channel, of_drums, of_rest, precondition) for channel in mixture.T)
-    return np.stack([found + wiener(residual) for found, residual in solutions], axis=1)
+
+    def split(channel: np.ndarray) -> np.ndarray:
+        found, residual = _solved(channel, of_drums, of_rest, precondition)
+        return found + wiener(residual)
+
+    return np.stack(thread_map(split, mixture.T), axis=1)
