@@ -50,6 +50,12 @@ def test_refined_stems_are_better_and_keep_their_sum(rate):
     assert not after[..., 2].any()
 
 
+def test_nothing_spills_into_a_silence():
+    stems = first_stems(8000)
+    stems[:, 18_200:30_000] = 0  # from the middle of a hit
+    assert np.abs(refined(stems, 8000)[:, 18_300:29_900]).max() < 1e-7
+
+
 def test_the_level_does_not_matter():
     stems = first_stems(8000)
     np.testing.assert_allclose(refined(stems * 1e-8, 8000) * 1e8, refined(stems, 8000), atol=1e-2)

@@ -1,6 +1,7 @@
 """Refine the stems below 2 kHz, where four fifths of a mask's error lies, from their waveforms."""
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from bgsnmf.audio.resample import resample
 from bgsnmf.parallel import thread_map
@@ -13,11 +14,18 @@ LEAST_LEVEL = 1e-4  # of the peak; a low band below it holds nothing worth movin
 # Notes of a synthesiser repeat in phase too. Where the drums' energy would grow by more than real
 # drums do, it is those that were found, and over this range the change fades out.
 DOUBTFUL_GROWTH = (1.9, 2.7)
+FADE_SECONDS = 0.01  # into a silence
 
 
 def _low(signal: np.ndarray, peak: float, rate: int) -> np.ndarray:
     centred = (signal - signal.mean(axis=0, dtype=float).astype(signal.dtype)) / signal.dtype.type(peak)
     return resample(centred.astype(np.float32, copy=False), rate, RATE)
+
+
+def _sounding(stems: np.ndarray, rate: int) -> np.ndarray:
+    """One where a channel has sound, fading to zero in its silences. Long windows would spill into those."""
+    sounds = (stems[0] != -stems[1]).astype(np.float32)
+    return np.clip(2 * uniform_filter1d(sounds, 2 * round(FADE_SECONDS * rate) + 1, axis=0), 0, 1)
 
 
 def refined(stems: np.ndarray, rate: int, example: np.ndarray | None = None) -> np.ndarray:
@@ -41,6 +49,7 @@ def refined(stems: np.ndarray, rate: int, example: np.ndarray | None = None) -> 
     growth = np.square(better).sum() / (np.square(drums).sum() + 1e-12)
     change = (better - drums) * level * float(np.interp(growth, DOUBTFUL_GROWTH, (1, 0)))
     change = resample(np.pad(change, ((0, 2), (0, 0))), RATE, rate)[:samples] * stems.dtype.type(peak)
+    change *= _sounding(stems, rate)
     stems[0] += change
     stems[1] -= change
     return stems
