@@ -180,7 +180,7 @@ class FrameSparsity(Penalty):
     def _norms(self, weights: Array) -> tuple[Array, Array]:
         """Per atom: the size of its group (0 for none), and a + the group's norm in each frame."""
         groups = jnp.asarray(self.groups)[:, None]
-        together = ((groups == groups.T) & (groups >= 0)).astype(weights.dtype)
+        together = ((groups == groups.T) & (groups >= 0)).astype(jnp.result_type(weights))
         return together.sum(axis=1, keepdims=True), self.offset + matmul(together, weights)
 
     def value(self, weights: Array) -> Array:

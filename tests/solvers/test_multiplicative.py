@@ -42,7 +42,7 @@ def test_penalties_have_the_stated_values():
         (L1(3), H.sum()),
     ]
     for penalty, value in expected:
-        assert float(penalty.value(H.astype(np.float32))) == pytest.approx(3 * value, rel=1e-5)
+        assert float(penalty.value(H)) == pytest.approx(3 * value, rel=1e-5)
 
 
 @pytest.mark.parametrize("divergence", DIVERGENCES)
