@@ -13,6 +13,7 @@ from bgsnmf.cli.runtime import keep_compiled_code
 from bgsnmf.errors import InputError, missing_extra
 from bgsnmf.parallel import thread_map
 from bgsnmf.tasks.file_run import Output, Record, run_file
+from bgsnmf.tasks.releases import is_older
 from bgsnmf.tasks.stream import Job, Progress
 
 CONNECT_SECONDS = 15
@@ -116,10 +117,9 @@ class Batch:
                 told.add(notice)
                 terminal.complain("warning", notice)
         if not self.quiet:
-            terminal.say(
-                f"{outcome.source} -> {outcome.folder}"
-                + ("" if outcome.fresh else " (already done, skipped)")
-            )
+            maker = f" by an older release, {outcome.record['version']}" if is_older(outcome.record) else ""
+            skipped = "" if outcome.fresh else f" (already done{maker}, skipped)"
+            terminal.say(f"{outcome.source} -> {outcome.folder}{skipped}")
             if outcome.fresh and outcome.record["settings"]["job"] == "separate":
                 terminal.say(f"  {outcome.record['diagnostics']['verdict']}")
 

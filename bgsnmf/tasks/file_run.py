@@ -17,15 +17,15 @@ from bgsnmf.audio.recording import from_file
 from bgsnmf.bayes import inference_data
 from bgsnmf.errors import InputError
 from bgsnmf.storage import digest
-from bgsnmf.tasks import result_folder
+from bgsnmf.tasks import releases, result_folder
 from bgsnmf.tasks.findings import Findings
+from bgsnmf.tasks.releases import Record
 from bgsnmf.tasks.stream import Job, Progress, pieces
 
 RUN_FORMAT = 1
 POSTERIOR, REPORT = "posterior.nc", "report.html"
 REPORT_SECONDS = 240  # what a report plays and plots
 
-Record = dict[str, Any]
 Reporter = Callable[[Path, Record, Findings], str]  # from the stems' folder to a page
 
 
@@ -60,7 +60,7 @@ def _is_finished(folder: Path, earlier: Record, identity: Record, wanted: list[s
         reason = "holds files that are not a result"
     elif earlier["input"].get("sha256") != identity["sha256"]:
         reason = "holds a result from other audio"
-    elif earlier["settings"] != identity["settings"]:
+    elif not releases.same_call(earlier, identity["settings"], identity["defaults"]):
         reason = "holds a result from other settings"
     elif any(size != earlier["files"][name] for name, size in sizes.items()):
         reason = "holds a result that was changed since"
@@ -101,6 +101,7 @@ def run_file(
     identity = {
         "sha256": digest(source) if source.is_file() else None,
         "settings": json_safe(job.describe() | {"format": output.format}),
+        "defaults": releases.left_to_default(job),
     }
     if identity["sha256"] and not output.overwrite and _is_finished(folder, earlier, identity, wanted):
         return earlier, False
@@ -132,6 +133,7 @@ def run_file(
                     "frames": size[0],
                 },
                 "settings": identity["settings"],
+                "defaults": [name for name in identity["defaults"] if name in identity["settings"]],
                 "seed": identity["settings"]["seed"],
                 "stems": dict(zip(job.names, stems, strict=True)),
                 "gain": gain,
