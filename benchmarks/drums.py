@@ -9,8 +9,8 @@ from cases import RATE, hpss, load, mean_sdr, mixture, row, run_parts
 import bgsnmf
 from bgsnmf.bayes.inference_data import arviz
 from bgsnmf.spectral.wiener import Spectrogram
-from bgsnmf.tasks.rhythm import shaped
-from bgsnmf.tasks.rhythm.job import Separate
+from bgsnmf.tasks.separate import shaped
+from bgsnmf.tasks.separate.job import Separate
 
 # The cases whose sources the constants were fitted on. No drum track is in both halves.
 TUNED = (

@@ -10,7 +10,7 @@ from sklearn.decomposition import non_negative_factorization
 
 import bgsnmf
 from bgsnmf.spectral.wiener import wiener_masks
-from bgsnmf.tasks.named.methods import DEFAULT, RECIPES
+from bgsnmf.tasks.extract.methods import DEFAULT, RECIPES
 from bgsnmf.tasks.scores import bss_eval
 
 RATE = 16_000

@@ -10,8 +10,8 @@ from bgsnmf.parallel import thread_map
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
-from bgsnmf.tasks.rhythm.published import SAMPLED
 from bgsnmf.tasks.scores import paper_sir, sdr
+from bgsnmf.tasks.separate.published import SAMPLED
 
 NAMES = ("rhythmic", "harmonic")
 HPSS_SETTINGS = [{"n_fft": size, "kernel_size": kernel} for size in (2048, 4096) for kernel in (9, 17)]

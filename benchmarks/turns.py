@@ -9,7 +9,7 @@ import bgsnmf
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
-from bgsnmf.tasks.turns import job
+from bgsnmf.tasks.blind import job
 
 ATOMS = 12  # few enough to try every grouping
 

@@ -18,8 +18,6 @@ if TYPE_CHECKING:
     from bgsnmf.api import learn as learn
     from bgsnmf.api import separate as separate
     from bgsnmf.audio.recording import read as read
-    from bgsnmf.bayes.fitting import Fit as Fit
-    from bgsnmf.bayes.fitting import fit as fit
     from bgsnmf.bayes.hierarchy import model as model
     from bgsnmf.bayes.kernel import BGSGibbs as BGSGibbs
     from bgsnmf.bayes.problem import Problem as Problem
@@ -31,15 +29,17 @@ if TYPE_CHECKING:
     from bgsnmf.solvers.penalties import FrameSparsity as FrameSparsity
     from bgsnmf.solvers.penalties import GroupSparsity as GroupSparsity
     from bgsnmf.solvers.sparse_coding import sparse_code as sparse_code
+    from bgsnmf.tables.fitting import Fit as Fit
+    from bgsnmf.tables.fitting import fit as fit
     from bgsnmf.tasks.demo import demo_stems as demo_stems
-    from bgsnmf.tasks.named.dictionary import Dictionary as Dictionary
+    from bgsnmf.tasks.extract.dictionary import Dictionary as Dictionary
     from bgsnmf.tasks.scores import score as score
     from bgsnmf.views.separation import Separation as Separation
 
 _HOMES = {
     "api": ("separate", "extract", "blind", "learn", "audio_problem"),
     "audio.recording": ("read",),
-    "bayes.fitting": ("fit", "Fit"),
+    "tables.fitting": ("fit", "Fit"),
     "bayes.hierarchy": ("model",),
     "bayes.kernel": ("BGSGibbs",),
     "bayes.problem": ("Problem",),
@@ -49,7 +49,7 @@ _HOMES = {
     "solvers.penalties": ("L1", "GroupSparsity", "FrameSparsity"),
     "solvers.sparse_coding": ("sparse_code",),
     "tasks.demo": ("demo_stems",),
-    "tasks.named.dictionary": ("Dictionary",),
+    "tasks.extract.dictionary": ("Dictionary",),
     "tasks.scores": ("score",),
     "views.separation": ("Separation",),
 }

@@ -14,13 +14,13 @@ from bgsnmf.audio.recording import Recording, from_array, from_file
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.errors import InputError, warn
 from bgsnmf.spectral.wiener import Spectrogram
-from bgsnmf.tasks.named.dictionary import Dictionary
-from bgsnmf.tasks.named.job import Extract, learn_source
-from bgsnmf.tasks.named.methods import DEFAULT
-from bgsnmf.tasks.named.sources import Finder
-from bgsnmf.tasks.rhythm.job import Separate, example_excerpt
+from bgsnmf.tasks.blind.job import Blind
+from bgsnmf.tasks.extract.dictionary import Dictionary
+from bgsnmf.tasks.extract.job import Extract, learn_source
+from bgsnmf.tasks.extract.methods import DEFAULT
+from bgsnmf.tasks.extract.sources import Finder
+from bgsnmf.tasks.separate.job import Separate, example_excerpt
 from bgsnmf.tasks.stream import Job, gather
-from bgsnmf.tasks.turns.job import Blind
 from bgsnmf.views.separation import Separation
 
 File = str | os.PathLike[str]

@@ -9,9 +9,9 @@ import pytest
 from tiny_problems import tiny
 
 import bgsnmf
-from bgsnmf.bayes import drum_fit
 from bgsnmf.bayes.sweep import sweep
 from bgsnmf.solvers import clustering, cofactorisation, dense_coding, group_is, multiplicative, newton
+from bgsnmf.song import point_fit
 
 TWO_DEVICES = """
 import jax, numpy as np, bgsnmf
@@ -64,7 +64,7 @@ FREE = np.ones(2, bool)
 CALLS = {
     "published sweep": lambda: sweep_of("published-lsm"),
     "shaped sweep": lambda: sweep_of("shaped"),
-    "point fit": lambda: (drum_fit.point_fit, jax.random.key(0), tiny("shaped"), 1.0),
+    "point fit": lambda: (point_fit.point_fit, jax.random.key(0), tiny("shaped"), 1.0),
     "updates": lambda: (
         partial(multiplicative.descend, divergence="kl", iterations=2),
         ones(3, 4),

@@ -1,4 +1,5 @@
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import bgsnmf
@@ -11,29 +12,36 @@ ALLOWED = {
     "spectral": set(),
     "solvers": set(),
     "search": {"audio"},
-    "bayes": {"solvers", "spectral"},
-    "tasks": {"bayes", "solvers", "search", "spectral", "audio"},
+    "bayes": {"solvers"},
+    "song": {"bayes", "solvers", "spectral", "audio"},
+    "tables": {"bayes", "solvers"},
+    "tasks": {"song", "bayes", "solvers", "search", "spectral", "audio"},
     "views": {"tasks", "spectral", "audio"},
     "api": {"views", "tasks", "bayes", "spectral", "audio"},
     "cli": {"api", "views", "tasks", "audio"},
 } | dict.fromkeys(BASE, frozenset())
 
 
-def imported_parts(file):
+FILES = {
+    ".".join(file.relative_to(PACKAGE).with_suffix("").parts): file
+    for file in PACKAGE.rglob("*.py")
+    if not file.name.startswith("__")
+}
+
+
+def imported_modules(file):
     for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), f"{file} has a relative import"
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from (
-                (prefix + each.name).split(".")[1]
-                for each in node.names
-                if (prefix + each.name).startswith("bgsnmf.")
-            )
+            home = getattr(node, "module", "")
+            names = [home, *(f"{home}.{each.name}".strip(".") for each in node.names)]
+            yield from (name[7:] for name in names if name.startswith("bgsnmf.") and name[7:] in FILES)
 
 
 def test_imports_point_one_way():
-    files = [file for file in PACKAGE.rglob("*.py") if not file.name.startswith("__")]
-    assert len(files) > 50
-    for file in files:
-        part = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        assert set(imported_parts(file)) <= ALLOWED[part] | BASE | {part}, file
+    assert len(FILES) > 50
+    graph = {name: set(imported_modules(file)) for name, file in FILES.items()}
+    for name, imports in graph.items():
+        part = name.split(".")[0]
+        assert {each.split(".")[0] for each in imports} <= ALLOWED[part] | BASE | {part}, name
+    TopologicalSorter(graph).prepare()  # raises on a cycle between modules

@@ -79,7 +79,7 @@ def separate(
 ) -> None:
     """Separate the drums (rhythmic) from the rest (harmonic)."""
     from bgsnmf.audio.recording import from_file
-    from bgsnmf.tasks.rhythm.job import Separate, example_excerpt
+    from bgsnmf.tasks.separate.job import Separate, example_excerpt
 
     example = example_excerpt(from_file(rhythm_example)) if rhythm_example else None
     job = Separate(method, preset, chains, draws, warmup, 0, seed, example)
@@ -140,8 +140,8 @@ def extract(
     quiet: o.Quiet = False,
 ) -> None:
     """Extract named sounds, from examples or keywords."""
-    from bgsnmf.tasks.named.job import Extract
-    from bgsnmf.tasks.named.sources import Finder
+    from bgsnmf.tasks.extract.job import Extract
+    from bgsnmf.tasks.extract.sources import Finder
 
     wanted = []
     for name, equals, path in (each.partition("=") for each in source):
@@ -191,7 +191,7 @@ def blind(
     quiet: o.Quiet = False,
 ) -> None:
     """Separate sources without examples. Each must sometimes play alone."""
-    from bgsnmf.tasks.turns.job import Blind
+    from bgsnmf.tasks.blind.job import Blind
 
     job = Blind(sources, method, preset, atoms, sparsity, offset, exponent, starts, seed)
     raise Exit(batch_of(inputs, output, format, report, overwrite, jobs, scheduler, quiet).run(lambda: job))

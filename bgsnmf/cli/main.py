@@ -51,7 +51,7 @@ def learn(
     """Learn a dictionary that extract can use again."""
     from bgsnmf import api
     from bgsnmf.cli.inputs import output_folder
-    from bgsnmf.tasks.named.dictionary import is_dictionary
+    from bgsnmf.tasks.extract.dictionary import is_dictionary
 
     if output.exists() and not (output.is_file() and is_dictionary(output)):
         raise InputError(f"{output} exists and is not a dictionary; choose another name")
@@ -76,7 +76,7 @@ def ui(
     ] = 500,
 ) -> None:
     """Serve a local web page for the three jobs."""
-    from bgsnmf.tasks.named.sources import Finder
+    from bgsnmf.tasks.extract.sources import Finder
     from bgsnmf.views.web import serve
 
     Finder(library, search)  # checks both before the page opens

@@ -77,7 +77,7 @@ def demo(
 
     from bgsnmf.tasks import scores
     from bgsnmf.tasks.demo import demo_stems
-    from bgsnmf.tasks.rhythm.job import Separate
+    from bgsnmf.tasks.separate.job import Separate
 
     truths, job = demo_stems(rate=DEMO_RATE), Separate(preset=preset, seed=seed)
     with tempfile.TemporaryDirectory() as folder:

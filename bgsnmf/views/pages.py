@@ -1,17 +1,13 @@
 """A result as HTML: the page of the report, and its short form for notebooks."""
 
-from __future__ import annotations
-
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bgsnmf.parallel import thread_map
 from bgsnmf.views import media
-
-if TYPE_CHECKING:
-    from bgsnmf.views.separation import Separation
+from bgsnmf.views.plotted import Plotted
 
 AUDIO_KILOBITS = 64_000  # for all tracks of a page: 8 MB, or 11 MB as text
 NOTEBOOK_SECONDS = 60
@@ -33,7 +29,7 @@ def _templates() -> Any:
     )
 
 
-def _tracks(result: Separation, seconds: float) -> list[Track]:
+def _tracks(result: Plotted, seconds: float) -> list[Track]:
     stems = [stem[: round(seconds * result.rate)] for stem in result.stems.values()]
     sounds = [np.sum(stems, axis=0), *stems]
     gain = 1 / max(1.0, *(float(np.abs(sound).max()) for sound in sounds))
@@ -50,7 +46,7 @@ def _tracks(result: Separation, seconds: float) -> list[Track]:
     return thread_map(track, zip([None, *result.stems], sounds, strict=True), workers=2)
 
 
-def _figures(result: Separation) -> list[tuple[str, str]]:
+def _figures(result: Plotted) -> list[tuple[str, str]]:
     """A caption and a picture for each plot that the result has."""
     drawings: list[tuple[str, Any]] = []
     if result.uncertainty and result.subspaces:
@@ -69,7 +65,7 @@ def _figures(result: Separation) -> list[tuple[str, str]]:
     return [(caption, media.picture(draw)) for caption, draw in drawings]
 
 
-def notebook_view(result: Separation) -> str:
+def notebook_view(result: Plotted) -> str:
     cut = len(next(iter(result.stems.values()))) > NOTEBOOK_SECONDS * result.rate
     tracks = _tracks(result, NOTEBOOK_SECONDS)
     return (
@@ -79,7 +75,7 @@ def notebook_view(result: Separation) -> str:
     )
 
 
-def report_page(result: Separation, record: dict[str, Any], title: str) -> str:
+def report_page(result: Plotted, record: dict[str, Any], title: str) -> str:
     seconds = len(next(iter(result.stems.values()))) / result.rate
     values = {"tracks": _tracks(result, seconds + 1), "figures": _figures(result), "seconds": seconds}
     return _templates().get_template("report.html").render(record=record, title=title, **values)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bgsnmf.errors import InputError
+from bgsnmf.tasks.blind.job import Blind
+from bgsnmf.tasks.extract.job import Extract
+from bgsnmf.tasks.extract.sources import Clip, Finder, check_names
 from bgsnmf.tasks.file_run import Output, Record, run_file
-from bgsnmf.tasks.named.job import Extract
-from bgsnmf.tasks.named.sources import Clip, Finder, check_names
-from bgsnmf.tasks.rhythm.job import Separate
+from bgsnmf.tasks.separate.job import Separate
 from bgsnmf.tasks.stream import Job, Progress
-from bgsnmf.tasks.turns.job import Blind
 from bgsnmf.views import media
 from bgsnmf.views.report import opening, report
 

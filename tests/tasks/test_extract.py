@@ -6,8 +6,8 @@ import sounds
 from sounds import RATE, hiss, hum
 
 import bgsnmf
-from bgsnmf.tasks.named import dictionary
-from bgsnmf.tasks.named.methods import RECIPES
+from bgsnmf.tasks.extract import dictionary
+from bgsnmf.tasks.extract.methods import RECIPES
 from bgsnmf.tasks.scores import si_sdr
 
 TRUTH = {"hum": hum(9), "hiss": hiss(9)}

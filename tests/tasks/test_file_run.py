@@ -6,7 +6,7 @@ import sounds
 import bgsnmf
 from bgsnmf.tasks import result_folder
 from bgsnmf.tasks.file_run import Output, run_file
-from bgsnmf.tasks.rhythm.job import Separate
+from bgsnmf.tasks.separate.job import Separate
 
 FAST = Separate(preset="fast")
 

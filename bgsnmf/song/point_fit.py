@@ -8,9 +8,9 @@ from jax import Array
 
 from bgsnmf.arrays import AnyArray, matmul
 from bgsnmf.bayes import parts, start
-from bgsnmf.bayes.drum_priors import Grid, drum_shape, frame_mean
 from bgsnmf.bayes.problem import Problem, Shape, State
 from bgsnmf.compiling import tuned_jit
+from bgsnmf.song.priors import Grid, drum_shape, frame_mean
 
 ITERATIONS = 20  # before the prices are set, and again after
 FIRST_WEIGHT = 0.34

@@ -21,9 +21,9 @@ from bgsnmf.solvers.penalties import FrameSparsity
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
+from bgsnmf.tasks.blind import solos
 from bgsnmf.tasks.findings import Findings
 from bgsnmf.tasks.stream import PRESETS, Block, Progress, own_frames, plan
-from bgsnmf.tasks.turns import solos
 
 METHODS = ("solo", "gis")
 WINDOW_MS, BAND_WIDTH, TOP_HZ = 93, 0.01, 16_000

@@ -12,6 +12,7 @@ from bgsnmf import checks
 from bgsnmf.arrays import unit_mean
 from bgsnmf.bayes import chains as chain_runner
 from bgsnmf.bayes import inference_data
+from bgsnmf.bayes.chains import in_units, relevance
 from bgsnmf.bayes.diagnostics import Diagnostics, diagnose
 from bgsnmf.bayes.problem import SUBSPACES, Problem
 from bgsnmf.bayes.settings import Priors, Schedule
@@ -38,26 +39,6 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"<Fit of {self.common.shape}. {self.diagnostics}>"
-
-
-def relevance(factor_means: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The share of the fitted mass that each basis carries.
-
-    "common" is (chain, common), as a share of the whole; "individual" is (chain, segment,
-    individual), as a share of its segment.
-    """
-    common, individual = (factor_means[f"{space}_weights"].sum(axis=3, dtype=float) for space in SUBSPACES)
-    segments = common.sum(axis=2) + individual.sum(axis=2) + 1e-300
-    return {
-        "common": common.sum(axis=1) / segments.sum(axis=1)[:, None],
-        "individual": individual / segments[..., None],
-    }
-
-
-def in_units(draws: dict[str, np.ndarray], scale: float) -> dict[str, np.ndarray]:
-    """Put energies and noise levels in the input's units. All else stays as for data of mean one."""
-    powers = {"source_energy": 2, "segment_energy": 2, "noise_level": 1}
-    return draws | {name: draws[name].astype(float) * scale**power for name, power in powers.items()}
 
 
 def fit(

@@ -9,11 +9,11 @@ from collections import defaultdict
 import numpy as np
 
 from bgsnmf.bayes import inference_data
+from bgsnmf.bayes.chains import in_units, relevance
 from bgsnmf.bayes.diagnostics import diagnose
-from bgsnmf.bayes.fitting import in_units, relevance
 from bgsnmf.bayes.parts import end_to_end
 from bgsnmf.tasks.findings import Findings, Map, Subspace
-from bgsnmf.tasks.rhythm.method import BlockFit, Method
+from bgsnmf.tasks.separate.method import BlockFit, Method
 
 NAMES = ("rhythmic", "harmonic")
 TOTALS = ("total_log_likelihood", "source_energy")

@@ -17,10 +17,10 @@ from bgsnmf.bayes.settings import Schedule
 from bgsnmf.errors import InputError
 from bgsnmf.spectral.wiener import Spectrogram
 from bgsnmf.tasks.findings import Findings
-from bgsnmf.tasks.rhythm.collector import NAMES, Collector
-from bgsnmf.tasks.rhythm.method import Method, Sampling
-from bgsnmf.tasks.rhythm.published import SAMPLED, UNSAMPLED, Published
-from bgsnmf.tasks.rhythm.shaped import Shaped
+from bgsnmf.tasks.separate.collector import NAMES, Collector
+from bgsnmf.tasks.separate.method import Method, Sampling
+from bgsnmf.tasks.separate.published import SAMPLED, UNSAMPLED, Published
+from bgsnmf.tasks.separate.shaped import Shaped
 from bgsnmf.tasks.stream import PRESETS, Block, Progress, own_frames, plan
 
 METHODS = ("bgs", *SAMPLED, *UNSAMPLED)

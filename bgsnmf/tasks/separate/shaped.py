@@ -8,14 +8,16 @@ from jax import Array
 
 from bgsnmf.audio.recording import Recording
 from bgsnmf.audio.resample import resample
-from bgsnmf.bayes import chains, drum_fit, drum_mask, drum_priors
+from bgsnmf.bayes import chains
 from bgsnmf.bayes.problem import Problem, State
 from bgsnmf.bayes.start import with_hyperparameters
+from bgsnmf.song import point_fit, priors
+from bgsnmf.song.low_band import refined
+from bgsnmf.song.mask import EXPONENT, drum_mask
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
-from bgsnmf.tasks.rhythm.low_band import refined
-from bgsnmf.tasks.rhythm.method import BlockFit, Method, Sampling
+from bgsnmf.tasks.separate.method import BlockFit, Method, Sampling
 
 WINDOW_MS = 93
 BAND_WIDTH = 0.012  # of the frequency
@@ -37,22 +39,22 @@ def _balanced(mask: np.ndarray, power: np.ndarray, example: np.ndarray) -> np.nd
 
 class Shaped(Method):
     segment_frames = 128
-    settings = drum_priors.SETTINGS
+    settings = priors.SETTINGS
 
     def __init__(self, rate: int, segments: int, example: Recording | None = None) -> None:
         self.segments = segments
         self.stft = STFT.of(rate, WINDOW_MS)
         self.bands = Bands.of(self.stft, BAND_WIDTH, TOP_HZ)
-        self.grid = drum_priors.Grid.of(
+        self.grid = priors.Grid.of(
             np.minimum(self.bands.frequencies, TOP_HZ), self.bands.sizes, self.segment_frames
         )
         unknown = np.ones((self.settings.common, len(self.grid.lags), self.grid.bumps.shape[1]), np.float32)
-        self.kit = drum_fit.Kit(unknown, 0.0, drum_fit.PRIOR_COUNTS)
+        self.kit = point_fit.Kit(unknown, 0.0, point_fit.PRIOR_COUNTS)
         self.example = None
         if example:
             audio = resample(example.read(), example.rate, rate)[: self.block_samples]
             self.example = Spectrogram(audio, self.stft, self.bands)
-            self.kit = drum_fit.Kit(self._bases_of(self.example), EXAMPLE_TRUST, EXAMPLE_COUNTS)
+            self.kit = point_fit.Kit(self._bases_of(self.example), EXAMPLE_TRUST, EXAMPLE_COUNTS)
 
     def segments_for(self, frames: int) -> int:
         """Always a whole block: every recording at one sample rate then shares compiled code."""
@@ -60,28 +62,28 @@ class Shaped(Method):
 
     def _bases_of(self, example: Spectrogram) -> np.ndarray:
         problem = self.problem(example)[0]
-        problem = drum_fit.weighted_problem(problem, self.grid, self.kit)
+        problem = point_fit.weighted_problem(problem, self.grid, self.kit)
         assert problem.shape is not None
         shape = replace(problem.shape, individual_cost=problem.shape.individual_cost * EXAMPLE_COST)
-        fit = drum_fit.point_fit(jax.random.key(0), replace(problem, shape=shape), self.kit.counts)
+        fit = point_fit.point_fit(jax.random.key(0), replace(problem, shape=shape), self.kit.counts)
         return np.asarray(fit.factors["common_bases"])
 
-    def _pilot(self, key: Array, problem: Problem) -> tuple[Problem, drum_fit.PointFit]:
-        weighted = drum_fit.weighted_problem(problem, self.grid, self.kit)
-        return weighted, drum_fit.point_fit(key, weighted, self.kit.counts)
+    def _pilot(self, key: Array, problem: Problem) -> tuple[Problem, point_fit.PointFit]:
+        weighted = point_fit.weighted_problem(problem, self.grid, self.kit)
+        return weighted, point_fit.point_fit(key, weighted, self.kit.counts)
 
     def sampled_problem(self, key: Array, problem: Problem) -> Problem:
-        return drum_fit.gaussian_problem(*self._pilot(key, problem))
+        return point_fit.gaussian_problem(*self._pilot(key, problem))
 
     def fit(self, key: Array, problem: Problem, sampling: Sampling | None) -> BlockFit:
         weighted, pilot = self._pilot(key, problem)
         run, common, individual = None, np.asarray(pilot.common), np.asarray(pilot.individual)
         if sampling:
-            gaussian = drum_fit.gaussian_problem(weighted, pilot)
+            gaussian = point_fit.gaussian_problem(weighted, pilot)
 
             def start(key: Array) -> State:
                 return with_hyperparameters(
-                    gaussian, drum_fit.point_fit(key, weighted, self.kit.counts).factors
+                    gaussian, point_fit.point_fit(key, weighted, self.kit.counts).factors
                 )
 
             run = chains.sample(key, gaussian, start, *sampling)
@@ -92,9 +94,7 @@ class Shaped(Method):
             )
         if self.example is None:
             self.kit = self.kit._replace(bases=np.asarray(pilot.factors["common_bases"]), trust=CARRIED_TRUST)
-        return BlockFit(
-            np.asarray(drum_mask.drum_mask(problem, self.grid, common, individual)), drum_mask.EXPONENT, run
-        )
+        return BlockFit(np.asarray(drum_mask(problem, self.grid, common, individual)), EXPONENT, run)
 
     def stems(self, spectrogram: Spectrogram, mask: np.ndarray) -> np.ndarray:
         if self.example:

@@ -19,7 +19,7 @@ from bgsnmf.parallel import thread_map
 from bgsnmf.search import library as local
 from bgsnmf.search.example import Example
 from bgsnmf.storage import digest
-from bgsnmf.tasks.named.dictionary import Dictionary, is_dictionary
+from bgsnmf.tasks.extract.dictionary import Dictionary, is_dictionary
 
 EXCERPT_SECONDS, EXCERPTS = 10, 12  # all that is taken from one long example
 DOWNLOADS = 12  # examples fetched for one keyword, unless told

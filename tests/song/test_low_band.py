@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from bgsnmf.tasks.rhythm.hits import BEFORE, RATE, find_hits
-from bgsnmf.tasks.rhythm.low_band import refined
-from bgsnmf.tasks.rhythm.repeats import averaged_hits
-from bgsnmf.tasks.rhythm.resolutions import resplit
+from bgsnmf.song.hits import BEFORE, RATE, find_hits
+from bgsnmf.song.low_band import refined
+from bgsnmf.song.repeats import averaged_hits
+from bgsnmf.song.resolutions import resplit
 from bgsnmf.tasks.scores import sdr
 
 

@@ -5,9 +5,9 @@ from scipy.ndimage import uniform_filter1d
 
 from bgsnmf.audio.resample import resample
 from bgsnmf.parallel import thread_map
-from bgsnmf.tasks.rhythm.hits import RATE
-from bgsnmf.tasks.rhythm.repeats import averaged_hits
-from bgsnmf.tasks.rhythm.resolutions import resplit
+from bgsnmf.song.hits import RATE
+from bgsnmf.song.repeats import averaged_hits
+from bgsnmf.song.resolutions import resplit
 
 SHORTEST_SECONDS = 0.5
 LEAST_LEVEL = 1e-4  # of the peak; a low band below it holds nothing worth moving

@@ -12,8 +12,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter
 from scipy.special import expit
 
+from bgsnmf.song.hits import RATE, find_hits
 from bgsnmf.spectral.stft import STFT
-from bgsnmf.tasks.rhythm.hits import RATE, find_hits
 
 TRANSFORM = STFT(RATE, 640, 160)
 BINS = 160  # up to 1.1 kHz

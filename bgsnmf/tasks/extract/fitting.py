@@ -11,7 +11,7 @@ from bgsnmf.solvers.factorisation import random_atoms, random_weights
 from bgsnmf.solvers.multiplicative import Factors, descend, objective
 from bgsnmf.solvers.penalties import GroupSparsity, Penalty
 from bgsnmf.solvers.sparse_coding import sparse_code
-from bgsnmf.tasks.named.methods import Recipe
+from bgsnmf.tasks.extract.methods import Recipe
 
 EPSILON = 1e-6  # of the data's mass
 COMPONENT_SHARE = 0.01  # of the block penalty's λ₀, when both act: the ratio of the published values

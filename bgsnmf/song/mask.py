@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.arrays import matmul
-from bgsnmf.bayes.drum_priors import Grid, frame_mean
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.compiling import tuned_jit
+from bgsnmf.song.priors import Grid, frame_mean
 
-# The terms of the mask's log odds, tuned like the priors. Profiles are over `drum_priors.ANCHORS`.
+# The terms of the mask's log odds, tuned like the priors. Profiles are over `priors.ANCHORS`.
 EXPONENT = 1.15  # on the ratio of the parts; with this term alone it would be a Wiener mask
 BIAS = (-0.06, 0.39, -0.6, -0.61, 0.6, 2.97)
 # On data over model: what neither part fits, such as a gliding voice, is no drum.

@@ -12,13 +12,13 @@ from bgsnmf.bayes.diagnostics import Diagnostics
 from bgsnmf.errors import InputError
 from bgsnmf.spectral.features import Analysis
 from bgsnmf.spectral.wiener import wiener_masks
+from bgsnmf.tasks.extract import learning
+from bgsnmf.tasks.extract.dictionary import Dictionary
+from bgsnmf.tasks.extract.fitting import Atoms, Fitter
+from bgsnmf.tasks.extract.methods import DEFAULT, RECIPES
+from bgsnmf.tasks.extract.ranking import top_examples
+from bgsnmf.tasks.extract.sources import Clip, Finder, Source, check_names
 from bgsnmf.tasks.findings import Findings
-from bgsnmf.tasks.named import learning
-from bgsnmf.tasks.named.dictionary import Dictionary
-from bgsnmf.tasks.named.fitting import Atoms, Fitter
-from bgsnmf.tasks.named.methods import DEFAULT, RECIPES
-from bgsnmf.tasks.named.ranking import top_examples
-from bgsnmf.tasks.named.sources import Clip, Finder, Source, check_names
 from bgsnmf.tasks.stream import PRESETS, Block, Progress, own_frames, plan
 
 BACKGROUND = "background"

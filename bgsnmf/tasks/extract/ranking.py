@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 
 from bgsnmf.spectral.features import Analysis
-from bgsnmf.tasks.named.sources import Clip
+from bgsnmf.tasks.extract.sources import Clip
 
 KEPT = 3
 

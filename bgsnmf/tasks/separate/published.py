@@ -10,16 +10,16 @@ from jax import Array
 from bgsnmf.audio.recording import Recording
 from bgsnmf.audio.resample import resample
 from bgsnmf.bayes import chains, parts
-from bgsnmf.bayes.clustered_start import clustered_factors
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.settings import ModelSettings
 from bgsnmf.bayes.start import with_hyperparameters
 from bgsnmf.solvers.cofactorisation import cofactorise
 from bgsnmf.solvers.multiplicative import Factors, descend
+from bgsnmf.song.clustered_start import clustered_factors
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
-from bgsnmf.tasks.rhythm.method import BlockFit, Method, Sampling
+from bgsnmf.tasks.separate.method import BlockFit, Method, Sampling
 
 WINDOW_MS = 23.22  # 1,024 samples at 44.1 kHz
 SEGMENT_SECONDS = 3

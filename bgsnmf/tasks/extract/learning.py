@@ -12,9 +12,9 @@ from bgsnmf.solvers.clustering import kmeans
 from bgsnmf.solvers.factorisation import random_atoms, random_weights
 from bgsnmf.solvers.multiplicative import Factors, descend
 from bgsnmf.spectral.features import Analysis
-from bgsnmf.tasks.named.dictionary import Dictionary
-from bgsnmf.tasks.named.methods import RECIPES, Recipe
-from bgsnmf.tasks.named.sources import Clip
+from bgsnmf.tasks.extract.dictionary import Dictionary
+from bgsnmf.tasks.extract.methods import RECIPES, Recipe
+from bgsnmf.tasks.extract.sources import Clip
 
 TOP_RATE = 48_000  # Hz; examples above it are resampled
 RATE_TOLERANCE = 0.9  # 44.1 kHz examples serve a 48 kHz mixture

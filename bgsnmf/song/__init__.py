@@ -1,0 +1,1 @@
+"""All that is known about songs: priors, point fit, mask and refinement."""

@@ -1,0 +1,1 @@
+"""Factor tables: `BayesianNMF` and `fit`, with their labels, groups and missing cells."""

@@ -1,0 +1,63 @@
+"""Stems and findings that can plot themselves."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bgsnmf import checks
+from bgsnmf.errors import InputError
+from bgsnmf.tasks.findings import Findings
+from bgsnmf.views import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Plotted(Findings):
+    """Each plot draws on `ax`, or on a new figure, and returns the axes."""
+
+    stems: dict[str, np.ndarray]
+    rate: int
+    settings: dict[str, Any]
+
+    def _found(self, name: str, job: str) -> Any:
+        if getattr(self, name) is None:
+            raise InputError(f"this result has no {name}: that comes from {job}")
+        return getattr(self, name)
+
+    def _subspace(self, name: str) -> Any:
+        subspaces = self._found("subspaces", "separate, when it samples")
+        return subspaces[checks.choice("the subspace", name, subspaces)]
+
+    def plot_stem(self, name: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The spectrogram of a stem, or of the mixture. All share the mixture's dB scale."""
+        mixture = np.sum(list(self.stems.values()), axis=0)
+        audio = mixture if name is None else self.stems[checks.choice("the stem", name, self.stems)]
+        return plots.spectrogram(audio, mixture, self.rate, name or "mixture", ax)
+
+    def plot_bases(self, subspace: str = "common", index: int = 0, ax: "Axes | None" = None) -> "Axes":
+        """The spectra of the "common" bases of block `index`, or the "individual" ones of that segment."""
+        found = self._subspace(subspace)
+        return plots.bases(found, subspace, checks.count("index", index, 0, len(found.bases) - 1), ax)
+
+    def plot_weights(self, subspace: str = "common", ax: "Axes | None" = None) -> "Axes":
+        """The weights of the "common" or the "individual" bases over time."""
+        return plots.weights(self._subspace(subspace), subspace, ax)
+
+    def plot_relevance(self, ax: "Axes | None" = None) -> "Axes":
+        """The share of the fit that each basis carries."""
+        return plots.relevance(self._found("relevance", "separate, when it samples"), ax)
+
+    def plot_uncertainty(self, ax: "Axes | None" = None) -> "Axes":
+        """The posterior standard deviation of the mask."""
+        return plots.uncertainty(self._found("uncertainty", "separate, when it samples"), ax)
+
+    def plot_usage(self, ax: "Axes | None" = None) -> "Axes":
+        """How much each example was used."""
+        return plots.usage(self._found("usage", "extract"), ax)
+
+    def plot_activity(self, ax: "Axes | None" = None) -> "Axes":
+        """When each source plays."""
+        return plots.activity(self._found("activity", "blind"), ax)
