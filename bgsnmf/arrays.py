@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 AnyArray: TypeAlias = Any  # a NumPy array on its way into jitted code, or a JAX array
 
@@ -35,3 +36,10 @@ def unit_mean(array: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the array at mean 1 in float32, and the scale taken out. All zeros stay, at scale 1."""
     scale = float(array.mean(dtype=np.float64)) or 1.0
     return np.divide(array, scale, dtype=np.float64).astype(np.float32), scale
+
+
+def shift(array: Array, steps: int, axis: int = -1) -> Array:
+    """result[k] = array[k + steps], and zero beyond the ends."""
+    edges = [(0, 0, 0)] * array.ndim
+    edges[axis] = (-steps, steps, 0)
+    return jax.lax.pad(array, jnp.zeros((), array.dtype), edges)

@@ -8,8 +8,8 @@ import numpy as np
 from numpyro import handlers
 
 import bgsnmf
-from bgsnmf.bayes import parts
-from bgsnmf.bayes.problem import Problem, Shape
+from bgsnmf.bayes.likelihoods.shaped import Shape
+from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.settings import ModelSettings
 from bgsnmf.spectral.bands import triangles
 
@@ -57,8 +57,8 @@ def prior_draws(key, problem, count):
     def attempt(key):
         draw_key, keep_key = jax.random.split(key)
         state = prior_draw(draw_key, problem)
-        cost = parts.cost(problem, problem.shape, state) if problem.shape else 0.0
-        return state, jax.random.exponential(keep_key) > (state["noise_precision"][:, 0] * cost).sum()
+        factor = problem.likelihood.log_factor(problem, state)
+        return state, jax.random.exponential(keep_key) > (0 if factor is None else -factor)
 
     states, kept = jax.jit(jax.vmap(attempt))(jax.random.split(key, 3 * count))
     assert kept.sum() >= count
@@ -66,6 +66,4 @@ def prior_draws(key, problem, count):
 
 
 def with_simulated_data(key, problem, state):
-    precision = state["noise_precision"][:, None] * (problem.shape.precision if problem.shape else 1)
-    noise = jax.random.normal(key, problem.data.shape) / jnp.sqrt(precision)
-    return replace(problem, data=parts.fitted(problem, state) + noise)
+    return replace(problem, data=problem.likelihood.simulate(key, problem, state))

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bgsnmf.bayes.problem import Problem, State
+from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.segments import State
 
 ANNEALED_SHARE = 0.7  # of the warm-up
 FIRST_CEILING = 0.5  # a noise precision, for data of mean one

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from bgsnmf.arrays import AnyArray
-from bgsnmf.bayes import annealing, parts
-from bgsnmf.bayes.problem import SUBSPACES, Problem, State, per_entry, size_of
+from bgsnmf.bayes import annealing
+from bgsnmf.bayes.problem import Problem, size_of
+from bgsnmf.bayes.segments import SUBSPACES, State, is_shared, per_entry
 from bgsnmf.bayes.settings import Schedule
 from bgsnmf.bayes.start import BASES, WEIGHTS
 from bgsnmf.bayes.sweep import sweep
@@ -46,43 +47,31 @@ class Chains:
 
 
 def describe_parts(problem: Problem, state: State) -> State:
-    common, individual = parts.parts(problem, state)
+    common, individual = problem.parts(state).values()
     share = common / (common + individual + 1e-30)
     return {"common": common, "individual": individual, "share": share, "share_squared": share**2}
 
 
 def describe_factors(problem: Problem, state: State) -> State:
     """The factors with their free scale fixed: each basis sums to one, and its weights carry its mass."""
-    A, shape = state["common_bases"], problem.shape
-    bases = {
-        "common": jnp.einsum("dp,jdb,fb->jpf", shape.lags, A, shape.bumps) if shape else A,
-        "individual": state["individual_bases"],
-    }
-    weights = {
-        "common": state["common_weights"],
-        "individual": parts.frame_weights(problem, state["individual_weights"]),
-    }
     described = {}
     for space in SUBSPACES:
-        mass = bases[space].sum(axis=(1, 2) if space == "common" else 2)
-        described[f"{space}_bases"] = bases[space] / per_entry(mass, bases[space])
-        described[f"{space}_weights"] = weights[space] * mass[..., None] * problem.valid[:, None]
+        bases, weights = problem.likelihood.expanded(state, space)
+        mass = bases.sum(axis=(1, 2) if is_shared(space) else 2)
+        described[f"{space}_bases"] = bases / per_entry(mass, bases)
+        described[f"{space}_weights"] = weights * mass[..., None] * problem.valid[:, None]
     return described
 
 
 def identified(problem: Problem, state: State, measure: Measure) -> State:
     """What does not depend on the scale or order of the bases."""
-    energy = jnp.stack([(part**2 * measure.features).sum(axis=2) for part in parts.parts(problem, state)], -1)
-    variance = 1 / state["noise_precision"]
-    if problem.shape:
-        variance *= (
-            (problem.valid[..., None] / problem.shape.precision).mean(axis=2).sum(axis=1, keepdims=True)
-        )
-        variance /= jnp.maximum(problem.valid.sum(axis=1, keepdims=True), 1)
+    energy = jnp.stack(
+        [(part**2 * measure.features).sum(axis=2) for part in problem.parts(state).values()], -1
+    )
     return {
         "source_energy": (energy * measure.frames[..., None]).sum(axis=(0, 1)),
         "segment_energy": (energy * problem.valid[..., None]).sum(axis=1),
-        "noise_level": jnp.sqrt(variance.mean(axis=1)),
+        "noise_level": problem.likelihood.noise_level(problem, state),
     }
 
 
@@ -105,7 +94,7 @@ def _step(
 
 def _is_hyperparameter(site: str, problem: Problem) -> bool:
     # A precision for every feature of every segment is as large as a factor. `noise_level` sums it up.
-    return site not in BASES + WEIGHTS and (site != "noise_precision" or problem.shape is not None)
+    return site not in BASES + WEIGHTS and (site != "noise_precision" or problem.site_shapes()[site][1] == 1)
 
 
 def _check_storage(problem: Problem, schedule: Schedule) -> None:

@@ -1,33 +1,15 @@
-"""The conditional distribution of each site given the rest, as an object that can draw from it."""
+"""The conditionals of the hierarchy above the factors. They are the same for every likelihood."""
 
-from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln
 
-from bgsnmf.bayes import coordinates, parts, plain_likelihood, shaped_likelihood, variates
-from bgsnmf.bayes.coordinates import Quadratic
-from bgsnmf.bayes.problem import Problem, State, per_entry
-
-
-class Factor(NamedTuple):
-    """Gamma(shape, rate) times a Gaussian likelihood, on a site laid out as `coordinates` wants."""
-
-    value: Array
-    likelihood: Quadratic
-    rate: Array
-    shape: Array | None
-
-    def draw(self, seed: Array) -> Array:
-        return coordinates.draw(seed, self.value, self.likelihood, self.rate, self.shape)
-
-
-class Gamma(NamedTuple):
-    shape: Array
-    rate: Array
+from bgsnmf.bayes import variates
+from bgsnmf.bayes.likelihoods.base import Gamma
+from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.segments import State, is_shared, per_entry
 
 
 class GammaShape(NamedTuple):
@@ -69,48 +51,6 @@ class Ridge(NamedTuple):
         return (self.power - 1) * jnp.log(c) - self.growing * c - self.shrinking / c
 
 
-def likelihood_of(problem: Problem) -> ModuleType:
-    return shaped_likelihood if problem.shape else plain_likelihood
-
-
-def _likelihood(problem: Problem, state: State, site: str) -> Quadratic:
-    return getattr(likelihood_of(problem), site)(problem, state)
-
-
-def bases(problem: Problem, state: State, space: str) -> Factor:
-    """A_ij ∝ a^(α − 1) exp(−β a / scale) · likelihood."""
-    value = state[f"{space}_bases"]
-    likelihood = _likelihood(problem, state, f"{space}_bases")
-    shape = jnp.broadcast_to(per_entry(state[f"{space}_shape"], value), (*value.shape[:2], 1))
-    rate = jnp.broadcast_to(
-        per_entry(state[f"{space}_rate"], value) / problem.basis_scale(space), value.shape
-    )
-    layout = likelihood.linear.shape
-    return Factor(value.reshape(layout), likelihood, rate.reshape(layout), shape.reshape(*layout[:2], 1))
-
-
-def weights(problem: Problem, state: State, space: str) -> Factor:
-    """S_jk ∝ exp(−λ · profile · s) · likelihood: a normal cut off at zero."""
-    value, rate = state[f"{space}_weights"], problem.weight_rate(space, state[f"{space}_sparsity"])
-    if problem.shape and space == "common":
-        value, rate = parts.end_to_end(value)[None], parts.end_to_end(rate)[None]
-    return Factor(value, _likelihood(problem, state, f"{space}_weights"), rate, None)
-
-
-def as_site(drawn: Array, site: str, state: State) -> Array:
-    """Undo the layout of a Factor."""
-    shape = state[site].shape
-    if site == "common_weights" and drawn.shape != shape:
-        return drawn.reshape(shape[1], shape[0], shape[2]).swapaxes(0, 1)
-    return drawn.reshape(shape)
-
-
-def noise_precision(problem: Problem, counts: Array, errors: Array) -> Gamma:
-    """τ ~ Gamma(a₀ + n/2, b₀ + Σ w E²/2 + cost), from the result of `parts.misfit`."""
-    shape, rate = problem.settings.priors.noise_precision
-    return Gamma(shape + counts / 2, rate + errors)
-
-
 def sparsity_prior(problem: Problem, state: State, space: str) -> Gamma:
     if problem.settings.weights == "lsm":
         return Gamma(state[f"{space}_sparsity_shape"], state[f"{space}_sparsity_rate"])
@@ -123,7 +63,10 @@ def sparsity(problem: Problem, state: State, space: str) -> Gamma:
     """λ ~ Gamma(γ + the weights counted, δ + Σ profile · S)."""
     prior = sparsity_prior(problem, state, space)
     total = (state[f"{space}_weights"] * problem.weight_profile(space)).sum(axis=2)
-    return Gamma(prior.shape + problem.counted(space).sum(axis=2), prior.rate + total)
+    return Gamma(
+        prior.shape + problem.per_group(problem.counted(space).sum(axis=2)),
+        prior.rate + problem.per_group(total),
+    )
 
 
 def _gamma_shape(
@@ -155,7 +98,7 @@ def ridge(problem: Problem, state: State, space: str) -> Ridge:
 
     def per_basis(rows: Array | float) -> Array:
         rows = jnp.broadcast_to(rows, lam.shape)
-        return rows.sum(axis=0) if space == "common" else rows
+        return rows.sum(axis=0) if is_shared(space) else rows
 
     power, shrinking = -priors.basis_rate[0], priors.basis_rate[1] * beta
     if problem.settings.weights == "lsm":
@@ -167,12 +110,14 @@ def ridge(problem: Problem, state: State, space: str) -> Ridge:
 
 
 def rescaled(problem: Problem, state: State, space: str, c: Array) -> State:
-    """The sites of a subspace after a move by `c` along its ridge."""
+    """The sites of a subspace after a move by `c` along its ridge. Held bases stay."""
     A, S = state[f"{space}_bases"], state[f"{space}_weights"]
+    c = jnp.where(problem.is_free(space), c, 1)
+    by_segment = c if is_shared(space) else problem.per_segment(c)
     moved = {
         f"{space}_bases": jnp.maximum(A * per_entry(c, A), variates.TINY),
         f"{space}_weights": jnp.where(
-            problem.counted(space), jnp.maximum(S / c[..., None], variates.TINY), S
+            problem.counted(space), jnp.maximum(S / by_segment[..., None], variates.TINY), S
         ),
         f"{space}_rate": state[f"{space}_rate"] / c,
         f"{space}_sparsity": state[f"{space}_sparsity"] * c,
@@ -180,21 +125,3 @@ def rescaled(problem: Problem, state: State, space: str, c: Array) -> State:
     if problem.settings.weights == "lsm":
         moved[f"{space}_sparsity_rate"] = state[f"{space}_sparsity_rate"] / c
     return moved
-
-
-METROPOLIS_STEPS = (2.0, 0.5, 2.0)  # in rough standard deviations of the logarithm
-
-
-def metropolis(seed: Array, value: Array, target: GammaShape | Ridge, spread: Array) -> Array:
-    """A few random-walk steps on the logarithm of each entry."""
-
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        (value, density), (size, u) = carry, inputs
-        jump = size * spread * jnp.sqrt(3.0) * (2 * u[0] - 1)
-        proposal = value * jnp.exp(jump)
-        proposed = target.log_density(proposal)
-        accepted = jnp.log(u[1]) < proposed - density + jump
-        return (jnp.where(accepted, proposal, value), jnp.where(accepted, proposed, density)), None
-
-    noise = variates.uniform(seed, (len(METROPOLIS_STEPS), 2, *value.shape))
-    return jax.lax.scan(step, (value, target.log_density(value)), (jnp.array(METROPOLIS_STEPS), noise))[0][0]

@@ -9,8 +9,8 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform
 
-from bgsnmf.bayes import parts
-from bgsnmf.bayes.problem import Problem, State, per_entry
+from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.segments import State, per_entry
 
 # ArviZ 1.x imports NumPyro lazily. If it is imported first, `numpyro.infer` is built twice and loses
 # this submodule, which `arviz.from_numpyro` then needs.
@@ -53,10 +53,10 @@ def model(X: Any, **settings: Any) -> None:
         sparsity = sample(f"{space}_sparsity", dist.Gamma(gamma, delta))
         sample(f"{space}_weights", dist.Exponential(problem.weight_rate(space, sparsity)))
 
-    tau = sample("noise_precision", dist.Gamma(*priors.noise_precision))
-    precision, valid = tau[:, None], problem.valid[..., None] > 0
-    if problem.shape:
-        precision = precision * jnp.where(valid, problem.shape.precision, 1)
-        numpyro.factor("cost", -(tau[:, 0] * parts.cost(problem, problem.shape, state)).sum())
-    noisy = dist.Normal(parts.fitted(problem, state), precision**-0.5).mask(valid)
+    likelihood = problem.likelihood
+    for site in likelihood.noise_shapes(problem):
+        sample(site, dist.Gamma(*priors.noise_precision))
+    if (factor := likelihood.log_factor(problem, state)) is not None:
+        numpyro.factor("cost", factor)
+    noisy = likelihood.distribution(problem, state).mask(likelihood.observed(problem) > 0)
     numpyro.sample("X", noisy.to_event(), obs=problem.data)

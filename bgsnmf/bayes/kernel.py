@@ -8,9 +8,9 @@ from jax import Array
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from bgsnmf.bayes import parts
 from bgsnmf.bayes.hierarchy import model
-from bgsnmf.bayes.problem import Problem, State
+from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.segments import State
 from bgsnmf.bayes.start import BASES, WEIGHTS, random_start, with_hyperparameters
 from bgsnmf.bayes.sweep import log_prior, sweep
 from bgsnmf.compiling import tuned_jit
@@ -37,8 +37,7 @@ def _first(problem: Problem, key: Array, given: State) -> GibbsState:
         state = (
             with_hyperparameters(problem, {site: (state | given)[site] for site in BASES + WEIGHTS}) | given
         )
-    value = parts.log_likelihood(problem, state["noise_precision"], *parts.misfit(problem, state))
-    return _pack(key, problem, state, value)
+    return _pack(key, problem, state, problem.log_likelihood(state))
 
 
 @tuned_jit

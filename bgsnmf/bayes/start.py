@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.bayes import conditionals, parts, variates
-from bgsnmf.bayes.problem import Problem, State, per_entry
+from bgsnmf.bayes import conditionals, variates
+from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.segments import State, per_entry
 from bgsnmf.compiling import tuned_jit
 
 WEIGHTS = ("common_weights", "individual_weights")
@@ -33,7 +34,7 @@ def gradient(function: Callable[[State], Array], factors: State, sites: tuple[st
 
 def kl_pull(problem: Problem, weighted_data: Array, factors: State, sites: tuple[str, ...]) -> State:
     """The negative part of the gradient of a weighted KL divergence."""
-    model, back = jax.vjp(lambda some: parts.fitted(problem, factors | some), {s: factors[s] for s in sites})
+    model, back = jax.vjp(lambda some: problem.fitted(factors | some), {s: factors[s] for s in sites})
     return back(weighted_data / (model + MODEL_FLOOR))[0]
 
 
@@ -45,11 +46,11 @@ def multiply(factors: State, pull: State, push: State) -> State:
 
 def descend(problem: Problem, factors: State, iterations: int, groups: tuple[tuple[str, ...], ...]) -> State:
     """Lower the KL divergence, updating each group of sites in turn."""
-    valid = problem.valid[..., None]
+    valid = problem.likelihood.observed(problem)
 
     def step(_: Array, factors: State) -> State:
         for sites in groups:
-            push = gradient(lambda state: (valid * parts.fitted(problem, state)).sum(), factors, sites)
+            push = gradient(lambda state: (valid * problem.fitted(state)).sum(), factors, sites)
             factors = multiply(factors, kl_pull(problem, valid * problem.data, factors, sites), push)
         return factors
 
@@ -78,10 +79,8 @@ def with_hyperparameters(problem: Problem, factors: State) -> State:
         if problem.settings.weights == "lsm":
             state[f"{space}_sparsity_shape"] += priors.sparsity_shape[0]
         state[f"{space}_sparsity"] = jnp.divide(*conditionals.sparsity(problem, state, space))
-    state["noise_precision"] = jnp.divide(
-        *conditionals.noise_precision(problem, *parts.misfit(problem, state))
-    )
-    return state
+    laws = problem.likelihood.noise_laws(problem, problem.likelihood.misfit(problem, state))
+    return state | {site: law.shape / law.rate for site, law in laws.items()}
 
 
 @tuned_jit

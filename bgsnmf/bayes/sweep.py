@@ -1,4 +1,4 @@
-"""One Gibbs sweep over every site: a pure function of a key, a problem and a state."""
+"""One sweep over every site: a pure function of a key, a problem and a state."""
 
 from typing import Any
 
@@ -8,8 +8,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.stats import expon
 
-from bgsnmf.bayes import conditionals, parts, variates
-from bgsnmf.bayes.problem import Problem, State, per_entry
+from bgsnmf.bayes import conditionals, variates
+from bgsnmf.bayes.likelihoods.base import Gamma
+from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.segments import State, per_entry
 
 
 def _joined(by_site: dict[str, Any]) -> tuple[Any, Any]:
@@ -21,20 +23,9 @@ def _joined(by_site: dict[str, Any]) -> tuple[Any, Any]:
     ), unravel
 
 
-def _draw_gammas(seed: Array, by_site: dict[str, conditionals.Gamma]) -> State:
+def _draw_gammas(seed: Array, by_site: dict[str, Gamma]) -> State:
     law, unravel = _joined(by_site)
     return unravel(jnp.maximum(variates.gamma(seed, law.shape) / law.rate, variates.TINY))
-
-
-def draw_factors(seeds: Array, problem: Problem, state: State) -> State:
-    """The bases and the weights of each subspace."""
-    state = dict(state)
-    for seed, site in zip(seeds, conditionals.likelihood_of(problem).ORDER, strict=True):
-        space, kind = site.split("_")
-        if space in problem.subspaces:
-            conditional = conditionals.bases if kind == "bases" else conditionals.weights
-            state[site] = conditionals.as_site(conditional(problem, state, space).draw(seed), site, state)
-    return state
 
 
 def draw_shapes(seeds: Array, problem: Problem, state: State) -> State:
@@ -47,7 +38,7 @@ def draw_shapes(seeds: Array, problem: Problem, state: State) -> State:
             targets[f"{space}_sparsity_shape"] = conditionals.sparsity_shape(problem, state, space)
     target, unravel = _joined(targets)
     current = ravel_pytree({site: state[site] for site in targets})[0]
-    shapes = unravel(conditionals.metropolis(seeds[0], current, target, target.entries**-0.5))
+    shapes = unravel(variates.metropolis(seeds[0], current, target.log_density, target.entries**-0.5))
     rates = {site.removesuffix("shape") + "rate": targets[site].rate_given(shapes[site]) for site in targets}
     return state | shapes | _draw_gammas(seeds[1], rates)
 
@@ -57,24 +48,24 @@ def move_along_ridges(seed: Array, problem: Problem, state: State) -> State:
         {space: conditionals.ridge(problem, state, space) for space in problem.subspaces}
     )
     spread = (1 + jnp.abs(ridge.power)) ** -0.5
-    for space, scale in unravel(conditionals.metropolis(seed, jnp.ones_like(spread), ridge, spread)).items():
+    for space, scale in unravel(
+        variates.metropolis(seed, jnp.ones_like(spread), ridge.log_density, spread)
+    ).items():
         state = state | conditionals.rescaled(problem, state, space, scale)
     return state
 
 
 def sweep(key: Array, problem: Problem, state: State) -> tuple[State, Array]:
     """Update every site once. Return the new state and its log likelihood."""
-    seeds = variates.seeds_from(key, 8)
+    seeds, likelihood = variates.seeds_from(key, 12), problem.likelihood
     state = move_along_ridges(seeds[0], problem, draw_shapes(seeds[1:3], problem, state))
-    state = draw_factors(seeds[4:], problem, state)
-    misfit = parts.misfit(problem, state)
+    state = likelihood.draw(seeds[4:], problem, state)
+    misfit = likelihood.misfit(problem, state)
     gammas = {
         f"{space}_sparsity": conditionals.sparsity(problem, state, space) for space in problem.subspaces
     }
-    state |= _draw_gammas(
-        seeds[3], gammas | {"noise_precision": conditionals.noise_precision(problem, *misfit)}
-    )
-    return state, parts.log_likelihood(problem, state["noise_precision"], *misfit)
+    state |= _draw_gammas(seeds[3], gammas | likelihood.noise_laws(problem, misfit))
+    return state, likelihood.log_likelihood(problem, state, misfit)
 
 
 def log_prior(problem: Problem, state: State) -> Array:
@@ -90,7 +81,10 @@ def log_prior(problem: Problem, state: State) -> Array:
     def shifted(site: str, floor: float, rate: float) -> Array:
         return expon.logpdf(state[site], floor, 1 / rate).sum()
 
-    total = gamma("noise_precision", *priors.noise_precision)
+    total = sum(
+        (gamma(site, *priors.noise_precision) for site in problem.likelihood.noise_shapes(problem)),
+        jnp.zeros(()),
+    )
     for space in problem.subspaces:
         alpha, beta = (
             per_entry(state[f"{space}_{name}"], state[f"{space}_bases"]) for name in ("shape", "rate")

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -125,3 +126,21 @@ def power_auxiliary(u: Array, v: Array, shape: Array) -> Array:
     g = jnp.where(near, jnp.exp(log / s), -log)
     accepted = jnp.log(v) <= jnp.where(near, -g, (s - 1) * jnp.log(g))
     return jnp.where(shape >= 1, g, jnp.where(accepted & (g < jnp.inf), -g, jnp.nan))
+
+
+METROPOLIS_STEPS = (2.0, 0.5, 2.0)  # in rough standard deviations of the logarithm
+
+
+def metropolis(seed: Array, value: Array, log_density: Callable[[Array], Array], spread: Array) -> Array:
+    """A few random-walk steps on the logarithm of each entry."""
+
+    def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        (value, density), (size, u) = carry, inputs
+        jump = size * spread * jnp.sqrt(3.0) * (2 * u[0] - 1)
+        proposal = value * jnp.exp(jump)
+        proposed = log_density(proposal)
+        accepted = jnp.log(u[1]) < proposed - density + jump
+        return (jnp.where(accepted, proposal, value), jnp.where(accepted, proposed, density)), None
+
+    noise = uniform(seed, (len(METROPOLIS_STEPS), 2, *value.shape))
+    return jax.lax.scan(step, (value, log_density(value)), (jnp.array(METROPOLIS_STEPS), noise))[0][0]

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bgsnmf.bayes.problem import Problem, State
+from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.segments import State
 from bgsnmf.bayes.start import WEIGHTS, descend
 from bgsnmf.compiling import tuned_jit
 from bgsnmf.solvers.clustering import gaussian_mixture, kmeans

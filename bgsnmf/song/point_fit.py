@@ -7,8 +7,10 @@ import jax
 from jax import Array
 
 from bgsnmf.arrays import AnyArray, matmul
-from bgsnmf.bayes import parts, start
-from bgsnmf.bayes.problem import Problem, Shape, State
+from bgsnmf.bayes import start
+from bgsnmf.bayes.likelihoods.shaped import Shape
+from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.segments import State
 from bgsnmf.compiling import tuned_jit
 from bgsnmf.song.priors import Grid, drum_shape, frame_mean
 
@@ -88,9 +90,7 @@ def point_fit(key: Array, problem: Problem, counts: float) -> PointFit:
         hits = S * (1 + OFF_ONSET_COST * shape.weight_rate[:, None])
         total = (matmul(factors["individual_weights"], on_knots) * factors["individual_bases"]).sum()
         for rows, per_bump in ((hits, on_bumps), (S * price[:, None], common_cost)):
-            total += (
-                matmul(parts.delayed_weights(problem, shape, rows), per_bump).reshape(A.shape) * A
-            ).sum()
+            total += (matmul(shape.delayed(rows, problem.valid), per_bump).reshape(A.shape) * A).sum()
         return total
 
     def step(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
@@ -109,7 +109,7 @@ def point_fit(key: Array, problem: Problem, counts: float) -> PointFit:
 
     first = _first_factors(key, problem, shape), shape.common_price
     factors, price = jax.lax.fori_loop(0, 2 * ITERATIONS, step, first)
-    return PointFit(factors, price, *parts.parts(problem, factors))
+    return PointFit(factors, price, *problem.parts(factors).values())
 
 
 @tuned_jit

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from bgsnmf.arrays import matmul
-from bgsnmf.bayes.problem import Problem, Shape
+from bgsnmf.bayes.likelihoods.shaped import Shape
+from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.settings import ModelSettings, Priors
 from bgsnmf.spectral.bands import triangles
 

@@ -14,7 +14,8 @@ from bgsnmf.bayes import chains as chain_runner
 from bgsnmf.bayes import inference_data
 from bgsnmf.bayes.chains import in_units, relevance
 from bgsnmf.bayes.diagnostics import Diagnostics, diagnose
-from bgsnmf.bayes.problem import SUBSPACES, Problem
+from bgsnmf.bayes.problem import Problem, uncut
+from bgsnmf.bayes.segments import SUBSPACES
 from bgsnmf.bayes.settings import Priors, Schedule
 from bgsnmf.bayes.start import random_start
 
@@ -95,8 +96,7 @@ def fit(
     )
 
     def like_input(values: np.ndarray, scale: float) -> np.ndarray:
-        values = values if matrix.ndim == 3 else values.reshape(-1, len(matrix))[: matrix.shape[1]]
-        return values.swapaxes(-1, -2).astype(matrix.dtype) * scale
+        return uncut(values, matrix.shape).astype(matrix.dtype) * scale
 
     posterior = inference_data.to_arviz(
         in_units(run.draws, scale),

@@ -9,7 +9,7 @@ from scipy import stats
 from tiny_problems import KINDS, tiny
 
 import bgsnmf
-from bgsnmf.bayes import conditionals, parts, sweep
+from bgsnmf.bayes import conditionals, sweep
 
 SPACES = ("common", "individual")
 
@@ -54,7 +54,7 @@ def test_the_sweep_has_the_models_density(case):
     problem, state, density = case
 
     def own(z):
-        likelihood = parts.log_likelihood(problem, z["noise_precision"], *parts.misfit(problem, z))
+        likelihood = problem.log_likelihood(z)
         return likelihood + sweep.log_prior(problem, z)
 
     assert float(jax.jit(own)(state)) == pytest.approx(density(), abs=1e-8)
@@ -64,9 +64,12 @@ def test_the_sweep_has_the_models_density(case):
 @pytest.mark.parametrize("kind", ["bases", "weights"])
 def test_factors(case, space, kind):
     problem, state, density = case
-    site, conditional = f"{space}_{kind}", jax.jit(lambda z: getattr(conditionals, kind)(problem, z, space))
+    site = f"{space}_{kind}"
+    conditional = jax.jit(lambda z: problem.likelihood.conditional(problem, z, site))
     factor = conditional(state)
-    np.testing.assert_array_equal(conditionals.as_site(factor.value, site, state), state[site])
+    np.testing.assert_array_equal(
+        problem.likelihood.as_site(site, factor.value, state[site].shape), state[site]
+    )
     for moved in moves(state[site]):
         laid_out = np.asarray(conditional(state | {site: moved}).value)
         change = factor_density(factor, laid_out) - factor_density(factor, np.asarray(factor.value))
@@ -78,7 +81,7 @@ def test_noise_precision_and_sparsity(case):
     laws = jax.jit(
         lambda z: (
             {f"{space}_sparsity": conditionals.sparsity(problem, z, space) for space in SPACES}
-            | {"noise_precision": conditionals.noise_precision(problem, *parts.misfit(problem, z))}
+            | problem.likelihood.noise_laws(problem, problem.likelihood.misfit(problem, z))
         )
     )(state)
     for site, law in laws.items():

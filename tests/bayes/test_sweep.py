@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 from tiny_problems import KINDS, prior_draws, tiny, with_simulated_data
 
-from bgsnmf.bayes import parts, variates
+from bgsnmf.bayes import variates
 from bgsnmf.bayes.sweep import sweep
 from bgsnmf.compiling import tuned_jit
 
@@ -44,7 +44,7 @@ def summaries(problem, states):
     for site, value in states.items():
         logs = np.log(value).reshape(len(value), -1)
         found |= {f"{site} first": logs[:, 0], f"{site} last": logs[:, -1], f"{site} mean": logs.mean(axis=1)}
-    common, individual = jax.vmap(lambda state: parts.parts(problem, state))(states)
+    common, individual = jax.vmap(lambda state: problem.parts(state))(states).values()
     return found | {"common": common.sum(axis=(1, 2, 3)), "individual": individual.sum(axis=(1, 2, 3))}
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from bgsnmf.bayes import inference_data
 from bgsnmf.bayes.chains import in_units, relevance
 from bgsnmf.bayes.diagnostics import diagnose
-from bgsnmf.bayes.parts import end_to_end
+from bgsnmf.bayes.segments import end_to_end
 from bgsnmf.tasks.findings import Findings, Map, Subspace
 from bgsnmf.tasks.separate.method import BlockFit, Method
 

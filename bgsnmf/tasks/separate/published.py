@@ -9,7 +9,8 @@ from jax import Array
 
 from bgsnmf.audio.recording import Recording
 from bgsnmf.audio.resample import resample
-from bgsnmf.bayes import chains, parts
+from bgsnmf.bayes import chains
+from bgsnmf.bayes.likelihoods.base import side_by_side
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.settings import ModelSettings
 from bgsnmf.bayes.start import with_hyperparameters
@@ -60,7 +61,7 @@ class Published(Method):
                 for name in ("data", "valid")
             )
             problem = replace(problem, data=data, valid=valid)
-        A, S = parts.side_by_side(problem, clustered_factors(key, problem))
+        A, S = side_by_side(problem, clustered_factors(key, problem))
         data = problem.data * problem.valid[..., None]
         if self.name == "nmf":
             A, S = jax.vmap(_nmf)(data, A, S)

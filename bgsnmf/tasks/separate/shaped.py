@@ -9,7 +9,8 @@ from jax import Array
 from bgsnmf.audio.recording import Recording
 from bgsnmf.audio.resample import resample
 from bgsnmf.bayes import chains
-from bgsnmf.bayes.problem import Problem, State
+from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.segments import State
 from bgsnmf.bayes.start import with_hyperparameters
 from bgsnmf.song import point_fit, priors
 from bgsnmf.song.low_band import refined

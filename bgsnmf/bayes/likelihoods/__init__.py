@@ -1,0 +1,1 @@
+"""One object for each likelihood: its density, its steps, and how to simulate from it."""

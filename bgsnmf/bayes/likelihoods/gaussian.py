@@ -1,0 +1,65 @@
+"""The published likelihood: Gaussian, with a precision for each feature of each segment. Λ = diag(τ)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bgsnmf.arrays import einsum, matmul
+from bgsnmf.bayes.coordinates import Quadratic
+from bgsnmf.bayes.likelihoods.base import side_by_side
+from bgsnmf.bayes.likelihoods.quadratic import Misfit, QuadraticLikelihood
+from bgsnmf.bayes.segments import Segments, Shapes, State
+
+
+def _own_terms(cut: Segments, space: str, gram: Array, linear: Array, factor: Array) -> tuple[Array, Array]:
+    """From the terms for all bases, those of one subspace with the other held fixed."""
+    first, second = slice(cut.settings.common), slice(cut.settings.common, None)
+    own, other = (first, second) if space == "common" else (second, first)
+    return gram[:, own, own], linear[:, own] - matmul(gram[:, own, other], factor[:, other])
+
+
+def _bases(cut: Segments, state: State, space: str) -> Quadratic:
+    """For feature i of a segment: G = τ_i S Sᵀ and linear = τ_i (X − the other part)_i Sᵀ.
+
+    The common bases have the sums of these over the segments.
+    """
+    (A, S), tau = side_by_side(cut, state), state["noise_precision"]
+    gram, linear = _own_terms(cut, space, matmul(S, S.mT), matmul(S, cut.data), A)
+    linear *= tau[:, None]
+    if space == "common":
+        return Quadratic(einsum("ljk,lf->jkf", gram, tau)[None, None], linear.sum(axis=0)[None])
+    return Quadratic(gram[:, None, :, :, None], linear, tau)
+
+
+def _weights(cut: Segments, state: State, space: str) -> Quadratic:
+    """For each frame: G = Aᵀ Λ A and linear = Aᵀ Λ (x − the other part)."""
+    A, S = side_by_side(cut, state)
+    weighted = (A * state["noise_precision"][:, None]).mT
+    gram, linear = _own_terms(cut, space, matmul(A, weighted), matmul(cut.data, weighted).mT, S)
+    return Quadratic(gram[:, None, :, :, None], linear * cut.valid[:, None], cut.valid)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Gaussian(QuadraticLikelihood):
+    # In this order XLA finds that both kinds of bases share X Sᵀ, and both kinds of weights Aᵀ Λ X.
+    ORDER = ("common_bases", "individual_bases", "common_weights", "individual_weights")
+
+    def noise_shapes(self, cut: Segments) -> Shapes:
+        return {"noise_precision": cut.data.shape[::2]}
+
+    def distribution(self, cut: Segments, state: State) -> Any:
+        from numpyro.distributions import Normal
+
+        return Normal(self.fitted(cut, state), state["noise_precision"][:, None] ** -0.5)
+
+    def quadratic(self, cut: Segments, state: State, site: str) -> Quadratic:
+        space, kind = site.split("_")
+        return (_bases if kind == "bases" else _weights)(cut, state, space)
+
+    def misfit(self, cut: Segments, state: State) -> Misfit:
+        errors = matmul(cut.valid[:, None], (cut.data - self.fitted(cut, state)) ** 2 / 2)[:, 0]
+        return Misfit(jnp.broadcast_to(cut.valid.sum(axis=1, keepdims=True), errors.shape), errors)
