@@ -28,7 +28,7 @@ def run_parts(description, *parts):
     """Take the data folder and the names of the parts to run from the command line, and run them."""
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("data", type=Path, help="the folder that holds songs/, pairs/, sounds/ and the rest")
+    parser.add_argument("data", type=Path, help="the folder of recordings, or of tables")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(by_name)}; all by default")
     arguments = parser.parse_args()
     keep_compiled_code()

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from bgsnmf.solvers.penalties import FrameSparsity as FrameSparsity
     from bgsnmf.solvers.penalties import GroupSparsity as GroupSparsity
     from bgsnmf.solvers.sparse_coding import sparse_code as sparse_code
+    from bgsnmf.tables.estimator import BayesianNMF as BayesianNMF
     from bgsnmf.tables.fitting import Fit as Fit
     from bgsnmf.tables.fitting import fit as fit
     from bgsnmf.tasks.demo import demo_stems as demo_stems
@@ -48,6 +49,7 @@ _HOMES = {
     "solvers.factorisation": ("nmf",),
     "solvers.penalties": ("L1", "GroupSparsity", "FrameSparsity"),
     "solvers.sparse_coding": ("sparse_code",),
+    "tables.estimator": ("BayesianNMF",),
     "tasks.demo": ("demo_stems",),
     "tasks.extract.dictionary": ("Dictionary",),
     "tasks.scores": ("score",),

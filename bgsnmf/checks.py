@@ -7,6 +7,7 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bgsnmf.arraylike import plain
 from bgsnmf.errors import InputError
 
 MAX_CHANNELS = 64
@@ -41,6 +42,19 @@ def amount(name: str, value: object, *, positive: bool = False) -> float:
     return float(value)
 
 
+def draws(value: object) -> None:
+    """A number of sweeps, or "auto"."""
+    if not (isinstance(value, str) and value == "auto"):
+        count('draws, unless it is "auto",', value, 1, MAX_SWEEPS)
+
+
+def level(value: object) -> float:
+    """The share that an interval or a bound should cover."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.9; not {value!r}")
+    return float(value)
+
+
 def choice(name: str, value: object, options: Collection[str]) -> str:
     """Return `value` if it is one of `options`."""
     if not isinstance(value, str) or value not in options:
@@ -52,10 +66,10 @@ def real_array(name: str, value: ArrayLike | None) -> np.ndarray:
     """Return `value` as a non-empty array of finite floats."""
     if value is None:
         raise InputError(f"{name} is missing")
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise InputError(f"{name} is not a rectangular array of numbers") from error
+    array = plain(name, value)
+    if np.ma.is_masked(array):
+        raise InputError(f"{name} has masked cells, but must be complete")
+    array = np.asarray(array)
     if array.dtype.kind not in "fiub":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}")
     if array.size == 0:
@@ -74,3 +88,17 @@ def matrix(name: str, value: ArrayLike | None, dimensions: Collection[int] = (2,
     if array.min() < 0:
         raise InputError(f"{name} holds negative values (the smallest is {array.min():.3g})")
     return array
+
+
+def gappy_matrix(
+    name: str, value: ArrayLike | None, dimensions: Collection[int] = (2,)
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """As `matrix`, with the mean of the other cells under any mask. Also return which cells were seen."""
+    array = None if value is None else plain(name, value)
+    if not np.ma.is_masked(array):
+        return matrix(name, array, dimensions), None
+    seen = ~np.ma.getmaskarray(array)  # type: ignore[arg-type]
+    if not seen.any():
+        raise InputError(f"every cell of {name} is masked")
+    values = matrix(name, np.ma.filled(array, 0), dimensions)  # type: ignore[arg-type]
+    return np.where(seen, values, values[seen].mean()), seen

@@ -1,13 +1,35 @@
 """The cache's place, and files that appear whole or not at all."""
 
 import hashlib
+import json
 import os
 import secrets
-from collections.abc import Iterator
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, TypeVar
 
+import numpy as np
 import platformdirs
+
+from bgsnmf.errors import InputError
+
+T = TypeVar("T")
+MAX_ARCHIVE_BYTES = 2 * 2**30  # unpacked
+DAMAGE = (
+    OSError,
+    EOFError,
+    ValueError,
+    KeyError,
+    TypeError,
+    MemoryError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def cache_folder(name: str) -> Path:
@@ -34,3 +56,42 @@ def digest(path: Path) -> str:
     """The SHA-256 of a file's bytes."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@dataclass(frozen=True)
+class Archive:
+    """A versioned format: a NumPy .npz without pickle, whose `header` holds JSON."""
+
+    name: str
+    version: int
+    noun: str
+    remedy: str  # for a damaged file
+
+    def header(self, fields: dict[str, Any]) -> bytes:
+        return json.dumps({"format": self.name, "format_version": self.version, **fields}).encode()
+
+    def save(self, path: str | os.PathLike[str], fields: dict[str, Any], arrays: dict[str, Any]) -> None:
+        with whole_file(Path(path)) as partial, partial.open("wb") as file:
+            np.savez_compressed(file, header=np.frombuffer(self.header(fields), np.uint8), **arrays)
+
+    def load(self, path: str | os.PathLike[str], build: Callable[[dict[str, Any], Any], T]) -> T:
+        """`build` gets the header and the arrays."""
+        try:
+            with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                if sum(entry.file_size for entry in archive.zip.infolist()) > MAX_ARCHIVE_BYTES:
+                    raise ValueError("too large")
+                header = json.loads(archive["header"].tobytes())
+                if header["format"] != self.name:
+                    raise ValueError("another format")
+                version = header["format_version"]
+                if version <= self.version:
+                    return build(header, archive)
+        except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+            raise InputError(f"{path}: cannot be read ({error.strerror})") from error
+        except DAMAGE as error:
+            raise InputError(
+                f"{path}: a damaged {self.noun}, or not one of bgsnmf's; {self.remedy}"
+            ) from error
+        raise InputError(
+            f"{path}: this {self.noun} has format {version}, newer than this bgsnmf reads; upgrade bgsnmf"
+        )

@@ -5,7 +5,7 @@ from pathlib import Path
 import bgsnmf
 
 PACKAGE = Path(bgsnmf.__file__).parent
-BASE = {"_version", "errors", "checks", "arrays", "compiling", "parallel", "storage"}
+BASE = {"_version", "errors", "checks", "arrays", "arraylike", "text", "compiling", "parallel", "storage"}
 # What each part may import, beside itself and the base.
 ALLOWED = {
     "audio": set(),

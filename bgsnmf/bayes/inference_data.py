@@ -50,12 +50,7 @@ def to_arviz(
 
     def dataset(values: dict[str, np.ndarray], step: int) -> xarray.Dataset:
         result = xarray.Dataset(
-            {name: (["chain", "draw", *dimensions[name]], value) for name, value in values.items()},
-            attrs={
-                "inference_library": "bgsnmf",
-                "inference_library_version": __version__,
-                "format_version": POSTERIOR_FORMAT,
-            },
+            {name: (["chain", "draw", *dimensions[name]], value) for name, value in values.items()}
         )
         labels = {
             name: np.arange(size) * (step if name == "draw" else 1) for name, size in result.sizes.items()
@@ -65,18 +60,26 @@ def to_arviz(
             | {name: value for name, value in coordinates.items() if name.removesuffix("_start") in labels}
         )
 
-    groups = {"posterior": dataset(draws, 1)} | ({"factors": dataset(factors, thinning)} if factors else {})
+    return container(
+        {"posterior": dataset(draws, 1)} | ({"factors": dataset(factors, thinning)} if factors else {})
+    )
+
+
+def container(groups: dict[str, Any]) -> Any:
+    """From a Dataset for each group."""
+    import xarray
+
+    for dataset in groups.values():
+        dataset.attrs |= {
+            "inference_library": "bgsnmf",
+            "inference_library_version": __version__,
+            "format_version": POSTERIOR_FORMAT,
+        }
     if arviz().__version__.startswith("0."):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
             return arviz().InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
-
-
-def dataset_of(container: Any) -> Any:
-    """The posterior group as an xarray Dataset."""
-    group = container.posterior
-    return group.to_dataset() if hasattr(group, "to_dataset") else group
 
 
 def save(container: Any, path: os.PathLike[str]) -> None:

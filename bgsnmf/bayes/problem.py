@@ -11,7 +11,7 @@ from jax import Array
 from bgsnmf import checks
 from bgsnmf.arrays import AnyArray
 from bgsnmf.bayes.likelihoods.base import Likelihood
-from bgsnmf.bayes.likelihoods.gaussian import Gaussian
+from bgsnmf.bayes.likelihoods.gaussian import GappyGaussian, Gaussian
 from bgsnmf.bayes.likelihoods.shaped import Shape, Shaped
 from bgsnmf.bayes.segments import Segments, Shapes, State, is_shared
 from bgsnmf.bayes.settings import ModelSettings
@@ -52,9 +52,9 @@ class Problem(Segments):
             if settings or segment_frames:
                 raise InputError("a Problem already holds its settings; pass them to Problem.of")
             return X
-        if not isinstance(X, jax.core.Tracer):
-            X = checks.matrix("X", X, (2, 3))
-        return cls(*_cut(X, segment_frames), ModelSettings(**settings))
+        X, seen = (X, None) if isinstance(X, jax.core.Tracer) else checks.gappy_matrix("X", X, (2, 3))
+        likelihood = None if seen is None else GappyGaussian(_cut(seen, segment_frames)[0])
+        return cls(*_cut(X, segment_frames), ModelSettings(**settings), likelihood=likelihood)
 
     @property
     def shape(self) -> Shape | None:

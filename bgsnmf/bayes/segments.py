@@ -77,4 +77,4 @@ def per_entry(values: Array, like: Array) -> Array:
 
 def end_to_end(weights: AnyArray) -> AnyArray:
     """(segment, basis, frame) as (basis, all frames)."""
-    return weights.transpose(1, 0, 2).reshape(weights.shape[1], -1)
+    return weights.transpose(1, 0, 2).reshape(weights.shape[1], len(weights) * weights.shape[2])

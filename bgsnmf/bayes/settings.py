@@ -41,6 +41,8 @@ class ModelSettings:
     individual: int = 3
     weights: str = "lsm"
     priors: Priors = field(default_factory=Priors)
+    # δ's prior is cut off below this. Its shape may then be near zero without leaving float32.
+    lowest_level: float = 0.0
 
     def __post_init__(self) -> None:
         checks.count("common", self.common, 0, checks.MAX_BASES)

@@ -44,14 +44,18 @@ def multiply(factors: State, pull: State, push: State) -> State:
     return factors | {site: factors[site] * ratio * jnp.sqrt(ratio) + 1e-9 for site, ratio in ratios.items()}
 
 
-def descend(problem: Problem, factors: State, iterations: int, groups: tuple[tuple[str, ...], ...]) -> State:
+def descend(
+    problem: Problem, factors: State, iterations: Array | int, groups: tuple[tuple[str, ...], ...]
+) -> State:
     """Lower the KL divergence, updating each group of sites in turn."""
     valid = problem.likelihood.observed(problem)
 
     def step(_: Array, factors: State) -> State:
         for sites in groups:
             push = gradient(lambda state: (valid * problem.fitted(state)).sum(), factors, sites)
-            factors = multiply(factors, kl_pull(problem, valid * problem.data, factors, sites), push)
+            factors = problem.with_held(
+                multiply(factors, kl_pull(problem, valid * problem.data, factors, sites), push)
+            )
         return factors
 
     return jax.lax.fori_loop(0, iterations, step, factors)

@@ -40,7 +40,15 @@ def draw_shapes(seeds: Array, problem: Problem, state: State) -> State:
     current = ravel_pytree({site: state[site] for site in targets})[0]
     shapes = unravel(variates.metropolis(seeds[0], current, target.log_density, target.entries**-0.5))
     rates = {site.removesuffix("shape") + "rate": targets[site].rate_given(shapes[site]) for site in targets}
-    return state | shapes | _draw_gammas(seeds[1], rates)
+    drawn = shapes | _draw_gammas(seeds[1], rates)
+    for prefix in (f"{space}_sparsity" for space in problem.subspaces if problem.settings.lowest_level):
+        # The step is reversible, so refusing it where δ would pass the cut-off is exact.
+        allowed = drawn[f"{prefix}_rate"] >= problem.settings.lowest_level
+        drawn |= {
+            site: jnp.where(allowed, drawn[site], state[site])
+            for site in (f"{prefix}_shape", f"{prefix}_rate")
+        }
+    return state | drawn
 
 
 def move_along_ridges(seed: Array, problem: Problem, state: State) -> State:

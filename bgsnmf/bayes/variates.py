@@ -86,6 +86,11 @@ def _normal_quantile(q: Array, root: Array) -> Array:
     )
 
 
+def normal(seed: Array, shape: tuple[int, ...], page: Array | int = 0) -> Array:
+    u = uniform(seed, shape, page)
+    return _normal_quantile(u - 0.5, jnp.sqrt(-jnp.log(jnp.minimum(u, 1 - u))))
+
+
 def gamma(seed: Array, shape: Array) -> Array:
     """Gamma(shape, 1) by Marsaglia and Tsang's rejection, for all entries at once.
 
@@ -96,14 +101,13 @@ def gamma(seed: Array, shape: Array) -> Array:
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries, value, done = carry
-        u = [uniform(seed, shape.shape, 3 * tries + page) for page in range(3)]
-        z = _normal_quantile(u[0] - 0.5, jnp.sqrt(-jnp.log(jnp.minimum(u[0], 1 - u[0]))))
-        y = z * step
+        u, v = (uniform(seed, shape.shape, 3 * tries + page) for page in (1, 2))
+        y = normal(seed, shape.shape, 3 * tries) * step
         # z²/2 + d(1 − v + log v) for v = (1 + y)³, whose leading terms cancel at a large shape.
         series = y**4 * (-1 / 4 + y * (1 / 5 + y * (-1 / 6 + y / 7)))
         remainder = jnp.where(jnp.abs(y) < 0.1, series, jnp.log(1 + y) - y * (1 - y * (1 / 2 - y / 3)))
-        accepted = (y > -1) & (jnp.log(u[1]) < 3 * d * remainder)
-        drawn = d * (1 + y) ** 3 * jnp.where(shape < 1, jnp.exp(jnp.log(u[2]) / shape), 1)
+        accepted = (y > -1) & (jnp.log(u) < 3 * d * remainder)
+        drawn = d * (1 + y) ** 3 * jnp.where(shape < 1, jnp.exp(jnp.log(v) / shape), 1)
         return tries + 1, jnp.where(done, value, drawn), done | accepted
 
     start = jnp.uint32(0), jnp.full_like(d, jnp.nan), ~jnp.isfinite(d)

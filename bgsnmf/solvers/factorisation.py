@@ -64,7 +64,7 @@ def nmf(
     """Minimise D(X | atoms @ weights) plus penalties, by multiplicative updates.
 
     Args:
-        X: Non-negative (features, frames).
+        X: Non-negative (features, frames). Masked cells take no part.
         atoms: How many atoms to learn, or a (features, atoms) matrix.
         free: Which atoms may change: one bool, or one each. A matrix of atoms is fixed by default.
         weights: The weights to start from; random by default.
@@ -79,7 +79,8 @@ def nmf(
     >>> nmf(np.ones((6, 20)), 2).weights.shape
     (2, 20)
     """
-    data, scale = unit_mean(checks.matrix("X", X))
+    matrix, seen = checks.gappy_matrix("X", X)
+    data, scale = unit_mean(matrix)
     rng = np.random.default_rng(checks.seed(seed))
     learn = isinstance(atoms, numbers.Number)
     if learn:
@@ -112,6 +113,7 @@ def nmf(
         mask if mask.any() else None,
         penalties,
         checks.amount("tolerance", tolerance),
+        seen=seen,
         divergence=checks.choice("divergence", divergence, DIVERGENCES),
         iterations=checks.count("iterations", iterations, 1, checks.MAX_SWEEPS),
         exponent=None if exponent is None else checks.amount("exponent", exponent, positive=True),

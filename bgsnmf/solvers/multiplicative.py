@@ -116,22 +116,27 @@ def descend(
     iterations: int,
     exponent: float | None = None,
     every: int = 10,
+    seen: Array | None = None,
 ) -> Run:
     """Update in rounds of `every`, until a round moves the objective by under `tolerance` of itself."""
     measure = DIVERGENCES[divergence]
 
+    def filled(factors: Factors) -> Array:
+        """A cell that was not `seen` takes the model's value, where it costs nothing."""
+        return data if seen is None else jnp.where(seen, data, matmul(*factors))
+
     def step(_: Array, factors: Factors) -> Factors:
-        return update(data, factors, free, measure, penalties, exponent or measure.exponent)
+        return update(filled(factors), factors, free, measure, penalties, exponent or measure.exponent)
 
     def one_round(run: Run) -> Run:
         steps = jnp.minimum(every, iterations - run.iterations)
         factors = jax.lax.fori_loop(0, steps, step, run.factors)
         index = run.iterations // every
-        before, after = run.objective[index], objective(data, factors, measure, penalties)
+        before, after = run.objective[index], objective(filled(factors), factors, measure, penalties)
         converged = jnp.abs(before - after) < tolerance * jnp.abs(before)
         return Run(factors, run.objective.at[index + 1].set(after), run.iterations + steps, converged)
 
-    first = objective(data, start, measure, penalties)
+    first = objective(filled(start), start, measure, penalties)
     trace = jnp.full(-(-iterations // every) + 1, jnp.nan, first.dtype).at[0].set(first)
     run = Run(start, trace, jnp.array(0), jnp.array(False))
     return jax.lax.while_loop(lambda run: (run.iterations < iterations) & ~run.converged, one_round, run)

@@ -60,7 +60,8 @@ def fit(
 
     Args:
         X: Non-negative (features, frames), or (segments, features, frames). The priors apply to X
-            scaled to mean one.
+            scaled to mean one. Masked cells carry no likelihood.
+            DataFrames in a list are matched by label.
         common: Bases that all segments share. Spare ones switch off; see `Fit.relevance`.
         individual: Bases of each segment. Zero gives plain Bayesian NMF.
         segment_frames: The frames in a segment of a matrix; a quarter of them by default.
@@ -75,12 +76,12 @@ def fit(
     >>> fit(np.random.default_rng(0).gamma(1, size=(20, 80)), common=3).common.shape
     (20, 80)
     """
-    matrix = checks.matrix("X", X, (2, 3))
+    matrix, seen = checks.gappy_matrix("X", X, (2, 3))
     schedule = Schedule(chains, draws, warmup, keep_factors)
     data, scale = unit_mean(matrix)
     scale *= bool(matrix.any())
     problem = Problem.of(
-        data,
+        data if seen is None else np.ma.array(data, mask=~seen),
         common=common,
         individual=individual,
         segment_frames=segment_frames,
@@ -116,5 +117,5 @@ def fit(
         individual_weights=means["individual_weights"].astype(matrix.dtype) * scale,
         relevance=relevance(means),
         posterior=posterior,
-        diagnostics=diagnose(posterior),
+        diagnostics=diagnose(in_units(run.draws, scale)),
     )

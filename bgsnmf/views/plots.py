@@ -10,6 +10,7 @@ from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
 from bgsnmf.tasks.findings import Map, Subspace
+from bgsnmf.text import plot_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,15 +28,9 @@ def _axes(ax: Axes | None, title: str, x: str, y: str) -> Axes:
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=SIZE, layout="constrained")[1]
-    ax.set_title(_plain(title), loc="left", fontsize="medium")
+    ax.set_title(plot_label(title), loc="left", fontsize="medium")
     ax.set(xlabel=x, ylabel=y)
     return ax
-
-
-def _plain(text: str, width: int = 60) -> str:
-    """Users' text, shortened and kept from being read as maths."""
-    text = "".join(letter if letter.isprintable() else "?" for letter in text)
-    return (text if len(text) <= width else "…" + text[1 - width :]).replace("$", r"\$")
 
 
 def _hertz(ax: Axes, side: str, top: float) -> None:
@@ -154,11 +149,11 @@ def usage(found: dict[str, dict[str, float]], ax: Axes | None) -> Axes:
     for shares in found.values():
         top = sorted(shares, key=lambda label: -shares[label])[:most]
         bars.append(ax.barh(len(labels) + np.arange(len(top)), [100 * shares[label] for label in top]))
-        labels += [_plain(label, 24) for label in top]
+        labels += [plot_label(label, 24) for label in top]
     ax.set_yticks(range(len(labels)), labels, fontsize="small")
     ax.invert_yaxis()
     ax.legend(
-        bars, [_plain(name, 16) for name in found], frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
+        bars, [plot_label(name, 16) for name in found], frameon=False, loc="upper left", bbox_to_anchor=(1, 1)
     )
     return ax
 

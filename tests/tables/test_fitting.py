@@ -87,8 +87,5 @@ def test_the_verdict(chains, draws, apart, words):
         + np.random.default_rng(0).normal(size=(chains, draws, 1))
         + apart * np.arange(chains)[:, None, None]
     )
-    posterior = inference_data.to_arviz(
-        dict.fromkeys(IDENTIFIED, values), {}, 0, {}, {name: ["n"] for name in IDENTIFIED}
-    )
-    found = diagnose(posterior)
+    found = diagnose(dict.fromkeys(IDENTIFIED, values))
     assert words in found.verdict and found.converged == (words == "Converged")

@@ -1,6 +1,6 @@
 """The published likelihood: Gaussian, with a precision for each feature of each segment. Λ = diag(τ)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.arrays import einsum, matmul
+from bgsnmf.bayes import variates
 from bgsnmf.bayes.coordinates import Quadratic
 from bgsnmf.bayes.likelihoods.base import side_by_side
 from bgsnmf.bayes.likelihoods.quadratic import Misfit, QuadraticLikelihood
@@ -63,3 +64,23 @@ class Gaussian(QuadraticLikelihood):
     def misfit(self, cut: Segments, state: State) -> Misfit:
         errors = matmul(cut.valid[:, None], (cut.data - self.fitted(cut, state)) ** 2 / 2)[:, 0]
         return Misfit(jnp.broadcast_to(cut.valid.sum(axis=1, keepdims=True), errors.shape), errors)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class GappyGaussian(Gaussian):
+    """With missing cells. Each sweep draws them anew, so that the Gram matrices stay shared."""
+
+    present: Array  # shaped like the data
+
+    def observed(self, cut: Segments) -> Array:
+        return self.present
+
+    def draw(self, seeds: Array, cut: Segments, state: State) -> State:
+        noise = variates.normal(seeds[-1], cut.data.shape) * state["noise_precision"][:, None] ** -0.5
+        whole = jnp.where(self.present > 0, cut.data, self.fitted(cut, state) + noise)
+        return super().draw(seeds[:-1], replace(cut, data=whole), state)
+
+    def misfit(self, cut: Segments, state: State) -> Misfit:
+        errors = self.present * (cut.data - self.fitted(cut, state)) ** 2 / 2
+        return Misfit(self.present.sum(axis=1), errors.sum(axis=1))

@@ -1,10 +1,7 @@
 """A source's atoms, and the file that holds them."""
 
 import hashlib
-import json
 import os
-import zipfile
-import zlib
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -14,11 +11,9 @@ import numpy as np
 from bgsnmf import checks
 from bgsnmf.errors import InputError
 from bgsnmf.spectral.features import Analysis
-from bgsnmf.storage import whole_file
+from bgsnmf.storage import Archive
 
-FORMAT = "bgsnmf-dictionary"
-FORMAT_VERSION = 1
-MAX_BYTES = 2 * 2**30  # unpacked
+FILE = Archive("bgsnmf-dictionary", 1, "dictionary", "learn it again")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,68 +44,38 @@ class Dictionary:
         return f"<Dictionary: {atoms} {self.method} atoms from {examples} examples at {self.rate} Hz>"
 
     def _header(self) -> dict[str, Any]:
-        fields = {
+        return {
             "method": self.method,
             "rate": self.rate,
             "analysis": asdict(self.analysis),
             "credits": self.credits,
         }
-        return {"format": FORMAT, "format_version": FORMAT_VERSION, **fields}
 
     def _digest(self) -> str:
         return hashlib.sha256(
-            json.dumps(self._header()).encode() + self.atoms.tobytes() + self.origin.tobytes()
+            FILE.header(self._header()) + self.atoms.tobytes() + self.origin.tobytes()
         ).hexdigest()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy .npz archive without pickle, whole or not at all."""
-        header = np.frombuffer(json.dumps(self._header()).encode(), np.uint8)
-        with whole_file(Path(path)) as partial, partial.open("wb") as file:
-            np.savez_compressed(file, header=header, atoms=self.atoms, origin=self.origin)
+        FILE.save(path, self._header(), {"atoms": self.atoms, "origin": self.origin})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Dictionary":
         """Open a file that `save` or `bgsnmf learn` wrote."""
-        try:
-            with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                if sum(entry.file_size for entry in archive.zip.infolist()) > MAX_BYTES:
-                    raise ValueError("too large")
-                header = json.loads(archive["header"].tobytes())
-                if header["format"] != FORMAT:
-                    raise ValueError("another format")
-                version = header["format_version"]
-                if version <= FORMAT_VERSION:
-                    analysis = Analysis(**header["analysis"])
-                    return cls(
-                        archive["atoms"],
-                        archive["origin"],
-                        header["credits"],
-                        analysis,
-                        header["rate"],
-                        header["method"],
-                    )
-        except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
-            raise InputError(f"{path}: cannot be read ({error.strerror})") from error
-        except _DAMAGE as error:
-            raise InputError(
-                f"{path}: a damaged dictionary, or not one of bgsnmf's; learn it again"
-            ) from error
-        raise InputError(
-            f"{path}: a dictionary of format {version}, newer than this bgsnmf reads; upgrade bgsnmf"
-        )
 
+        def build(header: dict[str, Any], arrays: Any) -> "Dictionary":
+            analysis = Analysis(**header["analysis"])
+            return cls(
+                arrays["atoms"],
+                arrays["origin"],
+                header["credits"],
+                analysis,
+                header["rate"],
+                header["method"],
+            )
 
-_DAMAGE = (
-    OSError,
-    EOFError,
-    ValueError,
-    KeyError,
-    TypeError,
-    MemoryError,
-    RuntimeError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+        return FILE.load(path, build)
 
 
 def is_dictionary(path: Path) -> bool:

@@ -77,12 +77,13 @@ class Collector:
         }
         hz = self.method.bands.frequencies
         coordinates = {"source": list(NAMES), "segment_start": ("segment", kept["segments"]), "feature": hz}
+        draws = self._joined(self.draws)
         posterior = inference_data.to_arviz(
-            self._joined(self.draws), self._joined(self.factors), self.thinning, coordinates, dimensions
+            draws, self._joined(self.factors), self.thinning, coordinates, dimensions
         )
         spaces, detailed = ("common", "individual"), "times" in kept
         return Findings(
-            diagnostics=diagnose(posterior),
+            diagnostics=diagnose(draws),
             posterior=posterior,
             relevance={space: kept[f"{space}_relevance"] for space in spaces},
             uncertainty=Map(kept["uncertainty"].T, hz, kept["times"]) if detailed else None,

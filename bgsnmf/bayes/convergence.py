@@ -1,0 +1,63 @@
+"""Rank-normalised R-hat and bulk ESS (Vehtari et al. 2021), for thousands of quantities at once.
+
+The values are ArviZ's. ArviZ loops over the quantities in Python, which would take longer than the
+sampling that these checks decide to stop.
+"""
+
+import numpy as np
+import scipy.fft
+from scipy.special import ndtri
+
+BATCH = 2**21  # values at once
+
+
+def _scores(x: np.ndarray) -> np.ndarray:
+    """(quantity, chain, draw) as normal scores of their ranks. Ties share their mean rank."""
+    flat = x.reshape(len(x), -1)
+    order, size = flat.argsort(axis=1), flat.shape[1]
+    ordered, place = np.take_along_axis(flat, order, 1), np.arange(size, dtype=np.int32)
+    rises, edge = ordered[:, 1:] != ordered[:, :-1], np.ones((len(x), 1), bool)
+    first = np.maximum.accumulate(np.hstack([edge, rises]) * place, axis=1)
+    last = size - 1 - np.maximum.accumulate(np.hstack([edge, rises[:, ::-1]]) * place, axis=1)[:, ::-1]
+    scores = np.empty(flat.shape)
+    np.put_along_axis(
+        scores, order, ndtri((np.arange(2 * size) / 2 + 5 / 8) / (size + 1 / 4))[first + last], 1
+    )
+    return scores.reshape(x.shape)
+
+
+def _r_hat(z: np.ndarray) -> np.ndarray:
+    draws = z.shape[2]
+    return np.sqrt(z.mean(axis=2).var(axis=1, ddof=1) / z.var(axis=2, ddof=1).mean(axis=1) + 1 - 1 / draws)
+
+
+def _ess(z: np.ndarray) -> np.ndarray:
+    """By Geyer's initial monotone sequence of the sums of pairs of autocorrelations."""
+    _, chains, draws = z.shape
+    size = scipy.fft.next_fast_len(2 * draws, real=True)
+    power = np.abs(scipy.fft.rfft(z - z.mean(axis=2, keepdims=True), size)) ** 2
+    covariance = scipy.fft.irfft(power.mean(axis=1), size)[:, :draws] / draws
+    total = covariance[:, :1] + z.mean(axis=2).var(axis=1, ddof=1)[:, None]
+    rho = 1 - (covariance[:, :1] * draws / (draws - 1) - covariance) / total
+    rho[:, 0] = 1
+    pairs = rho[:, : (draws - 1) // 2 * 2].reshape(len(z), -1, 2).sum(axis=2)
+    kept = np.logical_and.accumulate(pairs > 0, axis=1)
+    kept[:, -1] = False
+    rows, stop = np.arange(len(z)), kept.sum(axis=1)
+    last = np.where(pairs[rows, stop] >= 0, rho[rows, 2 * stop], np.maximum(rho[rows, 2 * stop], 0))
+    time = 2 * (np.minimum.accumulate(pairs, axis=1) * kept).sum(axis=1) - 1 + last
+    return chains * draws / np.maximum(time, 1 / np.log10(chains * draws))
+
+
+def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of (chain, draw, ...), flattened. Quantities that never vary are left out."""
+    x, half = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0), draws.shape[1] // 2
+    x = np.concatenate([x[:, :, :half], x[:, :, -half:]], axis=1)
+    x, step = x[np.ptp(x, axis=(1, 2)) > 0], max(1, BATCH // (2 * half * len(draws)))
+    r_hats, sizes = [np.empty(0)], [np.empty(0)]
+    with np.errstate(all="ignore"):
+        for part in (x[start : start + step] for start in range(0, len(x), step)):
+            bulk, tails = _scores(part), _scores(np.abs(part - np.median(part, axis=(1, 2), keepdims=True)))
+            r_hats.append(np.fmax(_r_hat(bulk), _r_hat(tails)))
+            sizes.append(_ess(bulk))
+    return np.concatenate(r_hats), np.concatenate(sizes)
