@@ -1,12 +1,9 @@
 """A Hamiltonian step for positive variables with gamma priors, taken on their square roots.
 
-There the curvature of a count's likelihood is nearly constant, and Gamma(½) is a normal. Any other
+There the curvature of a count's likelihood is nearly constant, and Gamma(½) is a normal. A larger
 shape α leaves a term (2α − 1) log r in the root r, on which leapfrog steps fail near zero. It is
-removed exactly:
-
-- For α > ½, r becomes the radius of a point in the plane, whose sideways momentum is χ(2α − 1). The
-  angular momentum then acts as that term, and the path is smooth.
-- For α < ½, x^(α − ½) = ∫ t^(−½ − α) exp(−t x) dt, and a draw of t joins the prior's rate.
+removed exactly: r becomes the radius of a point in the plane, whose sideways momentum is χ(2α − 1).
+The angular momentum then acts as that term, and the path is smooth. No shape may be below ½.
 """
 
 from collections.abc import Callable
@@ -38,10 +35,8 @@ def step(seeds: Array, start: State, target: Target, size: Array, steps: Array) 
         ravel_pytree({site: jnp.broadcast_to(each[site], start[site].shape) for site in start})[0]
         for each in target[:3]
     )
-    extra = variates.gamma(seeds[0], jnp.maximum(jnp.abs(shape - 0.5), 1e-6))
-    rate += jnp.where(shape < 0.5, extra / old, 0)
     radial = variates.normal(seeds[1], old.shape)
-    sideways = jnp.where(shape > 0.5, jnp.sqrt(2 * extra), 0)
+    sideways = jnp.sqrt(2 * variates.gamma(seeds[0], jnp.maximum(shape - 0.5, 1e-6)))
     stride, rates = unravel(size / jnp.sqrt(mass + 2 * rate)), unravel(rate)
 
     def values(points: State) -> State:

@@ -16,7 +16,12 @@ from bgsnmf.bayes.tuned_chain import Chain, advanced, started
 from bgsnmf.parallel import cores, thread_map
 
 PILOTS = 4
-STEPS = 48  # leapfrog steps in a sweep, on average
+PILOT_STEPS = 48  # leapfrog steps in a sweep, on average
+# Along the directions that only the priors hold, the posterior is wider than across them by about the
+# fourth root of a frame's χ². A chain takes this many steps for each unit of that, within limits.
+STEPS_PER_WIDTH, STEPS = 14, (64, 256)
+# The cap on the sweeps is this many cells times steps, within limits.
+CAP_WORK, CAP_SWEEPS = 4e10, (300, 8_000)
 SCATTER = 0.5  # of the logarithm of every entry, at a chain's start
 FIT_ITERATIONS, REFIT_ITERATIONS = 300, 20
 CHUNK = 10  # sweeps between reports of progress
@@ -28,7 +33,7 @@ ALIKE = 0.9  # the cosine from which two pilots found the same component
 class Plan(NamedTuple):
     chains: int
     warmup: int  # sweeps of each pilot, and half as many of each chain
-    sweeps: int  # after the warm-up; at most, if `enough` can stop them
+    sweeps: int | None  # after the warm-up; None runs until there are enough, or up to the cap
     stored: int  # draws of a chain, at most
 
 
@@ -87,7 +92,7 @@ class Sampler:
         self.reader, self.plan, self.progress = reader, plan, progress
         self.devices, self.stop = jax.local_devices(), Event()
         self.problem, self.copies = problem, [jax.device_put(problem, device) for device in self.devices]
-        self.stage, self.done, self.total = "", 0, 1
+        self.stage, self.done, self.total, self.steps = "", 0, 1, PILOT_STEPS
 
     def _each(self, stage: str, work: Callable, count: int, sweeps: int) -> list:
         """Chains take turns on the devices, or on one CPU's cores."""
@@ -108,7 +113,7 @@ class Sampler:
         centre = {site: np.asarray(centre[site], np.float32) for site in BASES + WEIGHTS}
         key = jax.random.wrap_key_data(np.asarray(jax.random.key_data(key)))  # free of its device
         return started(
-            key, self.copies[index % len(self.copies)], centre, scatter, np.array(iterations), STEPS
+            key, self.copies[index % len(self.copies)], centre, scatter, np.array(iterations), self.steps
         )
 
     def _pilot(self, index: int, key: Array) -> tuple[Chain, Posterior]:
@@ -134,6 +139,8 @@ class Sampler:
         best, found = max(pilots, key=lambda pilot: _score(pilot[1]))
         close = _score(found) - 2 * found.log_likelihood.std()
         rivals = sum(_score(other) >= close and _differ(found, other) for _, other in pilots)
+        width = (sum(float(each.sum()) for each in best.strength.values()) / len(self.reader.real)) ** 0.25
+        self.steps = int(np.clip(np.nan_to_num(STEPS_PER_WIDTH * width), *STEPS))
 
         def warm(index: int) -> Chain:
             chain = self._start(index, keys[PILOTS + index], best.state, SCATTER, 0, REFIT_ITERATIONS)
@@ -143,15 +150,18 @@ class Sampler:
 
         return self._each("Warming up", warm, plan.chains, plan.warmup // 2), int(rivals)
 
-    def run(self, key: Array, enough: Callable[[Posterior], bool] | None = None) -> Run:
-        """With `enough`, stop at the first check that it passes. The first fifth of the sweeps is then dropped."""
+    def run(self, key: Array, enough: Callable[[Posterior], bool]) -> Run:
+        """Unless the plan fixes the sweeps, stop when there are `enough` without their first fifth."""
         plan, (chains, rivals) = self.plan, self._warmed(key)
         records: list[dict[int, Arrays]] = [{} for _ in chains]
-        done, goal = 0, min(FIRST_CHECK, plan.sweeps) if enough else plan.sweeps
+        cap = plan.sweeps or int(np.clip(CAP_WORK / (self.problem.data.size * self.steps), *CAP_SWEEPS))
+        done, goal = 0, plan.sweeps or FIRST_CHECK
         while True:
-            first = goal // 5 if enough else 0
+            first = 0 if plan.sweeps else goal // 5
             step = -(-(goal - first) // plan.stored)
-            step = 1 << (step - 1).bit_length() if enough else step  # earlier draws then stay on the grid
+            step = (
+                step if plan.sweeps else 1 << (step - 1).bit_length()
+            )  # earlier draws then stay on the grid
             wanted = range(first // step * step + step, goal + 1, step)
 
             def extend(index: int, at: int = done, wanted: range = wanted) -> None:
@@ -162,6 +172,6 @@ class Sampler:
 
             self._each(f"Sampling to sweep {goal:,}", extend, plan.chains, wanted[-1] - done)
             done, posterior = wanted[-1], self.reader.posterior([list(each.values()) for each in records])
-            if goal >= plan.sweeps or (enough and enough(posterior)):
+            if goal >= cap or enough(posterior):
                 return Run(posterior, done, rivals)
-            goal = min(round(goal * GROWTH), plan.sweeps)
+            goal = min(round(goal * GROWTH), cap)

@@ -6,6 +6,7 @@ from bgsnmf.solvers.factorisation import nmf
 
 MOST_SIGMAS = 4  # by which Pearson's statistic may pass its mean under a Poisson likelihood
 LEAST_DISPERSION = 0.25  # of Poisson's variance: whole numbers that vary less are not counts
+PILE = 10  # times more cells at the least value than just above it
 LARGEST_COUNT = 2**24  # float32 holds no larger ones exactly
 
 
@@ -16,6 +17,9 @@ def choose_likelihood(values: np.ndarray, rank: int, seed: int) -> tuple[str, st
         return "gaussian", "the table holds fractions"
     if (values > LARGEST_COUNT).any():
         return "gaussian", "the values are too large for counts"
+    least = np.nanmin(values)
+    if least > 0 and (values == least).sum() > PILE * max((values == least + 1).sum(), 1):
+        return "gaussian", f"the values are cut off at {least:g}, which counts never are"
     # The fit may use up half of the degrees of freedom, at most.
     rank = min(rank, int(seen.sum()) // (2 * sum(values.shape)))
     if rank < 1 or not (values > 0).any():

@@ -57,7 +57,7 @@ def _posterior(fitted: Fitted, labels: dict[str, np.ndarray]) -> tuple[dict[str,
 
 
 def to_arviz(fitted: Fitted) -> Any:
-    """An observation is a cell that is not missing. Of a large table, the same random ones always stand in."""
+    """An observation is a cell that is not missing. A large table gives a fixed random set of them."""
     import xarray
 
     table, kind, (chains, count) = fitted.table, fitted.kind, fitted.size

@@ -16,9 +16,10 @@ LIKELIHOODS: dict[str, type[Cellwise]] = {
     "poisson": Poisson,
     "negative-binomial": NegativeBinomial,
 }
-# Bases have a mean near one, and may be very sparse. A component's level δ is nearly uniform in its
+# Bases have a mean near one. Their shape is at least Jeffreys' ½: a stronger pole at zero would push
+# components apart where the data cannot hold them. A component's level δ is nearly uniform in its
 # logarithm, from LOWEST_LEVEL up to the data's own: most of that range is off.
-PRIORS = Priors((0.1, 1), (0.1, 1), basis_rate=(4, 3), sparsity_shape=(2, 1), sparsity_rate=(0.02, 1))
+PRIORS = Priors((0.5, 1), (0.5, 1), basis_rate=(4, 3), sparsity_shape=(2, 1), sparsity_rate=(0.02, 1))
 LOWEST_LEVEL = 1e-18
 SMALL = 64, 16  # samples and features: smaller tables are padded to this, and share compiled code
 SEGMENT_COST = 8  # in samples: what one segment more takes to compute

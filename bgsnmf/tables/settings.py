@@ -20,8 +20,6 @@ from bgsnmf.tables.verdict import has_converged, verdict
 
 STORED_BYTES = 2**29  # of the draws of the factors
 AUTO_DRAWS = 500  # stored for each chain, at most
-# The cap of draws="auto" is this many cells times sweeps, within these limits on the sweeps.
-CAP_WORK, CAP_SWEEPS = 3e8, (1_500, 12_000)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +61,7 @@ class Settings:
     def prepared(self, table: Table, group: np.ndarray, grouped: bool) -> tuple[Layout, Table, str, str]:
         """The layout, the known components, the likelihood, and a sentence on why, if it was chosen."""
         if not grouped and (self.n_individual or self.noise == "group"):
-            raise InputError(
-                f"{'n_individual' if self.n_individual else 'noise=group'} needs groups: call fit(X, groups=labels)"
-            )
+            raise InputError("n_individual and noise='group' need groups: call fit(X, groups=labels)")
         if np.isnan(table.values).all():
             raise InputError("every cell of X is missing")
         known, likelihood, why = self.known_table(table), self.likelihood, ""
@@ -77,7 +73,8 @@ class Settings:
             why = f" The likelihood is {likelihood}, as {why}."
         if LIKELIHOODS[likelihood].counts and table.fractions.any():
             raise InputError(
-                f"the {likelihood} likelihood needs whole numbers, but X holds the fraction {table.place(table.fractions)}"
+                f"the {likelihood} likelihood needs whole numbers, but X holds the "
+                f"fraction {table.place(table.fractions)}"
             )
         layout = lay_out(
             table.values, group, likelihood, self.noise, self.n_components, self.n_individual, known.values
@@ -93,11 +90,11 @@ class Settings:
         room = STORED_BYTES // (4 * self.chains * (each + features))
         if room < 1:
             raise InputError(
-                f"one draw of each chain would pass the limit of {STORED_BYTES >> 20} MB; ask for fewer components"
+                f"one draw of each chain would pass the limit of {STORED_BYTES >> 20} MB; "
+                "ask for fewer components"
             )
         if isinstance(self.draws, str):
-            cap = int(np.clip(CAP_WORK / problem.data.size, *CAP_SWEEPS))
-            return Plan(self.chains, self.warmup, cap, max(min(room, AUTO_DRAWS) - 1, 1))
+            return Plan(self.chains, self.warmup, None, max(min(room, AUTO_DRAWS) - 1, 1))
         return Plan(self.chains, self.warmup, self.draws, room)
 
     def fit(
@@ -106,7 +103,7 @@ class Settings:
         layout, known, likelihood, why = self.prepared(table, group, groups is not None)
         reader = Reader(layout.problem, table.values.shape[1])
         sampler = Sampler(layout.problem, reader, self._plan(layout), progress)
-        run = sampler.run(jax.random.key(self.seed), has_converged if self.draws == "auto" else None)
+        run = sampler.run(jax.random.key(self.seed), has_converged)
         found, common = verdict(run), run.posterior.common
         posterior = run.posterior._replace(
             common=common._replace(weights=common.weights[..., layout.order.argsort()])

@@ -54,7 +54,8 @@ class Table:
                     if odd
                 ]
                 raise InputError(
-                    f"the features of {name} differ from those of {owner}: {'; '.join(causes) or 'some repeat'}"
+                    f"the features of {name} differ from those of {owner}: "
+                    f"{'; '.join(causes) or 'some repeat'}"
                 )
             place = {label: index for index, label in enumerate(self.features)}
             return replace(
@@ -62,7 +63,8 @@ class Table:
             )
         if self.values.shape[1] != count:
             raise InputError(
-                f"{name} has {self.values.shape[1]} features, but {owner} is expecting {count} features as input"
+                f"{name} has {self.values.shape[1]} features, but {owner} is expecting "
+                f"{count} features as input"
             )
         return self
 
@@ -92,7 +94,7 @@ def read_table(name: str, X: Any) -> Table:
         raise InputError(
             f"{name} holds several tables: join them with pandas.concat, and pass their labels as groups"
         )
-    X = columns_frame(name, X) if isinstance(X, Mapping) else X
+    X = columns_frame(name, X) if isinstance(X, Mapping) and not is_sparse(X) else X
     X = X if is_frame(X) or is_sparse(X) else plain(name, X)
     if len(X.shape) != 2:
         raise InputError(f"{name} must be (samples, features), but its shape is {X.shape}. Reshape your data")
@@ -121,7 +123,8 @@ def read_groups(groups: Any, table: Table, labels: list | None = None) -> tuple[
 
     if np.ndim(groups) != 1 or len(groups) != len(table.values):
         raise InputError(
-            f"groups must have one label for each of the {len(table.values):,} samples, but its shape is {np.shape(groups)}"
+            f"groups must have one label for each of the {len(table.values):,} samples, "
+            f"but its shape is {np.shape(groups)}"
         )
     series = pandas.Series(groups)
     if (

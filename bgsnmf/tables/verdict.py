@@ -52,7 +52,8 @@ def verdict(run: Run) -> Diagnostics:
     if run.rivals:
         rivals = (
             f" All chains began around the best of {PILOTS} starts; {run.rivals} of the others fit about as "
-            "well with other components, which the intervals may leave out. Compare a fit with another random_state."
+            "well with other components, which the intervals may leave out. "
+            "Compare a fit with another random_state."
         )
         found = replace(found, verdict=found.verdict + rivals)
     return found

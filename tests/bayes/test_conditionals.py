@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpyro.infer.util import log_density
 from scipy import stats
-from tiny_problems import KINDS, tiny
+from tiny_problems import GIBBS_KINDS, tiny
 
 import bgsnmf
 from bgsnmf.bayes import conditionals, sweep
@@ -14,7 +14,7 @@ from bgsnmf.bayes import conditionals, sweep
 SPACES = ("common", "individual")
 
 
-@pytest.fixture(scope="module", params=KINDS)
+@pytest.fixture(scope="module", params=GIBBS_KINDS)
 def case(request):
     with jax.enable_x64():
         problem, rng = tiny(request.param), np.random.default_rng(1)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from tiny_problems import KINDS, prior_draws, tiny, with_simulated_data
+from tiny_problems import KINDS, latent, prior_draws, tiny, with_simulated_data
 
-from bgsnmf.bayes import variates
+from bgsnmf.bayes import hamiltonian, variates
 from bgsnmf.bayes.sweep import sweep
 from bgsnmf.compiling import tuned_jit
 
@@ -27,7 +27,8 @@ def stepper(problem):
     """One sweep of many chains, on data that is simulated from `truth` with `data_keys`."""
 
     def step(key, data_key, truth, state):
-        return sweep(key, with_simulated_data(data_key, problem, truth), state)[0]
+        new = sweep(key, with_simulated_data(data_key, problem, truth), state)[0]
+        return {site: new[site] for site in state}
 
     return tuned_jit(jax.vmap(step))
 
@@ -55,7 +56,10 @@ def geweke(kind, step):
         state = first
         for _ in range(30):
             state = step(keys(next(seeds)), keys(next(seeds)), state, state)
-        assert all((np.asarray(state[site]) != first[site]).mean() > 0.95 for site in state)
+        moved = latent(
+            tiny(kind), {site: np.moveaxis(np.asarray(state[site]) != first[site], 0, -1) for site in state}
+        )
+        assert all(each.mean() > 0.95 for each in moved.values() if each.size)
         ends.append(state)
     joined = (jax.tree.map(lambda *values: np.concatenate(values), *each) for each in (ends, draws[BATCHES:]))
     ours, theirs = (summaries(tiny(kind), states) for states in joined)
@@ -72,6 +76,16 @@ def test_geweke_catches_a_wrong_conditional(monkeypatch):
     right = variates.power_auxiliary
     monkeypatch.setattr(variates, "power_auxiliary", lambda u, v, shape: right(u, v, jnp.maximum(shape, 0.8)))
     assert geweke("published-laplace", stepper(tiny("published-laplace"))) < (1e-8,)
+
+
+def test_geweke_catches_a_wrong_hamiltonian_step(monkeypatch):
+    right = hamiltonian.step
+    monkeypatch.setattr(
+        hamiltonian,
+        "step",
+        lambda seeds, x, target, *rest: right(seeds, x, target._replace(shape=dict.fromkeys(x, 1.0)), *rest),
+    )
+    assert geweke("poisson", stepper(tiny("poisson"))) < (1e-8,)
 
 
 @pytest.mark.slow
