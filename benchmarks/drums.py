@@ -1,187 +1,149 @@
-"""The quality of `separate`, against median filtering, and what its uncertainty is worth."""
+"""`separate` on the multitracks. Each song gets the constants that were fitted without its fold."""
 
+import os
 from collections import defaultdict
-from functools import cache
 
 import numpy as np
+import soundfile
 from cases import RATE, hpss, load, mean_sdr, mixture, row, run_parts
+from scipy.signal import ShortTimeFFT, butter, get_window, sosfiltfilt
 
 import bgsnmf
-from bgsnmf.bayes.inference_data import arviz
-from bgsnmf.spectral.wiener import Spectrogram
-from bgsnmf.tasks.separate import shaped
-from bgsnmf.tasks.separate.job import Separate
+from bgsnmf.tasks.scores import sdr
 
-# The cases whose sources the constants were fitted on. No drum track is in both halves.
-TUNED = (
-    "eif_francium",
-    "eif_lithium",
-    "mdb_80srock",
-    "mdb_britpop",
-    "mdb_punk",
-    "mdb_shadows",
-    "cymbals+organ",
-    "drums+sax",
-    "drums+guitar",
-)
+SETTING = "BGSNMF_SONG_PARAMETERS"
 
 
-def crossed(songs, step=5):
-    """Each song's drums with the rest of another, at the level of that one's own drums."""
-    names, cases = list(songs), {}
-    for first, second in zip(names, names[step:] + names[:step], strict=True):
-        length = min(len(mixture(songs[name])) for name in (first, second))
-        drums = songs[first]["rhythmic"][:length]
-        drums = drums * songs[second]["rhythmic"].std() / drums.std()
-        cases[f"{first} x {second}"] = {"rhythmic": drums, "harmonic": songs[second]["harmonic"][:length]}
-    return cases
+def songs(data):
+    import fit
+    import remix
+
+    for song in remix.songs_in(data / "multitracks"):
+        os.environ[SETTING] = str(fit.file_of(song.fold))
+        yield song
+    del os.environ[SETTING]
 
 
-@cache
-def songs_with(data, preset):
-    return {
-        name: bgsnmf.separate(mixture(truth), RATE, preset=preset)
-        for name, truth in load(data / "songs").items()
-    }
+def share(part, whole):
+    return 100 * np.square(part).sum() / np.square(whole).sum()
 
 
-def gains(data):
-    sets = {"songs": load(data / "songs"), "pairs": load(data / "pairs")}
-    sets["crossed"] = crossed(sets["songs"])
-    every = sets["songs"] | sets["pairs"] | sets["crossed"]
-    peer = {name: mean_sdr(truth, hpss(mixture(truth))) for name, truth in every.items()}
-    held = [name for name in sets["songs"] | sets["pairs"] if name not in TUNED]
-    row("gain over HPSS, dB", *sets, "tuned half", "other half", "worst case")
-    for preset in ("fast", "default", "best"):
-        gain = {}
-        for name, truth in every.items():
-            result = songs_with(data, preset).get(name) or bgsnmf.separate(
-                mixture(truth), RATE, preset=preset
-            )
-            gain[name] = mean_sdr(truth, result.stems) - peer[name]
-        worst = min(gain, key=gain.get)
-        row(
-            preset,
-            *(np.mean([gain[name] for name in names]) for names in (*sets.values(), TUNED, held)),
-            f"{gain[worst]:.2f} ({worst})",
+def coverage(result, truth):
+    """Of the 90 % bound, in all bins and in the loudest tenth, and of the 50 % bound."""
+    stft = ShortTimeFFT(get_window("hann", 4096), 1024, RATE, scale_to="magnitude")
+    bounds = [result.error_bound(level).values for level in (0.9, 0.5)]
+    error, level = (
+        np.sqrt(np.mean(np.abs(stft.stft(x.T, 0, bounds[0].shape[1])) ** 2, axis=0))
+        for x in (truth - result.stems["rhythmic"], sum(result.stems.values()))
+    )
+    return [
+        100 * np.mean(x)
+        for x in (
+            error <= bounds[0],
+            (error <= bounds[0])[level > np.quantile(level, 0.9)],
+            error <= bounds[1],
         )
-        print("   ", ", ".join(f"{name} {gain[name]:.1f}" for name in sets["songs"] | sets["pairs"]))
+    ]
+
+
+def _preset(data, preset, **options):
+    found = defaultdict(dict)
+    for song in songs(data):
+        result, drums = (
+            bgsnmf.separate(mixture(song.stems), RATE, preset=preset, **options),
+            song.stems["drums"],
+        )
+        figures = {"gain over HPSS, dB": sdr(drums, result.stems["rhythmic"]) - song.hpss_sdr}
+        if result.posterior is not None:
+            figures["converged, %"] = 100 * result.diagnostics.converged
+            figures["R-hat of the energies at most 1.05, %"] = 100 * (
+                result.diagnostics.r_hat["source_energy"] <= 1.05
+            )
+            figures["sweeps"] = result.chosen["sweeps"]
+        if "bass" in result.stems:
+            figures |= zip(
+                ("90 % bound covers", "in the loudest tenth", "50 % bound covers"),
+                coverage(result, drums),
+                strict=True,
+            )
+            if "bass" in song.stems:
+                low = sosfiltfilt(
+                    butter(4, 150, fs=RATE, output="sos"),
+                    result.stems["harmonic"] + result.stems["bass"],
+                    axis=0,
+                )
+                figures["bass SDR"] = sdr(song.stems["bass"], result.stems["bass"])
+                figures["over the low-pass"] = figures["bass SDR"] - sdr(song.stems["bass"], low)
+        for name, value in figures.items():
+            found[name][song.name] = float(value)
+    row(preset, "mean", "median", "least", "most")
+    for name, by_song in found.items():
+        values = list(by_song.values())
+        row(
+            name,
+            np.mean(values),
+            np.median(values),
+            f"{min(values):.2f} ({min(by_song, key=by_song.get)})",
+            max(values),
+        )
+
+
+def fast(data):
+    _preset(data, "fast")
+
+
+def default(data):
+    _preset(data, "default", bass=True)
+
+
+def best(data):
+    _preset(data, "best")
 
 
 def stems_alone(data):
-    for name in ("rhythmic", "harmonic"):
-        stems = [truth[name] for truth in load(data / "songs").values()]
-        energies = np.array(
-            [
-                [np.square(x).sum() for x in (*bgsnmf.separate(stem, RATE).stems.values(), stem)]
-                for stem in stems
-            ]
-        )
-        row(
-            f"{name} alone: % in rhythmic",
-            "of the input",
-            100 * np.mean(energies[:, 0] / energies[:, 2]),
-            "of both stems",
-            100 * np.mean(energies[:, 0] / energies[:, :2].sum(axis=1)),
-        )
+    """By the preset fast, on up to 11 s of each song: the share of the input's energy in a stem."""
+    found = defaultdict(list)
+    for song in songs(data):
+        stems = {name: stem[: 11 * RATE] for name, stem in song.stems.items()}
+        for label, names, stem in (
+            ("drums alone, in rhythmic", ["drums"], "rhythmic"),
+            ("without drums, in rhythmic", set(stems) - {"drums"}, "rhythmic"),
+            ("without bass, in bass", set(stems) - {"bass"}, "bass"),
+        ):
+            audio = sum(stems[name] for name in names)
+            found[label].append(
+                share(bgsnmf.separate(audio, RATE, preset="fast", bass=stem == "bass").stems[stem], audio)
+            )
+    for file in sorted((data / "speech").glob("*/*.flac")):
+        audio, rate = soundfile.read(file)
+        found["speech, in rhythmic"].append(share(bgsnmf.separate(audio, rate).stems["rhythmic"], audio))
+    row("%", "mean", "median", "least", "most")
+    for label, values in found.items():
+        row(label, np.mean(values), np.median(values), min(values), max(values))
+
+
+def pairs(data):
+    """With the package's own constants, which were fitted on none of these."""
+    gains = [
+        mean_sdr(truth, bgsnmf.separate(mixture(truth), RATE).stems) - mean_sdr(truth, hpss(mixture(truth)))
+        for truth in load(data / "pairs").values()
+    ]
+    row("gain over HPSS: mean, least", np.mean(gains), min(gains))
 
 
 def rhythm_example(data):
-    """The first half of the drum track is the example, and the second half of the song is separated."""
+    """By the preset fast. The first half of the drum track is the example, and the second half is separated."""
     changes = []
-    for song in load(data / "songs").values():
-        half = len(song["rhythmic"]) // 2
-        truth = {name: stem[half:] for name, stem in song.items()}
-        results = [
-            bgsnmf.separate(mixture(truth), RATE, rhythm_example=each)
-            for each in (None, song["rhythmic"][:half])
-        ]
-        changes.append(mean_sdr(truth, results[1].stems) - mean_sdr(truth, results[0].stems))
+    for song in songs(data):
+        half = min(len(song.stems["drums"]) // 2, 11 * RATE)
+        truth = {name: stem[half : 2 * half] for name, stem in song.stems.items()}
+        results = (
+            bgsnmf.separate(mixture(truth), RATE, preset="fast", rhythm_example=each)
+            for each in (None, song.stems["drums"][:half])
+        )
+        changes.append(np.diff([sdr(truth["drums"], each.stems["rhythmic"]) for each in results])[0])
     row("dB added: mean, least, most", np.mean(changes), min(changes), max(changes))
 
 
-def uncertainty(data):
-    """On each song's first block. The true mask is the drums' share of the power."""
-    ratios, coverage, masks = [], [], []
-    method, stems = Separate().method_for(RATE), shaped.Shaped.stems
-    shaped.Shaped.stems = lambda self, view, mask: (masks.append(mask), stems(self, view, mask))[1]
-    for song in load(data / "songs").values():
-        truth = {name: stem[: method.block_samples] for name, stem in song.items()}
-        deviation = bgsnmf.separate(mixture(truth), RATE).uncertainty.values.T.ravel()
-        views = [
-            Spectrogram(x[:, None], method.stft, method.bands)
-            for x in (truth["rhythmic"], truth["harmonic"], mixture(truth))
-        ]
-        drums, rest, energy = (view.power.ravel() * view.peak**2 for view in views)
-        error = np.abs(masks[-1].ravel() - drums / (drums + rest + 1e-30))
-        deciles = [group[np.argsort(deviation[group])] for group in np.array_split(np.argsort(energy), 10)]
-        ratios.append(
-            [
-                error[group[-len(group) // 10 :]].mean() / error[group[: -len(group) // 10]].mean()
-                for group in deciles
-            ]
-        )
-        coverage.append(np.mean(error <= 1.645 * deviation))
-    shaped.Shaped.stems = stems
-    row("error of the most uncertain tenth over the rest: mean, median", np.mean(ratios), np.median(ratios))
-    row("by decile of energy", *np.median(ratios, axis=0))
-    row("coverage of the 90 % intervals, %", 100 * np.mean(coverage))
-
-
-def mixing(data):
-    row(
-        "source_energy",
-        "R-hat: median",
-        "largest",
-        "songs at 1.05 or less",
-        "ESS: median",
-        "least",
-        "dB between chains: median",
-        "largest",
-    )
-    for preset in ("default", "best"):
-        found = defaultdict(list)
-        for result in songs_with(data, preset).values():
-            found["r_hat"].append(
-                float(arviz().rhat(result.posterior, var_names=["source_energy"])["source_energy"].max())
-            )
-            found["ess"].append(result.diagnostics.ess["source_energy"])
-            found["spread"].append(
-                np.ptp(
-                    10 * np.log10(result.posterior.posterior["source_energy"].mean("draw").values), axis=0
-                ).max()
-            )
-        r_hat, ess, spread = map(np.array, found.values())
-        row(
-            preset,
-            np.median(r_hat),
-            r_hat.max(),
-            int((r_hat <= 1.05).sum()),
-            np.median(ess),
-            ess.min(),
-            np.median(spread),
-            spread.max(),
-        )
-
-
-def joined(data):
-    songs = load(data / "songs")
-    stems = bgsnmf.separate(np.concatenate([mixture(truth) for truth in songs.values()]), RATE).stems
-    borders = np.cumsum([len(mixture(truth)) for truth in songs.values()])[:-1]
-    parts = zip(
-        songs.values(),
-        np.split(stems["rhythmic"], borders),
-        np.split(stems["harmonic"], borders),
-        strict=True,
-    )
-    together = np.mean(
-        [mean_sdr(truth, {"rhythmic": drums, "harmonic": rest}) for truth, drums, rest in parts]
-    )
-    alone = np.mean(
-        [mean_sdr(truth, songs_with(data, "default")[name].stems) for name, truth in songs.items()]
-    )
-    row("SDR: each alone, end to end", alone, together)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, gains, stems_alone, rhythm_example, uncertainty, mixing, joined)
+    run_parts(__doc__, fast, default, best, stems_alone, pairs, rhythm_example)

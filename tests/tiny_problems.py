@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
+from scipy.special import gammaln, softmax
 
 import bgsnmf
 from bgsnmf.bayes.likelihoods.cellwise import Tuning
@@ -14,13 +15,15 @@ from bgsnmf.bayes.likelihoods.negative_binomial import NegativeBinomial
 from bgsnmf.bayes.likelihoods.normal import Normal
 from bgsnmf.bayes.likelihoods.poisson import Poisson
 from bgsnmf.bayes.likelihoods.shaped import Shape
+from bgsnmf.bayes.likelihoods.weight_space import WeightSpace
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.settings import ModelSettings
+from bgsnmf.song.posterior import HELD
 from bgsnmf.spectral.bands import triangles
 
 # α falls on both sides of 1. The rest is narrow enough for moments to exist.
 PRIORS = bgsnmf.Priors((0.5, 1), (0.5, 1), (12, 12), (8, 1), (12, 2), (8, 5), (5, 10))
-GIBBS_KINDS = ("published-lsm", "published-laplace", "shaped")
+GIBBS_KINDS = ("published-lsm", "published-laplace", "shaped-all", "shaped-common", "shaped-weights")
 # A likelihood, what has a noise level, and whether cells are missing.
 TABLES = {
     "normal": (Normal, "feature", False),
@@ -63,23 +66,40 @@ def tiny(kind):
         return replace(
             problem, likelihood=GappyGaussian(problem.valid[..., None] * (positive(L, M, F) > 0.8))
         )
-    if kind != "shaped":
+    if "published" in kind:
         return problem
-    knots = np.interp(np.arange(M)[:, None] / 2 - np.arange(-1, 4), [-1, 0, 2], [0, 1, 0])
+
+    def knots(spacing):
+        ages = np.arange(M)[:, None] / 2 - np.arange(-1, 4)
+        return jnp.asarray(np.interp(ages, [-1, 0, spacing], [0, 1, 0]), float)
+
+    spaces = "common", "individual", "note"
     shape = Shape(
         bumps=jnp.asarray(triangles(np.arange(F), np.array([0, 1.4, 3])), float),
         lags=jnp.asarray(triangles(np.arange(3), np.array([0, 2])).T, float) / 2,
-        knots=jnp.asarray(knots, float),
+        knots={"individual": knots(2), "note": knots(1)},
         precision=positive(L, M, F),
-        individual_cost=0.002 * positive(L, M, F),
-        common_cost=0.002 * positive(L, M, 3),
-        common_price=positive(2),
-        basis_scale=positive(2, 2, 3),
-        weight_rate=positive(L, M),
+        cost={space: 0.001 * positive(L, M, F) for space in spaces},
+        price={"common": positive(L, 2, M), "individual": jnp.ones(()), "note": positive(L, 2, 5)},
+        basis_scale={"common": positive(2, 2, 3), "note": positive(2, 1, F)},
+        weight_rate={"common": positive(L, 2, M), "note": positive(L, 2, 5)},
         lead=1,
-        reach=3,
+        reach=(("individual", 3), ("note", 2)),
     )
-    return problem.shaped(shape)
+    problem = replace(problem, settings=replace(settings, note=2)).shaped(shape)
+    shapes = problem.site_shapes()
+    held = {space: positive(*shapes[f"{space}_bases"]) for space in HELD[kind.removeprefix("shaped-")]}
+    return with_data(replace(problem, held=held), problem.data)
+
+
+def with_data(problem, data):
+    """Where all bases are held, the sweep works on forms that are made from the data."""
+    problem = replace(problem, data=data)
+    if len(problem.held) < 3:
+        return problem
+    centre = problem.with_held({site: jnp.ones(shape) for site, shape in problem.site_shapes().items()})
+    shaped = problem.shaped(problem.shape).likelihood
+    return replace(problem, likelihood=WeightSpace.around(shaped, problem, centre, jnp.arange(4.0)))
 
 
 def latent(problem, state):
@@ -88,27 +108,48 @@ def latent(problem, state):
     return state | free
 
 
+def _given_held(rng, problem, space, count):
+    """α and β given the bases, where all are held: α from a fine grid with β integrated out, then β."""
+    priors, shape = problem.settings.priors, problem.site_shapes()[f"{space}_shape"]
+    x = np.reshape(problem.held[space] / problem.basis_scale(space), (*shape, -1))
+    (floor, decay), (a, b), n = priors.basis_shape(space), priors.basis_rate, x.shape[-1]
+    grid = floor + np.arange(0.001, 20, 0.002)
+    logs = (np.log(x).sum(-1)[..., None] - decay) * grid - n * gammaln(grid) + gammaln(a + n * grid)
+    logs -= (a + n * grid) * np.log(b + x.sum(-1))[..., None]
+    alpha = np.stack(
+        [rng.choice(grid, count, p=p) for p in softmax(logs, -1).reshape(-1, len(grid))], -1
+    ).reshape(count, *shape)
+    return {
+        f"{space}_shape": np.float32(alpha),
+        f"{space}_rate": np.float32(rng.gamma(a + n * alpha) / (b + x.sum(-1))),
+    }
+
+
 def prior_draws(key, problem, count):
-    """Draws of the prior. Factors and held bases weight them, so they are kept by rejection."""
+    """Draws of the prior. Factors weight them, and so do a few held bases, so they are kept by rejection."""
+    whole = [space for space in problem.held if problem.held_count(space) == getattr(problem.settings, space)]
 
     def attempt(key):
         draw_key, keep_key = jax.random.split(key)
         trace = handlers.trace(handlers.seed(bgsnmf.model, draw_key)).get_trace(problem)
         state = {site: trace[site]["value"] for site in problem.site_shapes() if site in trace}
         for space, held in problem.held.items():
-            free = [state[f"{space}_bases"]] if f"{space}_bases" in state else []
+            free = [] if space in whole else [state[f"{space}_bases"]]
             state[f"{space}_bases"] = jnp.concatenate([held, *free])
-        observed = [site for name, site in trace.items() if name != "X" and site.get("is_observed")]
+        skipped = "X", *(f"held_{space}_bases" for space in whole)
+        observed = [site for name, site in trace.items() if name not in skipped and site.get("is_observed")]
         weight = sum((site["fn"].log_prob(site["value"]).sum() for site in observed), jnp.zeros(()))
         return state, weight, jax.random.exponential(keep_key)
 
-    states, weights, margins = jax.jit(jax.vmap(attempt))(
-        jax.random.split(key, (20 if problem.held else 3) * count)
-    )
+    tries = (20 if len(whole) < len(problem.held) else 3) * count
+    states, weights, margins = jax.jit(jax.vmap(attempt))(jax.random.split(key, tries))
     kept = np.flatnonzero(margins > weights.max() - weights)[:count]
     assert len(kept) == count
-    return {site: np.asarray(value)[kept] for site, value in states.items()}
+    draws = {site: np.asarray(value)[kept] for site, value in states.items()}
+    for space in whole:
+        draws |= _given_held(np.random.default_rng(len(space)), problem, space, count)
+    return draws
 
 
 def with_simulated_data(key, problem, state):
-    return replace(problem, data=problem.likelihood.simulate(key, problem, state))
+    return with_data(problem, problem.likelihood.simulate(key, problem, state))

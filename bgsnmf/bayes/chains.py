@@ -1,34 +1,24 @@
-"""Run chains, keeping running means of everything large."""
+"""Run Gibbs chains, keeping running means of everything large."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from threading import Event
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import AnyArray
 from bgsnmf.bayes import annealing
 from bgsnmf.bayes.problem import Problem, size_of
-from bgsnmf.bayes.segments import SUBSPACES, State, is_shared, per_entry
+from bgsnmf.bayes.segments import State
 from bgsnmf.bayes.settings import Schedule
-from bgsnmf.bayes.start import BASES, WEIGHTS
+from bgsnmf.bayes.summaries import Arrays, Measure, describe_factors, describe_parts, identified
 from bgsnmf.bayes.sweep import sweep
 from bgsnmf.compiling import tuned_jit
 from bgsnmf.parallel import cores, thread_map
-
-Arrays = dict[str, np.ndarray]
-
-
-class Measure(NamedTuple):
-    """How much each frame and each feature counts towards a source's total energy."""
-
-    frames: AnyArray  # (segment, frame)
-    features: AnyArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +28,8 @@ class Chains:
     means: Arrays  # of `describe_parts`, over all chains
     factor_means: Arrays  # of `describe_factors`, (chain, ...): factors are never mixed across chains
     draws: Arrays  # identified quantities and hyperparameters, (chain, draw, ...)
-    factors: Arrays  # thinned draws of the four factors, (chain, draw, ...)
+    factors: Arrays  # thinned draws of the factors, (chain, draw, ...)
+    sweeps: int  # of each chain, after the warm-up
 
     @property
     def share_deviation(self) -> np.ndarray:
@@ -46,69 +37,105 @@ class Chains:
         return np.sqrt(np.maximum(self.means["share_squared"] - self.means["share"] ** 2, 0))
 
 
-def describe_parts(problem: Problem, state: State) -> State:
-    common, individual = problem.parts(state).values()
-    share = common / (common + individual + 1e-30)
-    return {"common": common, "individual": individual, "share": share, "share_squared": share**2}
-
-
-def describe_factors(problem: Problem, state: State) -> State:
-    """The factors with their free scale fixed: each basis sums to one, and its weights carry its mass."""
-    described = {}
-    for space in SUBSPACES:
-        bases, weights = problem.likelihood.expanded(state, space)
-        mass = bases.sum(axis=(1, 2) if is_shared(space) else 2)
-        described[f"{space}_bases"] = bases / per_entry(mass, bases)
-        described[f"{space}_weights"] = weights * mass[..., None] * problem.valid[:, None]
-    return described
-
-
-def identified(problem: Problem, state: State, measure: Measure) -> State:
-    """What does not depend on the scale or order of the bases."""
-    energy = jnp.stack(
-        [(part**2 * measure.features).sum(axis=2) for part in problem.parts(state).values()], -1
-    )
-    return {
-        "source_energy": (energy * measure.frames[..., None]).sum(axis=(0, 1)),
-        "segment_energy": (energy * problem.valid[..., None]).sum(axis=1),
-        "noise_level": problem.likelihood.noise_level(problem, state),
-    }
+def _is_hyperparameter(site: str, shape: tuple[int, ...]) -> bool:
+    # A precision for every feature of every segment is as large as a factor. `noise_level` sums it up.
+    return not site.endswith(("_bases", "_weights")) and (site != "noise_precision" or shape[1] == 1)
 
 
 @partial(tuned_jit, donate_argnames="totals")
-def _step(
+def _steps(
     key: Array,
-    index: int,
+    first: int,
+    count: int,
     weight: float,
     problem: Problem,
     measure: Measure,
     state: State,
-    totals: tuple[State, State],
-) -> tuple[State, tuple[State, State], State]:
-    """One sweep. Warm-up takes the same path with weight zero, so no length needs its own compilation."""
-    state, log_likelihood = sweep(jax.random.fold_in(key, index), problem, state)
+    totals: Any,
+) -> tuple[State, Any, State]:
+    """Up to STRIDE sweeps, each with a record. The means then move towards the last one by `weight`.
+
+    Warm-up takes the same path with weight zero, so no length needs its own compilation.
+    """
+
+    def recorded(state: State, log_likelihood: Array) -> State:
+        small = {site: x for site, x in state.items() if _is_hyperparameter(site, x.shape) and x.size}
+        return small | identified(problem, state, measure) | {"total_log_likelihood": log_likelihood}
+
+    def one(index: Array, carry: tuple[State, State]) -> tuple[State, State]:
+        state, log_likelihood = sweep(jax.random.fold_in(key, first + index), problem, carry[0])
+        return state, jax.tree.map(
+            lambda rows, x: rows.at[index].set(x), carry[1], recorded(state, log_likelihood)
+        )
+
+    layout = jax.eval_shape(recorded, state, jnp.zeros(()))
+    records = jax.tree.map(lambda x: jnp.zeros((problem.likelihood.STRIDE, *x.shape), x.dtype), layout)
+    state, records = jax.lax.fori_loop(0, count, one, (state, records))
     current = describe_parts(problem, state), describe_factors(problem, state)
-    totals = jax.tree.map(lambda mean, value: mean + weight * (value - mean), totals, current)
-    return state, totals, identified(problem, state, measure) | {"total_log_likelihood": log_likelihood}
+    return state, jax.tree.map(lambda mean, value: mean + weight * (value - mean), totals, current), records
 
 
-def _is_hyperparameter(site: str, problem: Problem) -> bool:
-    # A precision for every feature of every segment is as large as a factor. `noise_level` sums it up.
-    return site not in BASES + WEIGHTS and (site != "noise_precision" or problem.site_shapes()[site][1] == 1)
+class _Chain:
+    """Sweeps are numbered from the end of the warm-up."""
+
+    def __init__(
+        self, key: Array, problem: Problem, measure: Measure, state: State, schedule: Schedule, anneal: bool
+    ) -> None:
+        self.key, self.problem, self.measure, self.state, self.schedule = (
+            key,
+            problem,
+            measure,
+            state,
+            schedule,
+        )
+        layout = (
+            jax.eval_shape(describe_parts, problem, state),
+            jax.eval_shape(describe_factors, problem, state),
+        )
+        self.totals = jax.device_put(
+            jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), layout), key.sharding
+        )
+        self.ceilings = annealing.ceilings(state, schedule.warmup) if anneal else []
+        self.done, self.records = -schedule.warmup, list[Arrays]()
+        self.factors: dict[int, Arrays] = {}
+
+    def advance(self, step: int, on_sweeps: Callable[[int], None], stop: Event) -> None:
+        """Go on until every `step`-th sweep gives the schedule's draws."""
+        goal, kept, warmup = (
+            step * self.schedule.draws,
+            step * self.schedule.keep_factors,
+            self.schedule.warmup,
+        )
+        self.factors = {sweep: each for sweep, each in self.factors.items() if sweep % kept == 0}
+        while self.done < goal and not stop.is_set():
+            done = self.done
+            count = min(self.problem.likelihood.STRIDE, -done if done < 0 else goal - done)
+            count = min(count, -done % kept + 1) if kept and done >= 0 else count
+            state = annealing.adjust(self.problem, self.state, self.ceilings, done + warmup)
+            weight = count / (done + count) if done >= 0 else 0.0
+            self.state, self.totals, records = _steps(
+                self.key, done + warmup, count, weight, self.problem, self.measure, state, self.totals
+            )
+            records, self.done = (
+                {name: np.asarray(rows)[:count] for name, rows in records.items()},
+                done + count,
+            )
+            if done >= 0:
+                self.records.append(records)
+            if done >= 0 and kept and (self.done - 1) % kept == 0:
+                self.factors[self.done - 1] = {
+                    s: np.asarray(x) for s, x in self.state.items() if s not in records and x.size
+                }
+            on_sweeps(count)
+
+    def draws(self, step: int) -> Arrays:
+        return {
+            name: np.concatenate([each[name] for each in self.records])[::step] for name in self.records[0]
+        }
 
 
-def _check_storage(problem: Problem, schedule: Schedule) -> None:
-    shapes = problem.site_shapes()
-    small = size_of({site: shape for site, shape in shapes.items() if _is_hyperparameter(site, problem)})
-    schedule.check_storage(small + 3 * len(problem.data) + 3, size_of(shapes) - small)
-
-
-def _store(stored: Arrays, values: State, index: int, count: int) -> None:
-    for name, value in values.items():
-        if value.size:
-            if index == 0:
-                stored[name] = np.empty((count, *value.shape), value.dtype)
-            stored[name][index] = value
+def _stacked(each: list[Arrays]) -> Arrays:
+    return {name: np.stack([arrays[name] for arrays in each]) for name in each[0]} if each else {}
 
 
 def sample(
@@ -117,67 +144,47 @@ def sample(
     start: Callable[[Array], State],
     schedule: Schedule,
     measure: Measure | None = None,
-    on_sweep: Callable[[], None] = lambda: None,
+    progress: Callable[[float], None] = lambda done: None,
+    enough: Callable[[Arrays], bool] = lambda draws: False,
     anneal: bool = False,
 ) -> Chains:
-    """Run each chain from its own start. Chains take turns on the devices, or on one CPU's cores."""
-    _check_storage(problem, schedule)
-    measure = measure or Measure(problem.valid, jnp.ones(problem.data.shape[2]))
-    devices, stop = jax.local_devices(), Event()
+    """Run each chain from its own start. Chains take turns on the devices, or on one CPU's cores.
 
-    def run(chain: int) -> tuple[Arrays, ...]:
-        place = partial(jax.device_put, device=devices[chain % len(devices)])
-        start_key, chain_key = jax.random.split(jax.random.fold_in(key, chain))
-        here, gauge, chain_key, state = place((problem, measure, chain_key, start(start_key)))
-        layout = jax.eval_shape(describe_parts, here, state), jax.eval_shape(describe_factors, here, state)
-        totals = place(jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), layout))
-        ceilings = annealing.ceilings(state, schedule.warmup) if anneal else []
-        draws: Arrays = {}
-        factors: Arrays = {}
-        for index in range(-schedule.warmup, schedule.draws):
-            if stop.is_set():
-                break
-            state = annealing.adjust(here, state, ceilings, index + schedule.warmup)
-            weight = 1 / (index + 1) if index >= 0 else 0.0
-            state, totals, record = _step(
-                chain_key, index + schedule.warmup, weight, here, gauge, state, totals
-            )
-            jax.block_until_ready(record)
-            small = {site: value for site, value in state.items() if _is_hyperparameter(site, problem)}
-            if index >= 0:
-                _store(draws, record | small, index, schedule.draws)
-            if index >= 0 and schedule.keep_factors and index % schedule.keep_factors == 0:
-                large = {site: value for site, value in state.items() if site not in small}
-                _store(
-                    factors,
-                    large,
-                    index // schedule.keep_factors,
-                    -(-schedule.draws // schedule.keep_factors),
-                )
-            on_sweep()
-        return *jax.device_get(totals), draws, factors
-
-    results = thread_map(run, range(schedule.chains), max(cores(), len(devices)), on_failure=stop.set)
-    means, *per_chain = zip(*results, strict=True)
-    stacked = ({name: np.stack([each[name] for each in group]) for name in group[0]} for group in per_chain)
-    return Chains({name: np.mean([each[name] for each in means], axis=0) for name in means[0]}, *stacked)
-
-
-def relevance(factor_means: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The share of the fitted mass that each basis carries.
-
-    "common" is (chain, common), as a share of the whole; "individual" is (chain, segment,
-    individual), as a share of its segment.
+    Where the schedule allows, they go on, more and more thinned, until their draws are `enough`.
     """
-    common, individual = (factor_means[f"{space}_weights"].sum(axis=3, dtype=float) for space in SUBSPACES)
-    segments = common.sum(axis=2) + individual.sum(axis=2) + 1e-300
-    return {
-        "common": common.sum(axis=1) / segments.sum(axis=1)[:, None],
-        "individual": individual / segments[..., None],
-    }
+    shapes = problem.site_shapes()
+    small = size_of({site: shape for site, shape in shapes.items() if _is_hyperparameter(site, shape)})
+    schedule.check_storage(small + 3 * len(problem.data) + 3, size_of(shapes) - small)
+    measure = measure or Measure(problem.valid, jnp.ones(problem.data.shape[2]))
+    devices, stop, done = jax.local_devices(), Event(), 0
+    each = partial(thread_map, workers=max(cores(), len(devices)), on_failure=stop.set)
 
+    def begin(number: int) -> _Chain:
+        start_key, chain_key = jax.random.split(jax.random.fold_in(key, number))
+        placed = jax.device_put(
+            (chain_key, problem, measure, start(start_key)), devices[number % len(devices)]
+        )
+        return _Chain(*placed, schedule, anneal)  # type: ignore[call-arg]
 
-def in_units(draws: dict[str, np.ndarray], scale: float) -> dict[str, np.ndarray]:
-    """Put energies and noise levels in the input's units. All else stays as for data of mean one."""
-    powers = {"source_energy": 2, "segment_energy": 2, "noise_level": 1}
-    return draws | {name: draws[name].astype(float) * scale**power for name, power in powers.items()}
+    def on_sweeps(count: int) -> None:
+        nonlocal done
+        done += count
+        progress(min(done / (schedule.chains * (schedule.warmup + schedule.draws * schedule.steps[-1])), 1))
+
+    chains = each(begin, range(schedule.chains))
+    for step in schedule.steps:
+        each(partial(_Chain.advance, step=step, on_sweeps=on_sweeps, stop=stop), chains)
+        draws = _stacked([chain.draws(step) for chain in chains])
+        if step == schedule.steps[-1] or enough(draws):
+            break
+    means, factor_means = map(
+        _stacked, map(list, zip(*(jax.device_get(chain.totals) for chain in chains), strict=True))
+    )
+    factors = _stacked([_stacked([*chain.factors.values()]) for chain in chains])
+    return Chains(
+        {name: x.mean(axis=0) for name, x in means.items()},
+        factor_means,
+        draws,
+        factors,
+        step * schedule.draws,
+    )

@@ -7,9 +7,9 @@ import numpy as np
 from bgsnmf.bayes.alignment import orders
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import end_to_end
+from bgsnmf.bayes.summaries import Arrays
 from bgsnmf.bayes.tuned_chain import Chain
 
-Arrays = dict[str, np.ndarray]
 HELD_MARGIN = 3  # standard deviations by which a held component must stand out
 
 

@@ -17,6 +17,15 @@ from bgsnmf.bayes import variates
 UNROLLED = 48  # components up to which a sum is written out, which XLA runs faster than a reduction
 
 
+class Banded(NamedTuple):
+    """A banded Gram matrix, regrouped by each position's offset within the band's width."""
+
+    centre: Array  # (offset, batch, component, component, step)
+    sides: (
+        Array  # (offset, batch, component, neighbour, step): all components of all other positions in reach
+    )
+
+
 class Quadratic(NamedTuple):
     """A log likelihood, linear · x − x G x / 2, whose matrix G is banded in position.
 
@@ -27,6 +36,7 @@ class Quadratic(NamedTuple):
     gram: Array
     linear: Array
     scale: Array | float = 1.0
+    bands: Banded | None = None  # `banded(gram)`, if it was made beforehand
 
 
 def _component(array: Array, j: Array | int) -> Array:
@@ -67,28 +77,48 @@ def _draw_components(start: Array, gram: Array, scale: Array | float, linear: Ar
     return jax.lax.fori_loop(0, count, one, (start, pull_on(0, start)))[0]
 
 
-def _draw_banded(x: Array, gram: Array, linear: Array, noise: Array) -> Array:
+def _by_offset(array: Array, width: int) -> Array:
+    padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % width)], mode="edge")
+    return jnp.moveaxis(padded.reshape(*array.shape[:-1], -1, width), -1, 0)
+
+
+def _distances(width: int) -> list[int]:
+    return [*range(1, width), *range(-1, -width, -1)]
+
+
+def banded(gram: Array) -> Banded:
+    width = gram.shape[1]
+    sides = [gram[:, d] if d > 0 else shift(gram[:, -d], d).swapaxes(1, 2) for d in _distances(width)]
+    return Banded(_by_offset(gram[:, 0], width), _by_offset(jnp.concatenate(sides, 2), width))
+
+
+def _draw_banded(x: Array, gram: Banded, scale: Array | float, linear: Array, noise: Array) -> Array:
     """Positions a whole band apart do not interact: take them together, one offset at a time."""
-    width, size = gram.shape[1], x.shape[2]
-    steps = -(-size // width)
+    (width, *_, steps), size = gram.centre.shape, x.shape[2]
+    real = np.arange(steps * width).reshape(steps, width).T[:, None, None] < size
 
-    def by_offset(array: Array) -> Array:
-        padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, steps * width - size)], mode="edge")
-        return jnp.moveaxis(padded.reshape(*array.shape[:-1], steps, width), -1, 0)
+    def one(rows: Array, inputs: Any) -> tuple[Array, None]:
+        """`rows` holds the offsets from the one to draw onwards, with a step more in front."""
+        real, centre, sides, linear, noise = inputs
+        around = jnp.concatenate(
+            [rows[d, ..., 1:] if d > 0 else rows[d, ..., :-1] for d in _distances(width)], axis=1
+        )
+        linear -= jnp.asarray(scale)[..., None] * sum(
+            sides[:, :, k] * around[:, k, None] for k in range(around.shape[1])
+        )
+        drawn = real * _draw_components(rows[0, ..., 1:], centre, scale, linear, noise)
+        return jnp.concatenate([rows[1:], jnp.pad(drawn, ((0, 0), (0, 0), (0, 1)))[None]]), None
 
-    distances = [*range(1, width), *range(-1, -width, -1)]
-    sides = jnp.stack([gram[:, d] if d > 0 else shift(gram[:, -d], d).swapaxes(1, 2) for d in distances], 3)
-    places = np.arange(steps * width).reshape(steps, width).T
+    first = jnp.pad(real * _by_offset(x, width), ((0, 0), (0, 0), (0, 0), (1, 0)))
+    rows = jax.lax.scan(one, first, (real, *gram, _by_offset(linear, width), _by_offset(noise, width)))[0]
+    return jnp.moveaxis(rows[..., :-1], 0, -1).reshape(*x.shape[:2], -1)[..., :size]
 
-    def one(x: Array, inputs: Any) -> tuple[Array, None]:
-        at, centre, sides, linear, noise = inputs
-        around = at + np.array(distances)[:, None]
-        neighbours = jnp.where((around >= 0) & (around < size), x[:, :, jnp.clip(around, 0, size - 1)], 0)
-        linear -= (sides * neighbours[:, None]).sum(axis=(2, 3))
-        drawn = _draw_components(x[:, :, jnp.minimum(at, size - 1)], centre, 1.0, linear, noise)
-        return x.at[:, :, at].set(drawn, mode="drop"), None
 
-    return jax.lax.scan(one, x, (places, *map(by_offset, (gram[:, 0], sides, linear, noise))))[0]
+def square(gram: Array, x: Array) -> Array:
+    """(batch,): x G x / 2."""
+    ahead = [shift(x, d) * (1 if d else 0.5) for d in range(gram.shape[1])]
+    pulls = sum(gram[:, d, :, k] * row[:, k, None] for d, row in enumerate(ahead) for k in range(x.shape[1]))
+    return (x * pulls).sum(axis=(1, 2))
 
 
 def draw(seed: Array, x: Array, likelihood: Quadratic, rate: Array, shape: Array | None = None) -> Array:
@@ -101,4 +131,4 @@ def draw(seed: Array, x: Array, likelihood: Quadratic, rate: Array, shape: Array
     gram, linear = likelihood.gram, likelihood.linear - rate
     if gram.shape[1] == 1:
         return _draw_components(x, gram[:, 0], likelihood.scale, linear, noise)
-    return _draw_banded(x, gram * likelihood.scale, linear, noise)
+    return _draw_banded(x, likelihood.bands or banded(gram), likelihood.scale, linear, noise)

@@ -1,6 +1,7 @@
 """Draws as an ArviZ container. This module alone knows how ArviZ 0.x and 1.x differ."""
 
 import os
+import tempfile
 import warnings
 from types import ModuleType
 from typing import Any
@@ -24,9 +25,13 @@ DIMENSIONS = {
     "individual_rate": ["segment", "individual"],
     "individual_bases": ["segment", "individual", "feature"],
     "individual_weights": ["segment", "individual", "frame"],
+    "note_shape": ["note"],
+    "note_rate": ["note"],
+    "note_bases": ["note", "note_lag", "feature"],
+    "note_weights": ["segment", "note", "note_knot"],
 } | {
     f"{space}_sparsity{ending}": ["segment", space]
-    for space in ("common", "individual")
+    for space in ("common", "individual", "note")
     for ending in ("", "_shape", "_rate")
 }
 
@@ -34,7 +39,16 @@ DIMENSIONS = {
 def arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
-        import arviz
+        try:
+            import arviz
+        except OSError:  # and notes that in the user's cache folder, which may not be writable
+            from unittest.mock import patch
+
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                patch("platformdirs.user_cache_dir", lambda *_: folder),
+            ):
+                import arviz
     return arviz
 
 

@@ -11,7 +11,7 @@ from numpyro.util import is_prng_key
 from bgsnmf.bayes.hierarchy import model
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State
-from bgsnmf.bayes.start import BASES, WEIGHTS, random_start, with_hyperparameters
+from bgsnmf.bayes.start import random_start, with_hyperparameters
 from bgsnmf.bayes.sweep import log_prior, sweep
 from bgsnmf.compiling import tuned_jit
 from bgsnmf.errors import InputError
@@ -35,7 +35,11 @@ def _first(problem: Problem, key: Array, given: State) -> GibbsState:
     state = random_start(start_key, problem)
     if given:
         state = (
-            with_hyperparameters(problem, {site: (state | given)[site] for site in BASES + WEIGHTS}) | given
+            with_hyperparameters(
+                problem,
+                {site: (state | given)[site] for site in state if site.endswith(("_bases", "_weights"))},
+            )
+            | given
         )
     return _pack(key, problem, state, problem.log_likelihood(state))
 

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 from scipy.optimize import linear_sum_assignment
 
-from bgsnmf.bayes.components import Arrays, Posterior, Reader
+from bgsnmf.bayes.components import Posterior, Reader
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.start import BASES, WEIGHTS
+from bgsnmf.bayes.summaries import Arrays
 from bgsnmf.bayes.tuned_chain import Chain, advanced, started
 from bgsnmf.parallel import cores, thread_map
 
@@ -21,7 +22,7 @@ PILOT_STEPS = 48  # leapfrog steps in a sweep, on average
 # fourth root of a frame's χ². A chain takes this many steps for each unit of that, within limits.
 STEPS_PER_WIDTH, STEPS = 14, (64, 256)
 # The cap on the sweeps is this many cells times steps, within limits.
-CAP_WORK, CAP_SWEEPS = 4e10, (300, 8_000)
+CAP_WORK, CAP_SWEEPS = 3e10, (300, 8_000)
 SCATTER = 0.5  # of the logarithm of every entry, at a chain's start
 FIT_ITERATIONS, REFIT_ITERATIONS = 300, 20
 CHUNK = 10  # sweeps between reports of progress

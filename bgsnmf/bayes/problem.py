@@ -16,6 +16,7 @@ from bgsnmf.bayes.likelihoods.shaped import Shape, Shaped
 from bgsnmf.bayes.segments import Segments, Shapes, State, is_shared
 from bgsnmf.bayes.settings import ModelSettings
 from bgsnmf.errors import InputError
+from bgsnmf.forks import refuse_orphan
 
 DEFAULT_SEGMENTS = 4
 
@@ -48,6 +49,7 @@ class Problem(Segments):
 
         The keywords are those of `bgsnmf.model`.
         """
+        refuse_orphan()
         if isinstance(X, Problem):
             if settings or segment_frames:
                 raise InputError("a Problem already holds its settings; pass them to Problem.of")

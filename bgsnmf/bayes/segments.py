@@ -11,7 +11,7 @@ from bgsnmf.bayes.settings import ModelSettings
 
 State = dict[str, Array]  # the model's sample sites by name
 Shapes = dict[str, tuple[int, ...]]
-SUBSPACES = ("common", "individual")
+SUBSPACES = ("common", "individual")  # those of every problem
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Segments:
     @property
     def subspaces(self) -> tuple[str, ...]:
         """The subspaces that have bases."""
-        return tuple(space for space in SUBSPACES if getattr(self.settings, space))
+        return tuple(space for space in (*SUBSPACES, "note") if getattr(self.settings, space))
 
     @property
     def groups(self) -> int:

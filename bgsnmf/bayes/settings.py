@@ -30,7 +30,7 @@ class Priors:
             vars(self)[name] = tuple(checks.amount(name, value, positive=True) for value in pair)
 
     def basis_shape(self, space: str) -> tuple[float, float]:
-        return self.common_shape if space == "common" else self.individual_shape
+        return self.individual_shape if space == "individual" else self.common_shape
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class ModelSettings:
     priors: Priors = field(default_factory=Priors)
     # δ's prior is cut off below this. Its shape may then be near zero without leaving float32.
     lowest_level: float = 0.0
+    note: int = 0  # shared bases of a third subspace, which only a shaped likelihood has
 
     def __post_init__(self) -> None:
         checks.count("common", self.common, 0, checks.MAX_BASES)
@@ -62,6 +63,14 @@ class Schedule:
     draws: int
     warmup: int
     keep_factors: int = 0
+    most_thinning: int = 1  # above one, the chains may go on until every so many sweeps give the draws
+
+    @property
+    def steps(self) -> list[int]:
+        """The thinnings at which to check: 1, 2, 3, 4, 6, 8... Kept factors need each to divide the next."""
+        powers = [2**k for k in range(self.most_thinning.bit_length())]
+        between = [] if self.keep_factors else [3 * k for k in powers if 3 * k <= self.most_thinning]
+        return sorted(powers + between)
 
     def __post_init__(self) -> None:
         checks.count("chains", self.chains, 1, checks.MAX_CHAINS)

@@ -8,7 +8,7 @@ from jax import Array
 
 from bgsnmf.bayes import conditionals, variates
 from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.segments import State, per_entry
+from bgsnmf.bayes.segments import State, is_shared, per_entry
 from bgsnmf.compiling import tuned_jit
 
 WEIGHTS = ("common_weights", "individual_weights")
@@ -63,14 +63,16 @@ def descend(
 
 @tuned_jit
 def with_hyperparameters(problem: Problem, factors: State) -> State:
-    """Complete the four factors to a state of the model."""
+    """Complete the factors to a state of the model."""
     priors = problem.settings.priors
     state = {site: jnp.ones(shape) for site, shape in problem.site_shapes().items()} | factors
     for space in problem.subspaces:
         A, S = factors[f"{space}_bases"], factors[f"{space}_weights"]
         counted = problem.counted(space)
-        axes = (0, 2) if space == "common" else 2
-        level = (S * counted).sum(axis=axes) / jnp.maximum(counted.sum(axis=axes), 1) + 1e-12
+        axes = (0, 2) if is_shared(space) else 2
+        level = (S * problem.weight_profile(space)).sum(axis=axes) / jnp.maximum(
+            counted.sum(axis=axes), 1
+        ) + 1e-12
         A = A * per_entry(level, A) / problem.basis_scale(space)
         size = A.reshape(*level.shape, -1).mean(axis=-1) + 1e-12
         state[f"{space}_bases"] = jnp.maximum(A, SMALLEST_ENTRY * per_entry(size, A)) * problem.basis_scale(
@@ -82,6 +84,7 @@ def with_hyperparameters(problem: Problem, factors: State) -> State:
         state[f"{space}_rate"] = state[f"{space}_shape"] / size
         if problem.settings.weights == "lsm":
             state[f"{space}_sparsity_shape"] += priors.sparsity_shape[0]
+            state[f"{space}_sparsity_rate"] *= priors.sparsity_rate[0] / priors.sparsity_rate[1]
         state[f"{space}_sparsity"] = jnp.divide(*conditionals.sparsity(problem, state, space))
     laws = problem.likelihood.noise_laws(problem, problem.likelihood.misfit(problem, state))
     return state | {site: law.shape / law.rate for site, law in laws.items()}
@@ -93,7 +96,8 @@ def random_start(key: Array, problem: Problem) -> State:
     settings = problem.settings
     level = (problem.data.mean() + 1e-6) / max(settings.common, settings.individual)
     bases = {"common_bases": level, "individual_bases": level * (0.1 if settings.common else 1)}
-    factors = jittered(key, problem, bases | dict.fromkeys(WEIGHTS, 1.0))
-    if len(problem.subspaces) == 2:
+    notes = {"note_bases": problem.basis_scale("note"), "note_weights": 0.1} if settings.note else {}
+    factors = jittered(key, problem, bases | dict.fromkeys(WEIGHTS, 1.0) | notes)
+    if len(problem.subspaces) > 1:
         factors = descend(problem, factors, ITERATIONS, (WEIGHTS[:1], BASES[:1]))
     return with_hyperparameters(problem, descend(problem, factors, ITERATIONS, (WEIGHTS, BASES)))

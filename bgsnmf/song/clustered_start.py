@@ -1,5 +1,7 @@
 """The paper's start: a Gaussian mixture labels the frames, and k-means turns each label into bases."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,8 +34,13 @@ def _fit_weights(problem: Problem, bases: State) -> State:
     return descend(problem, bases | weights, WEIGHT_ITERATIONS, (WEIGHTS,))
 
 
-def clustered_factors(key: jax.Array, problem: Problem) -> State:
-    """Common bases from all rhythmic frames, and each segment's from its harmonic ones."""
+def clustered_factors(
+    key: jax.Array, problem: Problem, solos: Sequence[np.ndarray | None] = (None, None)
+) -> State:
+    """Common bases from all rhythmic frames, and each segment's from its harmonic ones.
+
+    `solos` are frames in which only the one or the other plays, which then take their place.
+    """
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     data, valid = np.asarray(problem.data), np.asarray(problem.valid) > 0
     rhythmic = np.zeros_like(valid)
@@ -44,9 +51,14 @@ def clustered_factors(key: jax.Array, problem: Problem) -> State:
 
     harmonic = valid & ~rhythmic
     bases = {
-        "common_bases": centres(data[rhythmic], problem.settings.common)[:, None],
+        "common_bases": centres(data[rhythmic] if solos[0] is None else solos[0], problem.settings.common)[
+            :, None
+        ],
         "individual_bases": np.stack(
-            [centres(x[on], problem.settings.individual) for x, on in zip(data, harmonic, strict=True)]
+            [
+                centres(x[on] if solos[1] is None else solos[1], problem.settings.individual)
+                for x, on in zip(data, harmonic, strict=True)
+            ]
         ),
     }
     return _fit_weights(problem, bases)

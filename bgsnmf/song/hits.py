@@ -59,4 +59,4 @@ def find_hits(signal: np.ndarray) -> Hits | None:
     like = np.argsort(-correlations, axis=1)[:, :LIKE_HITS]
     starts, gains, correlations = (np.take_along_axis(a, like, 1) for a in (starts, gains, correlations))
     lengths = np.diff(onsets, append=len(signal))[like]
-    return Hits(onsets, starts, lengths, np.minimum(gains, LARGEST_GAIN), correlations)
+    return Hits(onsets, starts, lengths, np.minimum(gains, LARGEST_GAIN, dtype=np.float32), correlations)

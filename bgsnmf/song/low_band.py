@@ -1,55 +1,70 @@
 """Refine the stems below 2 kHz, where four fifths of a mask's error lies, from their waveforms."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.ndimage import uniform_filter1d
 
+from bgsnmf.arrays import pad_to
 from bgsnmf.audio.resample import resample
+from bgsnmf.compiling import tuned_jit
 from bgsnmf.parallel import thread_map
 from bgsnmf.song.hits import RATE
-from bgsnmf.song.repeats import averaged_hits
+from bgsnmf.song.parameters import Parameters
+from bgsnmf.song.repeats import averaged_hits, like_hits
 from bgsnmf.song.resolutions import resplit
 
 SHORTEST_SECONDS = 0.5
 LEAST_LEVEL = 1e-4  # of the peak; a low band below it holds nothing worth moving
-# Notes of a synthesiser repeat in phase too. Where the drums' energy would grow by more than real
-# drums do, it is those that were found, and over this range the change fades out.
-DOUBTFUL_GROWTH = (1.9, 2.7)
 FADE_SECONDS = 0.01  # into a silence
 
 
-def _low(signal: np.ndarray, peak: float, rate: int) -> np.ndarray:
+def low_band(signal: np.ndarray, peak: float, rate: int) -> np.ndarray:
+    """(channel, sample) at RATE."""
     centred = (signal - signal.mean(axis=0, dtype=float).astype(signal.dtype)) / signal.dtype.type(peak)
-    return resample(centred.astype(np.float32, copy=False), rate, RATE)
+    return resample(centred.astype(np.float32, copy=False), rate, RATE).T
 
 
 def _sounding(stems: np.ndarray, rate: int) -> np.ndarray:
     """One where a channel has sound, fading to zero in its silences. Long windows would spill into those."""
     sounds = (stems[0] != -stems[1]).astype(np.float32)
+    if sounds.mean() > 1 - FADE_SECONDS * rate / len(sounds) / 8:
+        return np.ones(1, np.float32)
     return np.clip(2 * uniform_filter1d(sounds, 2 * round(FADE_SECONDS * rate) + 1, axis=0), 0, 1)
 
 
-def refined(stems: np.ndarray, rate: int, example: np.ndarray | None = None) -> np.ndarray:
+@tuned_jit
+def trusted_change(p: Parameters, drums: Array, better: Array) -> Array:
+    """A synthesiser's notes repeat in phase too. If the drums grow by much, it is those that were found."""
+    growth = jnp.log((jnp.square(better).mean() + 1e-9) / (jnp.square(drums).mean() + 1e-9))
+    return (better - drums) * jax.nn.sigmoid(p["low_band.slope"] * (p["low_band.doubtful_growth"] - growth))
+
+
+def refined(
+    p: Parameters, stems: np.ndarray, rate: int, longest: int, example: np.ndarray | None = None
+) -> np.ndarray:
     """Move sound between (rhythmic, harmonic), in place. Their sum does not change.
 
-    `example` is a drums-only clip at the same rate.
+    They are padded to `longest` samples, to share compiled code. `example` is a drums-only clip.
     """
-    peak, (samples, channels) = float(np.abs(stems).max()), stems.shape[1:]
+    peak, (samples, channels) = max(float(stems.max()), -float(stems.min())), stems.shape[1:]
     if peak == 0 or samples < SHORTEST_SECONDS * rate:
         return stems
-    drums, rest = thread_map(lambda stem: _low(stem, peak, rate), stems)
+    drums, rest = thread_map(lambda stem: low_band(stem, peak, rate), stems)
     level = (drums + rest).std()
     if level < LEAST_LEVEL:
         return stems
-    drums, mixture = drums / level, (drums + rest) / level
+    drums, mixture = (pad_to(x / level, longest * RATE // rate + 2, axis=1) for x in (drums, drums + rest))
     if example is not None and example.shape[1] in (1, channels):
-        example = _low(example, float(np.abs(example).max()), rate) * np.ones(channels, np.float32)
+        example = low_band(example, float(np.abs(example).max()), rate) * np.ones((channels, 1), np.float32)
     else:
         example = None
-    better = averaged_hits(mixture, resplit(mixture, drums, RATE), example)
-    growth = np.square(better).sum() / (np.square(drums).sum() + 1e-12)
-    change = (better - drums) * level * float(np.interp(growth, DOUBTFUL_GROWTH, (1, 0)))
-    change = resample(np.pad(change, ((0, 2), (0, 0))), RATE, rate)[:samples] * stems.dtype.type(peak)
-    change *= _sounding(stems, rate)
+    better = np.asarray(resplit(p, mixture, drums))
+    if likes := like_hits(mixture, better, example):
+        better = np.asarray(averaged_hits(p, mixture, better, likes))
+    change = np.asarray(trusted_change(p, drums, better), np.float32).T[: samples * RATE // rate + 2] * level
+    change = resample(change, RATE, rate)[:samples] * stems.dtype.type(peak) * _sounding(stems, rate)
     stems[0] += change
     stems[1] -= change
     return stems

@@ -1,35 +1,108 @@
-"""From the default model's two parts to the mask of the rhythmic stem."""
+"""From the three parts to the masks. Their log odds are sums of cues, each times a fitted profile."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import matmul
+from bgsnmf.arrays import matmul, shift
 from bgsnmf.bayes.problem import Problem
-from bgsnmf.compiling import tuned_jit
-from bgsnmf.song.priors import Grid, frame_mean
-
-# The terms of the mask's log odds, tuned like the priors. Profiles are over `priors.ANCHORS`.
-EXPONENT = 1.15  # on the ratio of the parts; with this term alone it would be a Wiener mask
-BIAS = (-0.06, 0.39, -0.6, -0.61, 0.6, 2.97)
-# On data over model: what neither part fits, such as a gliding voice, is no drum.
-UNEXPLAINED = (0.0, -0.71, -1.23, -0.5, -0.84, -1.85)
-# Where little else plays the doubtful bins are drums too, and where there are hardly any drums they
-# are not. These act on the ratio of the parts' energies, and on the drums' mean share of the bands.
-DOMINANCE, COVERAGE = 0.38, 0.8
-ALONE = 0.5  # added to the first once the drums outweigh the rest, which is rare in a mix
-SCARCE, SCARCE_BELOW = 1.0, -2.7  # added to it once they are 12 dB below the rest
+from bgsnmf.bayes.segments import State
+from bgsnmf.song.grid import Grid, frame_mean, running_mean
+from bgsnmf.song.parameters import Parameters, under
 
 
-@tuned_jit
-def drum_mask(problem: Problem, grid: Grid, common: Array, individual: Array) -> Array:
-    """(segment, frame, band), from 0 to 1."""
-    R, H, valid = common + 1e-6, individual + 1e-6, problem.valid
-    energies = [matmul(frame_mean(part**2, valid), grid.sizes) for part in (R, H)]
-    coverage = grid.bump_means(frame_mean(R, valid) / frame_mean(R + H, valid)).mean()
-    balance = jnp.log(energies[0] / energies[1])
-    overall = DOMINANCE * balance + ALONE * jnp.maximum(balance, 0) + COVERAGE * coverage
-    overall += SCARCE * jnp.minimum(balance - SCARCE_BELOW, 0)
-    excess = jnp.log((problem.data + 1e-3) / (R + H + 1e-3))
-    local = EXPONENT * jnp.log(R / H) + grid.profile(UNEXPLAINED) * excess
-    return jax.nn.sigmoid(local + grid.profile(BIAS) + overall)
+def _log_ratio(a: Array, b: Array, floor: float) -> Array:
+    """Held softly within ± log(floor)."""
+    return jnp.log((a + floor * b + 1e-9) / (b + floor * a + 1e-9))
+
+
+def drum_cues(problem: Problem, grid: Grid, parts: State, seen: State) -> State:
+    valid, R = problem.valid, parts["common"] + 1e-6
+    H = parts["individual"] + parts["note"] + 1e-6
+    balance = _log_ratio(*(matmul(frame_mean(part**2, valid), grid.sizes) for part in (R, H)), 1e-3)
+    usual, share = frame_mean(R, valid), R / (R + H)
+    coverage = usual / frame_mean(R + H, valid)
+    low, high = (grid.at_bands[:, anchors].sum(axis=1) for anchors in (slice(4), slice(5, None)))
+    kick = seen["kick"] * share
+
+    def at_kicks(cue: Array) -> Array:
+        """Its mean over the bins that the kick fills: a false kick is steady, peaked and without a click."""
+        weight = kick * R * low
+        return (
+            seen["kick"]
+            * (weight * cue * valid[..., None]).sum()
+            / ((weight * valid[..., None]).sum() + 1e-3)
+        )
+
+    def in_frame(cue: Array, bands: Array) -> Array:
+        """Its mean over some bands of the frame, and over the frames just before."""
+        mean = (matmul(cue * problem.data, bands) / (matmul(problem.data, bands) + 1e-6)).ravel()
+        return (sum(shift(mean, -lag) * each for lag, each in enumerate((0.4, 0.3, 0.2, 0.1)))).reshape(
+            *valid.shape, 1
+        )
+
+    return seen | {
+        "kick_share": kick,
+        "kicks_steady": 2 * at_kicks(seen["steady_near"]),
+        "kicks_glide": 4 * at_kicks(seen["glide_near"]),
+        "kicks_peak": 4 * at_kicks(seen["peak"]),
+        "low_glide": 2 * in_frame(seen["glide"], low),
+        "middle_click": 2 * in_frame(seen["click"], grid.at_bands[:, 4:7].sum(axis=1)),
+        "middle_peak": 2 * in_frame(seen["peak"], grid.at_bands[:, 3:6].sum(axis=1)),
+        "ratio": _log_ratio(R, H, 1e-3),  # alone, this would give a Wiener mask
+        "share": 2 * share - 1,
+        "notes": parts["note"] / (R + H),
+        "unexplained": jnp.log((problem.data + 1e-3) / (R + H + 1e-3)),  # a gliding voice is no drum
+        "strength": jnp.log(R / usual + 0.1) / 2,
+        "band_share": jnp.log(coverage + 0.02) / 2,
+        "low_share": matmul(share, low / low.sum())[..., None] * 2,
+        "high_share": matmul(share, high / (high.sum() + 1e-9))[..., None] * 2,
+        # Where little else plays the doubtful bins are drums too, and where drums are scarce they are not.
+        "balance": balance / 3,
+        "dominance": jax.nn.softplus(balance) / 2,
+        "high_coverage": jnp.log(matmul(coverage, high / (high.sum() + 1e-9)) + 0.02) / 2 + 0.5,
+    }
+
+
+def drum_odds(
+    p: Parameters, problem: Problem, grid: Grid, found: State, example: Array | None = None
+) -> Array:
+    """(segment, frame, band), from the `drum_cues`. `example` is the mean power of these drums alone."""
+    odds = grid.weighted(under(p, "mask"), found)
+    if example is None:
+        return odds
+    ours = frame_mean(jax.nn.sigmoid(odds) * problem.data**2, problem.valid)
+    ours, wanted = (each + 1e-6 * each.mean() + 1e-30 for each in (ours, example))
+    mismatch = jnp.log(wanted) - jnp.log(ours)
+    mismatch -= jnp.average(mismatch, weights=jnp.sqrt(ours))
+    return odds + grid.profile(p["example.balance"]) * jnp.tanh(mismatch / 3)
+
+
+def bass_mask(p: Parameters, problem: Problem, grid: Grid, parts: State, seen: State, drums: Array) -> Array:
+    """The bass's share of what the mask of the `drums` leaves."""
+    valid, size = problem.valid, problem.data.shape
+    rest = ((1 - drums) * problem.data).reshape(valid.size, -1)
+    power = running_mean(rest**2, 5, 0).reshape(size) * grid.sizes + 1e-6
+    below, usual = jnp.cumsum(power, axis=2), frame_mean(power, valid)
+    depth = jnp.exp(grid.profile(p["bass_line.depth"])) * grid.at_bands[:, :4].sum(axis=1)
+    now = matmul(power, depth)[..., None]
+    H = parts["individual"] + parts["note"] + 1e-6
+    fit = running_mean(power.reshape(valid.size, -1), 3, 1).reshape(size) ** 0.5 - jnp.sqrt(usual)
+    line = jnp.sqrt(now) - frame_mean(jnp.sqrt(now), valid)
+    found = (
+        seen
+        | {
+            "notes": parts["note"] / H,
+            "lowest": power / (below - power + 0.3 * power + 1e-6) / 3,  # nothing sounds beneath a bass
+            "over_bass": _log_ratio(power, now, 1e-3) / 4,
+            "band_over_bass": _log_ratio(usual, matmul(usual, depth), 1e-3) / 4,
+            "band_lowest": frame_mean(below, valid) / usual.sum(),
+            "bass_now": _log_ratio(now, below[..., -1:], 1e-3) / 3,
+            "bass_ever": _log_ratio(matmul(usual, depth), usual.sum(), 1e-4) / 3,
+            "with_bass": frame_mean(fit * line, valid)
+            / jnp.sqrt(frame_mean(fit**2, valid) * frame_mean(line**2, valid) + 1e-12),
+            "centred": jnp.log(1.01 - seen["centred"]) / 3,
+            "band_centred": jnp.log(1.01 - frame_mean(seen["centred"] * power, valid) / usual) / 3,
+        }
+    )
+    return jax.nn.sigmoid(grid.weighted(under(p, "bass"), found))

@@ -1,11 +1,6 @@
-"""What the default model believes about drums, before it has seen the recording.
+"""What the song model believes about drums, notes and the rest, before it is fitted to a recording."""
 
-The numbers were tuned together on half of the benchmark's sources (docs/benchmarks.md). A profile
-gives a natural logarithm at each of the ANCHORS, and is interpolated over log frequency.
-"""
-
-from typing import NamedTuple
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,134 +8,104 @@ from jax import Array
 from bgsnmf.arrays import matmul
 from bgsnmf.bayes.likelihoods.shaped import Shape
 from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.settings import ModelSettings, Priors
-from bgsnmf.spectral.bands import triangles
-
-ANCHORS = (40, 100, 250, 800, 3000, 10_000)  # Hz
-
-# The sizes of the shapes, for frames 23 ms apart.
-BUMP_HZ, BUMP_SHARE = 22.0, 0.08  # bumps are spaced by the larger of this many Hz and this share
-LAG_KNOTS = (0, 1, 2, 3, 4, 6, 9, 13)  # frames; a hit is linear between them
-LEAD = 1  # frames of a hit that come before its weight
-KNOTS = 16  # in one segment
-KNOT_SHAPE = (0.28, 0.66, 0.39, 0.28, 0.33)  # every half spacing: a quick rise and a slow fade
-KNOT_REACH = 3
-
-# The prior mean of each common basis: a kick, and a snare with cymbals.
-KIT = ((0.7, 0.86, -0.68, -1.5, -1.27, -1.52), (-0.69, -0.99, 1.01, 0.98, -0.27, 1.68))
-DECAY_FRAMES = (4.5, 2.1)
-BEFORE_HIT = 0.065  # the level of the leading frame
-FLUX_POWER = 0.28  # the mean follows this power of the recording's mean rise in each band
-ONSET_PROFILE = (-0.67, 1.27, 0.4, -1.35, -1.5, 0.21)  # how much a rise in each band counts as an onset
-
-# How much each bin counts.
-IMPORTANCE = (1.13, 1.15, -0.51, -1.55, -1.06, 0.64)
-LEVEL_POWER, PEAK_POWER = -0.195, 1.57
-
-# What a part pays per unit, against a gain of at most 1 for fitting it. Without these, the
-# individual bases take the tail of every drum and the wash of the cymbals.
-INDIVIDUAL_COST = (-2.67, -3.46, -2.85, -3.26, -3.68, -2.12)
-PEAK_DISCOUNT = (0.71, -3.4)  # a logistic in the log height of a narrow peak: partials come cheap
-COMMON_COST = (-0.97, 0.71, -0.41, 0.49, 0.74, -0.08)
-COMMON_PEAK_POWER = -1.42
-COMMON_PRICE = (0.024, 0.015)
-
-# A common basis stays near its prior mean only if its gamma shape is large.
-SETTINGS = ModelSettings(common=len(KIT), individual=12, priors=Priors(common_shape=(15.0, 1.0)))
+from bgsnmf.bayes.segments import State
+from bgsnmf.song.grid import KNOTS, LEAD, PARTIALS, PITCHES, Grid, frame_mean, knot_matrix, running_mean
+from bgsnmf.song.parameters import Parameters, under
 
 
-class Grid(NamedTuple):
-    """The fixed matrices for one set of bands."""
-
-    bumps: np.ndarray
-    lags: np.ndarray
-    knots: np.ndarray
-    at_bands: np.ndarray  # (band, anchor): interpolates a profile
-    at_bumps: np.ndarray
-    sizes: np.ndarray  # the bins in each band
-
-    @classmethod
-    def of(cls, frequencies: np.ndarray, sizes: np.ndarray, segment_frames: int) -> "Grid":
-        centres = [0.0]
-        while centres[-1] < frequencies[-1]:
-            centres.append(centres[-1] + max(BUMP_HZ, BUMP_SHARE * centres[-1]))
-        spacing = (segment_frames - 1) / (KNOTS - 2)
-        offsets = np.arange(segment_frames)[:, None] / spacing - np.arange(-1, KNOTS - 1)
-        knots = np.interp(offsets, np.linspace(-1, 2, 7), (0, *KNOT_SHAPE, 0))
-        knots[knots < 1e-6] = 0
-        return cls(
-            triangles(frequencies, np.array(centres)),
-            triangles(np.arange(LAG_KNOTS[-1] + 1), np.array(LAG_KNOTS)).T,
-            knots.astype(np.float32),
-            triangles(np.log1p(frequencies), np.log(ANCHORS)),
-            triangles(np.log1p(centres), np.log(ANCHORS)),
-            sizes.astype(np.float32),
-        )
-
-    def profile(self, logs: tuple[float, ...]) -> Array:
-        return matmul(self.at_bands, jnp.array(logs))
-
-    def bump_means(self, values: Array) -> Array:
-        return matmul(values, self.bumps / (self.bumps.sum(axis=0) + 1e-9))
+def _frames(problem: Problem) -> Array:
+    """(frame, band), with the last real frame repeated over the padding: the end is no event."""
+    X = problem.data.reshape(problem.valid.size, -1)
+    return jnp.where(problem.valid.reshape(-1, 1) > 0, X, X[problem.valid.sum().astype(int) - 1])
 
 
-def frame_mean(values: Array, valid: Array) -> Array:
-    """The mean of (segment, frame, n) over the real frames."""
-    return matmul(valid.ravel(), values.reshape(valid.size, -1)) / valid.sum()
-
-
-def _running_mean(values: Array, width: int, axis: int) -> Array:
-    edges = [(width // 2, width // 2) if each == axis else (0, 0) for each in range(values.ndim)]
-    padded = jnp.pad(values, edges, "edge").swapaxes(0, axis)
-    return (
-        jnp.asarray(sum(padded[k : k + values.shape[axis]] for k in range(width))).swapaxes(0, axis) / width
+def cues(problem: Problem, phases: State) -> State:
+    """What each bin of a magnitude spectrogram of mean one looks like."""
+    X = _frames(problem)
+    steady = running_mean(X, 5, 0)
+    level = running_mean(steady, 9, 1)
+    slow = jnp.log(running_mean(running_mean(steady, 7, 0), 11, 0))
+    earlier, later = (
+        jnp.pad(steady, ((5, 0), (0, 0)), "edge")[:-5],
+        jnp.pad(steady, ((0, 6), (0, 0)), "edge")[6:],
     )
+    peak, usual = jnp.log(steady / level), frame_mean(problem.data, problem.valid)
+    found = {
+        "peak": peak,  # over the neighbouring bands
+        "high_peak": jnp.maximum(peak, 0),
+        "level": jnp.log(level + 0.01) / 4,
+        "burst": (jnp.log(running_mean(X, 3, 1)) - running_mean(slow, 3, 1))
+        / 2,  # over the half second around
+        "rise": jnp.tanh(jnp.log(steady / earlier) / 2),
+        "fall": jnp.tanh(jnp.log(steady / later) / 2),
+        "loudness": jnp.log(steady / usual + 0.1) / 2,  # over the band's mean
+    }
+    found |= {name: x.reshape(X.shape) for name, x in phases.items()}
+    for name, frames, bands in (("steady", 5, 3), ("glide", 3, 3), ("click", 1, 7)):
+        near, weight = (running_mean(running_mean(x, frames, 0), bands, 1) for x in (found[name] * X, X))
+        found[f"{name}_near"] = 2 * near / weight
+    return {name: x.reshape(problem.data.shape) for name, x in found.items()} | {"bias": jnp.ones(())}
 
 
-def _onsets(X: Array, valid: Array, grid: Grid) -> Array:
-    """(segment, frame): how sharply the level rises, with mean one."""
+def _onsets(p: Parameters, X: Array, valid: Array, grid: Grid) -> Array:
+    """(segment, drum, frame): how sharply the level rises where each drum sounds, with mean one."""
     levels = grid.bump_means(X)
     logs = jnp.pad(jnp.log(levels + 0.1 * frame_mean(levels, valid) + 1e-6), ((1, 1), (0, 0)), "edge")
-    strength = jnp.exp(matmul(grid.at_bumps, jnp.array(ONSET_PROFILE)))
-    rise = matmul(jnp.maximum(logs[2:] - logs[:-2], 0), strength).reshape(valid.shape) * valid
-    return rise / (frame_mean(rise, valid) + 1e-9)
+    strength = jnp.exp(matmul(grid.at_bumps, p["kit.onset"].T))
+    rise = matmul(jnp.maximum(logs[2:] - logs[:-2], 0), strength).reshape(*valid.shape, -1) * valid[..., None]
+    return (rise / (frame_mean(rise, valid) + 1e-3)).mT
 
 
-def _kit(X: Array, valid: Array, grid: Grid) -> Array:
+def _kit(p: Parameters, X: Array, valid: Array, grid: Grid) -> Array:
+    """The prior mean of each drum follows a power of the recording's mean rise in each band."""
     rise = grid.bump_means(frame_mean(jnp.maximum(jnp.diff(X, axis=0, prepend=X[:1]), 0), valid))
-    spectra = jnp.exp(matmul(jnp.array(KIT), grid.at_bumps.T)) * (4 * rise + 1e-5) ** FLUX_POWER
-    after = np.array(LAG_KNOTS) - LEAD
-    decays = np.where(
-        after < 0, BEFORE_HIT, (1 + np.maximum(after, 0) / np.array(DECAY_FRAMES)[:, None]) ** -1.5
-    )
-    return spectra[:, None] * decays[:, :, None] / 8
+    spectra = matmul(p["kit.spectrum"], grid.at_bumps.T)
+    spectra += matmul(p["kit.follows_rise"], grid.at_bumps.T) * jnp.log(4 * rise + 1e-5) / 4
+    ages = np.linspace(0, 1, len(grid.lags), dtype=np.float32)[:, None]
+    decay = p["kit.envelope"][..., None] - ages * matmul(p["kit.damping"], grid.at_bumps.T)[:, None]
+    return jnp.exp(spectra[:, None] + decay) / 8
 
 
-def drum_shape(problem: Problem, grid: Grid) -> Shape:
-    """The shape for a magnitude spectrogram of mean one. Its `precision` weights a KL divergence."""
-    valid, size = problem.valid, problem.data.shape
-    X = problem.data.reshape(-1, size[2])
-    steady = _running_mean(X, 5, 0)
-    level = _running_mean(steady, 9, 1)
-    peak = jnp.log(steady / level)
-    importance = jnp.exp(
-        grid.profile(IMPORTANCE) + LEVEL_POWER * jnp.log(level + 0.01) + PEAK_POWER * jnp.maximum(peak, 0)
+def _combs(p: Parameters, grid: Grid) -> Array:
+    """(note, 1, band): one timbre at every pitch. Each sums to one."""
+    partials = (PITCHES[:, None] * np.arange(1, PARTIALS + 1))[..., None].astype(np.float32)
+    squared = jnp.exp(2 * p["note.width"]) + (grid.widths**2 + (0.06 * partials) ** 2) / 12
+    heights = jnp.exp(
+        p["note.partials"]
+        - matmul(grid.at_pitches, p["note.damping"])[:, None]
+        * np.log(np.arange(1, PARTIALS + 1, dtype=np.float32))
     )
-    importance /= frame_mean(importance * X, valid).mean()
-    discount = 2 / (1 + jnp.exp(-PEAK_DISCOUNT[0] - PEAK_DISCOUNT[1] * peak))
-    common_cost = matmul(
-        importance * jnp.exp(grid.profile(COMMON_COST) + COMMON_PEAK_POWER * peak), grid.bumps
+    combs = (
+        heights[..., None]
+        * jnp.exp(-((grid.frequencies - partials) ** 2) / (2 * squared))
+        / jnp.sqrt(squared)
+    ).sum(axis=1)
+    combs = combs / combs.sum(axis=1, keepdims=True) + jnp.exp(p["note.floor"]) / (
+        1 + (grid.frequencies / 300) ** 2
     )
+    return (combs / combs.sum(axis=1, keepdims=True))[:, None]
+
+
+def song_shape(p: Parameters, problem: Problem, grid: Grid, seen: State) -> Shape:
+    """Its `precision` weights a KL divergence. `seen` holds the `cues`."""
+    X, valid = _frames(problem), problem.valid
+    importance = jnp.exp(grid.weighted(under(p, "importance"), seen))
+    importance /= frame_mean(importance * problem.data, valid).mean()
+    rate = (_onsets(p, X, valid, grid) + jnp.exp(p["kit.onset_floor"])[:, None]) ** -p["kit.onset_power"][
+        :, None
+    ]
     return Shape(
         bumps=jnp.asarray(grid.bumps),
         lags=jnp.asarray(grid.lags),
-        knots=jnp.asarray(grid.knots),
-        precision=importance.reshape(size),
-        individual_cost=(importance * jnp.exp(grid.profile(INDIVIDUAL_COST)) * discount).reshape(size),
-        common_cost=common_cost.reshape(*size[:2], -1),
-        common_price=jnp.array(COMMON_PRICE),
-        basis_scale=_kit(X, valid, grid),
-        weight_rate=1 / (_onsets(X, valid, grid) + 0.1),
+        knots={space: knot_matrix(space, p[f"{space}.envelope"]) for space in KNOTS},
+        precision=importance,
+        cost={
+            space: importance * 2 * jax.nn.sigmoid(grid.weighted(under(p, f"cost.{space}"), seen))
+            for space in problem.subspaces
+        },
+        price=dict.fromkeys(problem.subspaces, jnp.ones(())),
+        basis_scale={"common": _kit(p, X, valid, grid), "note": _combs(p, grid)},
+        weight_rate={"common": rate},
         lead=LEAD,
-        reach=KNOT_REACH,
+        reach=tuple((space, reach) for space, (_, reach) in KNOTS.items()),
     )

@@ -6,90 +6,109 @@ weighted by their precision, so those count most under which little else plays. 
 prior mean of this hit, and a Wiener filter shares out what it leaves.
 """
 
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import uniform_filter
-from scipy.special import expit
 
-from bgsnmf.song.hits import RATE, find_hits
-from bgsnmf.spectral.stft import STFT
+from bgsnmf.compiling import tuned_jit
+from bgsnmf.song.grid import running_mean
+from bgsnmf.song.hits import LIKE_HITS, find_hits
+from bgsnmf.song.parameters import Parameters, under
+from bgsnmf.song.transform import forward, inverse, power, profile, window
 
-TRANSFORM = STFT(RATE, 640, 160)
-BINS = 160  # up to 1.1 kHz
+SIZE, BINS = 640, 128  # a window of 145 ms, up to 880 Hz
 MARGIN = 2400  # samples of silence around each signal
 OLDEST = 2000  # samples after an onset; a hit's age stops there
 
-# The constants below were tuned like the priors. Their exponents are on this scale of frequency.
-PITCH = (TRANSFORM.frequencies[:BINS] / 150 + 0.2).astype(np.float32)
-# How far a like hit differs from this one, as a share of the drums' power: for its lack of
-# correlation, and once another hit has struck after it.
-UNLIKE, OVERRUN = 0.41 * PITCH**0.61, 0.07
-PRIOR_WIDTH = 5.6 * PITCH**0.47  # the variance of the shared waveform, over the drums' power
-# The log odds of the share of a hit that is its own, at its onset and added for each sample of age.
-OWN, OWN_GROWTH = -1.9 + 0.69 * np.log(PITCH), 1.66e-3
-REST_BIAS = 2.25
-OVERSHOOT = 1.1
 
+class Likes(NamedTuple):
+    """For each frame, the same moment of the hits most like its own. Arrays end in (frame, hit, bin)."""
 
-def _spectra(signal: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """(channel, *centres.shape, bin)"""
-    size = TRANSFORM.size
-    pieces = sliding_window_view(signal, size, axis=1)[
-        :, np.clip(centres - size // 2, 0, signal.shape[1] - size)
-    ]
-    pieces *= TRANSFORM.window
-    return scipy.fft.rfft(pieces)[..., :BINS]
-
-
-def _power(spectra: np.ndarray) -> np.ndarray:
-    return (spectra.real**2 + spectra.imag**2).mean(axis=0) + 1e-6
-
-
-def _steadied(power: np.ndarray) -> np.ndarray:
-    """Halfway to the mean over neighbouring frames and bins."""
-    return (power + np.abs(uniform_filter(power, 3, axes=(0, -1)))) / 2
+    mixture: np.ndarray  # by channel, at this hit's level
+    drum_power: np.ndarray
+    rest_power: np.ndarray
+    correlation: np.ndarray  # zero where there is no such hit
+    overrun: np.ndarray  # whether another hit has struck after it
+    age: np.ndarray  # (frame, 1), as a share of OLDEST
 
 
 def _joined(signal: np.ndarray, example: np.ndarray | None) -> np.ndarray:
-    """(channel, sample): the signal and then the example, between margins."""
-    margin = np.zeros((MARGIN, signal.shape[1]), np.float32)
-    parts = [margin, signal, margin] + ([] if example is None else [example, margin])
-    return np.ascontiguousarray(np.concatenate(parts).T)
+    margin = np.zeros((len(signal), MARGIN), np.float32)
+    return np.concatenate([margin, signal, margin] + ([] if example is None else [example, margin]), axis=1)
 
 
-def averaged_hits(mixture: np.ndarray, drums: np.ndarray, example: np.ndarray | None = None) -> np.ndarray:
-    """Better drums (samples, channels), from an estimate. All is at `RATE`, the mixture near level one.
-
-    `example` is a drums-only clip, whose hits join the means.
-    """
+def like_hits(mixture: np.ndarray, drums: np.ndarray, example: np.ndarray | None = None) -> Likes | None:
+    """From signals (channel, sample). The hits of `example`, a drums-only clip, are among those offered."""
     if example is not None:
         example = example * (drums.std() / (example.std() + 1e-12))
     track, whole = _joined(drums, example), _joined(mixture, example)
     hits = find_hits(track[np.abs(track).sum(axis=1).argmax()])
     if hits is None:
-        return drums
-    centres = MARGIN + TRANSFORM.hop * np.arange(TRANSFORM.frames(len(drums)))
+        return None
+    centres = MARGIN + SIZE // 4 * (np.arange(-(-drums.shape[1] * 4 // SIZE) + 3) - 1)
     hit = np.maximum(np.searchsorted(hits.onsets, centres, "right") - 1, 0)
     age = (centres - hits.onsets[hit])[:, None]
-
-    own = _spectra(track, centres)
-    drum_power, rest_power = _power(own), REST_BIAS * _steadied(_power(_spectra(whole, centres) - own))
-
-    # Arrays (frame, like hit, bin) from here to the mean.
-    gains, correlations = (values[hit, :, None] for values in (hits.gains, hits.correlations))
-    like_drums, like = (_spectra(signal, hits.starts[hit] + age) * gains for signal in (track, whole))
-    difference = UNLIKE * ((1 - correlations**2) ** 2 / correlations + 1e-6)
-    difference += np.float32(OVERRUN) * (age > hits.lengths[hit])[..., None]
-    weights = 1 / (
-        _steadied(_power(like - like_drums)) + difference * (_power(like_drums) + drum_power[:, None])
+    starts, lengths, gains, correlations = (
+        np.pad(x[hit], ((0, 0), (0, LIKE_HITS - x.shape[1]))) for x in hits[1:]
     )
-    precision = weights.sum(axis=1)
-    trust = 1 - 1 / (1 + PRIOR_WIDTH * drum_power * precision)
-    mean = trust / precision * (weights * like).sum(axis=2)
 
-    unknown = 1 - trust * expit(-OWN - OWN_GROWTH * np.clip(age, 0, OLDEST))  # a share of the drums' power
+    def spectra(signal: np.ndarray) -> np.ndarray:
+        pieces = sliding_window_view(signal, SIZE, axis=1)[
+            :, np.clip(starts + age - SIZE // 2, 0, signal.shape[1] - SIZE)
+        ]
+        pieces *= window(SIZE)
+        return scipy.fft.rfft(pieces, overwrite_x=True, workers=-1)[..., :BINS] * gains[..., None]
+
+    like, like_drums = spectra(whole), spectra(track)
+    by_hit = (x[..., None].astype(np.float32) for x in (correlations, age > lengths))
+    return Likes(
+        like,
+        power(like_drums),
+        power(like - like_drums),
+        *by_hit,
+        np.clip(age / OLDEST, 0, 1).astype(np.float32),
+    )  # type: ignore[arg-type]
+
+
+def _steadied(values: Array, share: Array) -> Array:
+    """Part of the way to the mean over neighbouring frames and bins."""
+    return values + jax.nn.sigmoid(share) * (
+        running_mean(running_mean(values, 3, 0), 3, values.ndim - 1) - values
+    )
+
+
+@tuned_jit
+def averaged_hits(p: Parameters, mixture: Array, drums: Array, likes: Likes) -> Array:
+    """Better drums (channel, sample), from an estimate. The mixture has a level near one."""
+    q = {name: profile(values, SIZE, BINS) for name, values in under(p, "repeats").items()}
+    own, whole = (forward(signal, SIZE)[..., :BINS] for signal in (drums, mixture))
+    drum_power, rest_power = (
+        power(own) + 1e-6,
+        jnp.exp(q["rest_bias"]) * _steadied(power(whole - own) + 1e-6, q["steadying"]),
+    )
+
+    # How far a like hit differs from this one, as a share of the drums' power.
+    difference = jnp.exp(q["unlike"] + q["unlike_power"] * jnp.log(1.001 - likes.correlation**2)) / (
+        likes.correlation + 1e-6
+    )
+    difference += jnp.exp(q["overrun"]) * likes.overrun
+    noise = _steadied(likes.rest_power + 1e-6, q["like_steadying"])
+    weights = (likes.correlation > 0) / (noise + difference * (likes.drum_power + drum_power[:, None]))
+    precision = weights.sum(axis=1) + 1e-20
+    trust = 1 - 1 / (1 + jnp.exp(q["prior_width"]) * drum_power * precision)
+    mean = trust / precision * (weights * likes.mixture).sum(axis=2)
+
+    unknown = 1 - trust * jax.nn.sigmoid(
+        -q["own"] - q["own_growth"] * likes.age
+    )  # a share of the drums' power
     total = unknown * drum_power + rest_power
-    change = rest_power / total * mean + (unknown * (drum_power + rest_power) / total - 1) * own
-    change = [TRANSFORM.inverse(each.astype(np.complex64), len(drums)) for each in change]
-    return drums + OVERSHOOT * np.stack(change, axis=1)
+    change = (
+        jnp.exp(q["mean_gain"]) * rest_power / total * mean
+        + (unknown * (drum_power + rest_power) / total - 1) * own
+    )
+    return drums + inverse(jnp.exp(q["gain"]) * change, SIZE, drums.shape[1])

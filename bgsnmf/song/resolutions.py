@@ -5,75 +5,59 @@ is diagonal in its own windows, with variances from a first estimate. The drums'
 C_d (C_d + C_h)⁻¹ x then needs a linear solve, by conjugate gradients.
 """
 
-from collections.abc import Callable
-from functools import reduce
+import jax
+import jax.numpy as jnp
+from jax import Array
 
-import numpy as np
-from scipy.ndimage import gaussian_filter1d
+from bgsnmf.compiling import tuned_jit
+from bgsnmf.song.grid import running_mean
+from bgsnmf.song.parameters import Parameters
+from bgsnmf.song.transform import forward, inverse, power, profile
 
-from bgsnmf.parallel import thread_map
-from bgsnmf.spectral.stft import STFT
-
-# Window lengths in ms. The middle one only preconditions the solve.
-DRUM_WINDOWS, MIDDLE_WINDOW, REST_WINDOWS = (14.5, 58), 91, (181, 544)
-EXPONENT = 0.75  # on the first estimate's power
-FLOOR = 0.01  # of each bin's mean power
-DRUM_BIAS = 1.2
-REST_SMOOTHING = 0.7  # frames
+# Window lengths in samples: 15 and 58 ms, and 174 and 464 ms. The middle one only preconditions the solve.
+DRUM_WINDOWS, MIDDLE_WINDOW, REST_WINDOWS = (64, 256), 384, (768, 2048)
 STEPS = 4
 
-Operator = Callable[[np.ndarray], np.ndarray]
+
+def _variance(p: Parameters, row: int, size: int, stem: Array, mixture: Array) -> Array:
+    """A product of powers: of the stem's first estimate, of its neighbourhood, and of the mixture."""
+    own, whole = (power(forward(signal, size)) / size for signal in (stem, mixture))
+    floor = jnp.exp(p["resplit.floor"][row]) * own.mean(axis=0) + 1e-6
+    near = running_mean(running_mean(own, 3, 0), 3, 1)
+    logs = {"own": jnp.log(own + floor), "near": jnp.log(near + floor), "mixture": jnp.log(whole + floor)}
+    terms = (
+        profile(p[f"resplit.{name}"][row], size) * (x - logs["own"] * (name != "own"))
+        for name, x in logs.items()
+    )
+    return jnp.exp(profile(p["resplit.bias"][row], size) + sum(terms) / 4)
 
 
-def _variance(stft: STFT, stem: np.ndarray) -> np.ndarray:
-    power = np.mean([np.abs(stft.forward(channel)) ** 2 for channel in stem.T], axis=0) / stft.size
-    return (power + FLOOR * power.mean(axis=0) + 1e-6) ** EXPONENT
+@tuned_jit
+def resplit(p: Parameters, mixture: Array, drums: Array) -> Array:
+    """Better drums (channel, sample), from a first estimate. The mixture has a level near one."""
+    rest, samples = mixture - drums, mixture.shape[1]
+    short = {size: _variance(p, row, size, drums, mixture) for row, size in enumerate(DRUM_WINDOWS)}
+    long = {size: _variance(p, 2 + row, size, rest, mixture) for row, size in enumerate(REST_WINDOWS)}
+    share, other = (_variance(p, row, MIDDLE_WINDOW, stem, mixture) for row, stem in ((4, drums), (5, rest)))
 
-
-def _filter(stfts: list[STFT], gains: list[np.ndarray]) -> Operator:
-    """The mean of one time-varying filter for each transform."""
-    gains = [gain / len(gains) for gain in gains]
-
-    def apply(signal: np.ndarray) -> np.ndarray:
-        pairs = zip(stfts, gains, strict=True)
-        return reduce(
-            np.add, (stft.inverse(gain * stft.forward(signal), len(signal)) for stft, gain in pairs)
+    def filtered(gains: dict[int, Array], signal: Array) -> Array:
+        return jnp.asarray(
+            sum(inverse(gain * forward(signal, size), size, samples) for size, gain in gains.items())
         )
 
-    return apply
+    def dot(a: Array, b: Array) -> Array:
+        return (a * b).sum(axis=1, keepdims=True)
 
+    def step(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        found, residual, direction, earlier = carry
+        guess = filtered({MIDDLE_WINDOW: 1 / (share + other)}, residual)
+        product = dot(residual, guess)
+        direction = guess + product / (earlier + 1e-10) * direction
+        part = filtered(short, direction)
+        both = part + filtered(long, direction)
+        size = product / (dot(direction, both) + 1e-10)
+        return (found + size * part, residual - size * both, direction, product), None
 
-def _solved(
-    signal: np.ndarray, drums: Operator, rest: Operator, precondition: Operator
-) -> tuple[np.ndarray, np.ndarray]:
-    """The drums after a few steps, and what neither stem has yet taken."""
-    found, residual, direction, product = np.zeros_like(signal), signal, np.zeros_like(signal), 1.0
-    for _ in range(STEPS):
-        guess = precondition(residual)
-        earlier, product = product, float(residual @ guess)
-        if product <= 0:
-            break
-        direction = guess + product / earlier * direction
-        part = drums(direction)
-        both = part + rest(direction)
-        step = product / float(direction @ both)
-        found, residual = found + step * part, residual - step * both
-    return found, residual
-
-
-def resplit(mixture: np.ndarray, drums: np.ndarray, rate: int) -> np.ndarray:
-    """Better drums (samples, channels), from a first estimate. The mixture has a level near one."""
-    rest = mixture - drums
-    short, long = ([STFT.of(rate, ms) for ms in windows] for windows in (DRUM_WINDOWS, REST_WINDOWS))
-    of_drums = _filter(short, [DRUM_BIAS * _variance(stft, drums) for stft in short])
-    of_rest = _filter(long, [gaussian_filter1d(_variance(stft, rest), REST_SMOOTHING, 0) for stft in long])
-    middle = STFT.of(rate, MIDDLE_WINDOW)
-    share = DRUM_BIAS * _variance(middle, drums)
-    total = share + _variance(middle, rest)
-    precondition, wiener = _filter([middle], [1 / total]), _filter([middle], [share / total])
-
-    def split(channel: np.ndarray) -> np.ndarray:
-        found, residual = _solved(channel, of_drums, of_rest, precondition)
-        return found + wiener(residual)
-
-    return np.stack(thread_map(split, mixture.T), axis=1)
+    first = 0 * mixture, mixture, 0 * mixture, jnp.ones_like(mixture[:, :1])
+    found, residual, *_ = jax.lax.scan(step, first, length=STEPS)[0]
+    return found + filtered({MIDDLE_WINDOW: share / (share + other)}, residual)

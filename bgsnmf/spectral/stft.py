@@ -42,10 +42,17 @@ class STFT:
         """The number of frames: the last is centred on or after the last sample."""
         return -(-(samples - 1) // self.hop) + 1
 
-    def forward(self, signal: np.ndarray) -> np.ndarray:
-        """Transform one channel into (frames, bins)."""
-        padded = np.zeros((self.frames(len(signal)) - 1) * self.hop + self.size, signal.dtype)
-        padded[self.size // 2 :][: len(signal)] = signal
+    def forward(self, signal: np.ndarray, before: int = 0, after: int = 0) -> np.ndarray:
+        """Transform one channel into (frames, bins).
+
+        Its first `before` and last `after` samples only fill the windows that reach past the ends.
+        """
+        padded = np.zeros(
+            (self.frames(len(signal) - before - after) - 1) * self.hop + self.size, signal.dtype
+        )
+        room = padded[max(self.size // 2 - before, 0) :]
+        used = signal[max(before - self.size // 2, 0) :][: len(room)]
+        room[: len(used)] = used
         pieces = np.lib.stride_tricks.sliding_window_view(padded, self.size)[:: self.hop]
         return scipy.fft.rfft(pieces * self.window, overwrite_x=True)
 

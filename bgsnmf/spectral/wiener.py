@@ -1,5 +1,6 @@
 """Analysis and Wiener filtering: the way in and the way out for every method."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -26,6 +27,8 @@ class Spectrogram:
     audio: np.ndarray
     stft: STFT
     bands: Bands
+    before: np.ndarray | None = None  # what is taken to sound beyond the ends, in place of silence
+    after: np.ndarray | None = None
 
     @cached_property
     def peak(self) -> float:
@@ -33,16 +36,36 @@ class Spectrogram:
 
     def _spectrum(self, channel: int) -> np.ndarray:
         # At peak 1, power neither underflows nor overflows in float32.
-        signal = (self.audio[:, channel] / np.float64(self.peak)).astype(np.float32)
+        before, after = (
+            np.empty(0) if each is None else each[:, channel] for each in (self.before, self.after)
+        )
+        signal = (np.concatenate([before, self.audio[:, channel], after]) / self.peak).astype(np.float32)
         offset = signal.mean()
-        return self.stft.forward(signal - offset if abs(offset) > OFFSET_SHARE * signal.std() else signal)
+        signal -= offset * (abs(offset) > OFFSET_SHARE * signal.std())
+        return self.stft.forward(signal, len(before), len(after))
+
+    @cached_property
+    def _kept(self) -> list[np.ndarray]:
+        """The spectra of mono and stereo, made once. More channels would take too much memory."""
+        channels = self.audio.shape[1]
+        return (
+            thread_map(self._spectrum, range(channels), 1 + (len(self.audio) > 2**17))
+            if channels <= 2
+            else []
+        )
+
+    def spectrum(self, channel: int) -> np.ndarray:
+        """(frames, bins), for audio at peak 1."""
+        return self._kept[channel] if self._kept else self._spectrum(channel)
+
+    def spectra(self) -> Iterator[np.ndarray]:
+        return map(self.spectrum, range(self.audio.shape[1]))
 
     @cached_property
     def power(self) -> np.ndarray:
         """(frames, bands): the channels' mean power, for audio at peak 1. A downmix could cancel."""
         channels = self.audio.shape[1]
-        spectra = (self._spectrum(channel) for channel in range(channels))
-        return reduce(np.add, (self.bands.pool(z.real**2 + z.imag**2) for z in spectra)) / np.float32(
+        return reduce(np.add, (self.bands.pool(z.real**2 + z.imag**2) for z in self.spectra())) / np.float32(
             channels
         )
 
@@ -54,7 +77,7 @@ class Spectrogram:
         stems = np.empty((len(masks), *self.audio.shape), self.audio.dtype)
 
         def fill(channel: int) -> None:
-            spectrum = self._spectrum(channel)
+            spectrum = self.spectrum(channel)
             for source, mask in enumerate(masks[:-1]):
                 masked = spectrum * self.bands.spread(mask.astype(np.float32))
                 stems[source, :, channel] = self.stft.inverse(masked, len(self.audio))
@@ -63,3 +86,8 @@ class Spectrogram:
         stems[:-1] *= self.peak
         stems[-1] = self.audio - stems[:-1].sum(axis=0)
         return stems
+
+    def split(self, mask: np.ndarray) -> np.ndarray:
+        """The stem of one mask (..., bands), and what it leaves. Frames past the end are ignored."""
+        mask = mask.reshape(-1, mask.shape[-1])[: self.stft.frames(len(self.audio))]
+        return self.stems(np.stack([mask, 1 - mask]))

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from bgsnmf import checks
 from bgsnmf.arraylike import is_frame
 from bgsnmf.errors import InputError
+from bgsnmf.forks import refuse_orphan
 from bgsnmf.tables import container, plots, predictive, saving
 from bgsnmf.tables.fitted import Fitted, shortest_interval
 from bgsnmf.tables.progress import progress_bar
@@ -83,6 +84,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         return checks.count("random_state", state, 0, 2**32 - 1)
 
     def _prepare(self, X: Any, groups: Any) -> tuple[Settings, Table, np.ndarray, list | None]:
+        refuse_orphan()
         given = {
             name: value
             for name, value in self.get_params(deep=False).items()

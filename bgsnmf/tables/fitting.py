@@ -12,12 +12,12 @@ from bgsnmf import checks
 from bgsnmf.arrays import unit_mean
 from bgsnmf.bayes import chains as chain_runner
 from bgsnmf.bayes import inference_data
-from bgsnmf.bayes.chains import in_units, relevance
 from bgsnmf.bayes.diagnostics import Diagnostics, diagnose
 from bgsnmf.bayes.problem import Problem, uncut
 from bgsnmf.bayes.segments import SUBSPACES
 from bgsnmf.bayes.settings import Priors, Schedule
 from bgsnmf.bayes.start import random_start
+from bgsnmf.bayes.summaries import in_units, relevance
 
 
 @dataclass(frozen=True, eq=False, repr=False)

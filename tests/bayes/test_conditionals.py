@@ -1,5 +1,7 @@
 """Every conditional against the NumPyro model's own density, in float64."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +13,6 @@ from tiny_problems import GIBBS_KINDS, tiny
 import bgsnmf
 from bgsnmf.bayes import conditionals, sweep
 
-SPACES = ("common", "individual")
-
 
 @pytest.fixture(scope="module", params=GIBBS_KINDS)
 def case(request):
@@ -20,8 +20,16 @@ def case(request):
         problem, rng = tiny(request.param), np.random.default_rng(1)
         state = {site: rng.uniform(0.6, 1.6, shape) for site, shape in problem.site_shapes().items()}
         state |= {site: value + 8 for site, value in state.items() if site.endswith("sparsity_shape")}
-        density = jax.jit(lambda z: log_density(bgsnmf.model, (problem,), {}, z)[0])
+        state, free = problem.with_held(state), replace(problem, held={})
+        density = jax.jit(lambda z: log_density(bgsnmf.model, (free,), {}, z)[0])
         yield problem, state, lambda **changes: float(density(state | changes))
+
+
+@pytest.fixture(params=["common", "individual", "note"])
+def space(request, case):
+    if request.param not in case[0].subspaces:
+        pytest.skip("the problem has no such subspace")
+    return request.param
 
 
 def moves(value):
@@ -33,7 +41,7 @@ def moves(value):
 
 
 def factor_density(factor, x):
-    gram, linear, scale = (np.asarray(part) for part in factor.likelihood)
+    gram, linear, scale = (np.asarray(part) for part in factor.likelihood[:3])
     gram = np.broadcast_to(gram, (*gram.shape[:-1], x.shape[2])) * scale.reshape(
         (len(scale), 1, 1, 1, -1) if scale.ndim else ()
     )
@@ -60,11 +68,12 @@ def test_the_sweep_has_the_models_density(case):
     assert float(jax.jit(own)(state)) == pytest.approx(density(), abs=1e-8)
 
 
-@pytest.mark.parametrize("space", SPACES)
 @pytest.mark.parametrize("kind", ["bases", "weights"])
 def test_factors(case, space, kind):
     problem, state, density = case
     site = f"{space}_{kind}"
+    if kind == "bases" and space in problem.held:
+        pytest.skip("held")
     conditional = jax.jit(lambda z: problem.likelihood.conditional(problem, z, site))
     factor = conditional(state)
     np.testing.assert_array_equal(
@@ -80,7 +89,7 @@ def test_noise_precision_and_sparsity(case):
     problem, state, density = case
     laws = jax.jit(
         lambda z: (
-            {f"{space}_sparsity": conditionals.sparsity(problem, z, space) for space in SPACES}
+            {f"{space}_sparsity": conditionals.sparsity(problem, z, space) for space in problem.subspaces}
             | problem.likelihood.noise_laws(problem, problem.likelihood.misfit(problem, z))
         )
     )(state)
@@ -90,7 +99,6 @@ def test_noise_precision_and_sparsity(case):
             assert change == pytest.approx(density(**{site: moved}) - density(), abs=1e-7)
 
 
-@pytest.mark.parametrize("space", SPACES)
 def test_shapes_with_their_rates(case, space):
     problem, state, density = case
     pairs = {space: conditionals.basis_shape}
@@ -113,12 +121,24 @@ def test_shapes_with_their_rates(case, space):
             assert joint(alpha, beta) - joint(shape, rate) == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize("space", SPACES)
 def test_the_ridge_move(case, space):
     problem, state, density = case
     ridge, ones = conditionals.ridge(problem, state, space), np.ones_like(state[f"{space}_rate"])
+    if space in problem.held:
+        assert all(
+            np.array_equal(x, state[site])
+            for site, x in conditionals.rescaled(problem, state, space, 2 * ones).items()
+        )
+        return
     for c in moves(ones):
         moved = conditionals.rescaled(problem, state, space, jnp.asarray(c))
         jacobian = sum(np.log(moved[site] / state[site]).sum() for site in moved)
         change = (ridge.log_density(c) + np.log(c) - ridge.log_density(ones)).sum()
         assert float(change) == pytest.approx(density(**moved) - density() + jacobian, abs=1e-7)
+
+
+def test_the_energies_are_those_of_the_parts(case):
+    problem, state, _ = case
+    common, *others = problem.parts(state).values()
+    expected = np.stack([np.square(part) @ np.arange(4.0) for part in (common, sum(others))], axis=-1)
+    np.testing.assert_allclose(problem.likelihood.energies(problem, state, np.arange(4.0)), expected)

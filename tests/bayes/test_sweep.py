@@ -45,8 +45,8 @@ def summaries(problem, states):
     for site, value in states.items():
         logs = np.log(value).reshape(len(value), -1)
         found |= {f"{site} first": logs[:, 0], f"{site} last": logs[:, -1], f"{site} mean": logs.mean(axis=1)}
-    common, individual = jax.vmap(lambda state: problem.parts(state))(states).values()
-    return found | {"common": common.sum(axis=(1, 2, 3)), "individual": individual.sum(axis=(1, 2, 3))}
+    parts = jax.vmap(problem.parts)(states)
+    return found | {space: part.sum(axis=(1, 2, 3)) for space, part in parts.items()}
 
 
 def geweke(kind, step):
@@ -66,9 +66,15 @@ def geweke(kind, step):
     return min((stats.ks_2samp(ours[name], theirs[name], method="asymp").pvalue, name) for name in ours)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+QUICK = "published-laplace", "shaped-weights", "poisson"
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind not in QUICK)) for kind in KINDS]
+)
 def test_geweke(kind):
-    assert 0.2 < (from_the_prior(kind)[0]["individual_shape"] < 1).mean() < 0.8
+    if "individual" not in tiny(kind).held:
+        assert 0.2 < (from_the_prior(kind)[0]["individual_shape"] < 1).mean() < 0.8
     assert geweke(kind, shared_stepper(kind)) > (1e-4,)
 
 
@@ -78,6 +84,7 @@ def test_geweke_catches_a_wrong_conditional(monkeypatch):
     assert geweke("published-laplace", stepper(tiny("published-laplace"))) < (1e-8,)
 
 
+@pytest.mark.slow
 def test_geweke_catches_a_wrong_hamiltonian_step(monkeypatch):
     right = hamiltonian.step
     monkeypatch.setattr(
@@ -89,7 +96,7 @@ def test_geweke_catches_a_wrong_hamiltonian_step(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["published-lsm", "shaped"])
+@pytest.mark.parametrize("kind", ["published-lsm", "shaped-all", "shaped-common", "shaped-weights"])
 def test_simulation_based_calibration(kind):
     """From an unrelated start, the truth's rank among the draws is uniform."""
     (truth, state, *_), step, problem = from_the_prior(kind), shared_stepper(kind), tiny(kind)
@@ -101,3 +108,34 @@ def test_simulation_based_calibration(kind):
                 ranks[name] = ranks.get(name, 0) + np.asarray(value < true[name])
     for name in ("common", "individual", "noise_precision mean", "individual_shape mean"):
         assert stats.chisquare(np.bincount(ranks[name], minlength=4)).pvalue > 1e-3, name
+
+
+def seeds_used(kind, monkeypatch):
+    """The seed and page of every call for uniforms in one sweep."""
+    calls, uniform = [], variates.uniform
+
+    def watched(seed, shape, page=0):
+        jax.debug.callback(lambda seed, page: calls.append((*seed.tolist(), int(page))), seed, page)
+        return uniform(seed, shape, page)
+
+    monkeypatch.setattr(variates, "uniform", watched)
+    problem = tiny(kind)
+    state = problem.with_held({site: jnp.full(shape, 9.0) for site, shape in problem.site_shapes().items()})
+    jax.block_until_ready(jax.jit(lambda: sweep(jax.random.key(0), problem, state))())
+    jax.effects_barrier()
+    return calls
+
+
+@pytest.mark.parametrize("kind", ["published-gappy", "shaped-all", "negative-binomial"])
+def test_no_two_draws_of_a_sweep_share_a_seed(kind, monkeypatch):
+    calls = seeds_used(kind, monkeypatch)
+    assert len(set(calls)) == len(calls) > 15
+
+
+def test_a_shared_seed_would_be_seen(monkeypatch):
+    right = variates.seeds_from
+    monkeypatch.setattr(
+        variates, "seeds_from", lambda key, count: right(key, count).at[7].set(right(key, count)[6])
+    )
+    calls = seeds_used("published-laplace", monkeypatch)
+    assert len(set(calls)) < len(calls)

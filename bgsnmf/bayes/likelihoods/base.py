@@ -4,7 +4,7 @@ The defaults are those of a plain product, bases · weights, in which every fram
 """
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,6 +20,8 @@ class Gamma(NamedTuple):
 
 class Likelihood(ABC):
     """A frozen pytree. Its methods take the data as `cut`, and never ask which kind they serve."""
+
+    STRIDE: ClassVar[int] = 1  # sweeps between the draws whose parts are averaged
 
     @abstractmethod
     def noise_shapes(self, cut: Segments) -> Shapes:
@@ -58,6 +60,11 @@ class Likelihood(ABC):
     def noise_level(self, cut: Segments, state: State) -> Array:
         """(segment,): the noise's standard deviation."""
         return jnp.sqrt((1 / state["noise_precision"]).mean(axis=1))
+
+    def energies(self, cut: Segments, state: State, features: Array) -> Array:
+        """(segment, frame, 2): the weighted sum of squares of the common part, and of all the others."""
+        common, *others = self.parts(cut, state).values()
+        return jnp.stack([(part**2 * features).sum(axis=2) for part in (common, sum(others))], -1)
 
     def site_shapes(self, cut: Segments) -> Shapes:
         """The factors and the noise."""

@@ -1,17 +1,18 @@
 """Join the chains of a recording's blocks into one posterior.
 
-Given the bases carried into it, each block is a model of its own. Sums over blocks are therefore
+Each block is a model of its own. Sums over blocks are therefore
 draws for the whole recording, and what belongs to a block's common bases gets a `block` dimension.
 """
 
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 
 from bgsnmf.bayes import inference_data
-from bgsnmf.bayes.chains import in_units, relevance
-from bgsnmf.bayes.diagnostics import diagnose
-from bgsnmf.bayes.segments import end_to_end
+from bgsnmf.bayes.diagnostics import IDENTIFIED, diagnose, judge
+from bgsnmf.bayes.segments import end_to_end, is_shared
+from bgsnmf.bayes.summaries import Arrays, in_units, relevance
 from bgsnmf.tasks.findings import Findings, Map, Subspace
 from bgsnmf.tasks.separate.method import BlockFit, Method
 
@@ -30,11 +31,33 @@ class Collector:
         self.dimensions = dict(inference_data.DIMENSIONS)
         self.draws: dict[str, list[np.ndarray]] = defaultdict(list)
         self.factors: dict[str, list[np.ndarray]] = defaultdict(list)
+        self.sweeps: list[int] = []
         self.kept: dict[str, list[np.ndarray]] = defaultdict(list)
 
-    def add(self, fit: BlockFit, scale: float, start_seconds: float, own: np.ndarray) -> None:
+    def enough(self, segments: int, scale: float, draws: Arrays) -> bool:
+        """Whether a block's draws meet the limits, alone and added to the blocks before that met them."""
+        own = {
+            name: x[:, :, :segments] if name not in TOTALS else x
+            for name, x in in_units(draws, scale).items()
+            if name in IDENTIFIED
+        }
+        if not own["source_energy"].any():
+            return True
+        earlier = {
+            name: np.sum(self.draws[name], axis=0, dtype=float)[:, :, 0]
+            for name in TOTALS
+            if self.draws.get(name)
+        }
+        if not judge(own).converged:
+            return False
+        return (
+            not (earlier and judge(earlier).converged)
+            or judge({n: x + own[n] for n, x in earlier.items()}).converged
+        )
+
+    def add(self, fit: BlockFit, start_seconds: float, own: np.ndarray) -> None:
         """Keep what is wanted of one block. `own` marks its frames that no other block reports."""
-        run, method, kept = fit.chains, self.method, self.kept
+        run, method, kept, scale = fit.chains, self.method, self.kept, fit.scale
         assert run is not None
         times = start_seconds + method.stft.hop_seconds * np.arange(len(own))
         segments = times[:: method.segment_frames]
@@ -49,16 +72,23 @@ class Collector:
                 )
         shares = relevance(run.factor_means)
         kept["segments"].append(segments)
-        kept["common_relevance"].append(shares["common"][:, None])
-        kept["individual_relevance"].append(shares["individual"][:, : len(segments)])
+        self.sweeps.append(run.sweeps)
+        for space, share in shares.items():
+            kept[f"{space}_relevance"].append(
+                share[:, None] if is_shared(space) else share[:, : len(segments)]
+            )
         if start_seconds < self.detail_seconds:
             frames = np.flatnonzero(own)
             kept["times"].append(times[frames])
             kept["uncertainty"].append(fit.deviation.reshape(-1, fit.mask.shape[2])[frames] * (scale > 0))
-            kept["common_bases"].append(run.factor_means["common_bases"][:1].copy())
-            kept["individual_bases"].append(run.factor_means["individual_bases"][0, : len(segments)].copy())
-            for name in ("common_weights", "individual_weights"):
-                kept[name].append(end_to_end(run.factor_means[name][0]).T[frames] * scale)
+            for space in shares:
+                bases = run.factor_means[f"{space}_bases"]
+                kept[f"{space}_bases"].append(
+                    (bases[:1] if is_shared(space) else bases[0, : len(segments)]).copy()
+                )
+                kept[f"{space}_weights"].append(
+                    end_to_end(run.factor_means[f"{space}_weights"][0]).T[frames] * scale
+                )
 
     def _joined(self, store: dict[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
         joined = {name: np.concatenate(values, axis=2) for name, values in store.items()}
@@ -67,7 +97,8 @@ class Collector:
             for name, value in joined.items()
         }
 
-    def findings(self) -> Findings:
+    def findings(self, wanted: bool) -> Findings:
+        """ArviZ takes seconds to import, so the posterior is built only if it is `wanted`."""
         kept = {
             name: np.concatenate(values, axis=int("relevance" in name)) for name, values in self.kept.items()
         }
@@ -78,13 +109,17 @@ class Collector:
         hz = self.method.bands.frequencies
         coordinates = {"source": list(NAMES), "segment_start": ("segment", kept["segments"]), "feature": hz}
         draws = self._joined(self.draws)
-        posterior = inference_data.to_arviz(
-            draws, self._joined(self.factors), self.thinning, coordinates, dimensions
+        posterior = partial(
+            inference_data.to_arviz, draws, self._joined(self.factors), self.thinning, coordinates, dimensions
         )
-        spaces, detailed = ("common", "individual"), "times" in kept
+        spaces, detailed = (
+            [name.removesuffix("_relevance") for name in kept if "relevance" in name],
+            "times" in kept,
+        )
         return Findings(
             diagnostics=diagnose(draws),
-            posterior=posterior,
+            posterior=posterior() if wanted else None,
+            chosen={"sweeps": max(self.sweeps)},
             relevance={space: kept[f"{space}_relevance"] for space in spaces},
             uncertainty=Map(kept["uncertainty"].T, hz, kept["times"]) if detailed else None,
             subspaces={

@@ -1,29 +1,29 @@
 """What every method of `separate` shares: its analysis, and what it returns for one block."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import pad_to, unit_mean
-from bgsnmf.bayes.chains import Chains, Measure
+from bgsnmf.arrays import pad_to
+from bgsnmf.bayes.chains import Chains
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.settings import ModelSettings, Schedule
+from bgsnmf.bayes.summaries import Arrays, Measure
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
 
-DATA_FLOOR = 1e-4  # added to magnitudes of mean one, so that digital silence has a level
-
 
 class Sampling(NamedTuple):
-    """How to sample one block."""
+    """How to sample one block: the last arguments of `chains.sample`. `enough` also gets the data's scale."""
 
     schedule: Schedule
     measure: Measure
-    on_sweep: Callable[[], None]
+    progress: Callable[[float], None]
+    enough: Callable[[float, Arrays], bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +31,18 @@ class BlockFit:
     """The rhythmic mask (segment, frame, band), and the chains if there were any."""
 
     mask: np.ndarray
-    exponent: float = 2.0  # of the ratio of the parts in the mask's odds
+    scale: float  # restores the level of the data that was fitted
+    exponent: np.ndarray | float = 2.0  # of the ratio of the parts in the mask's odds, in each band
     chains: Chains | None = None
+    bass: np.ndarray | None = None  # its share of what is not rhythmic
+    signs: Arrays = field(default_factory=dict)  # (segment, frame): see `song.grade`
 
     @property
     def deviation(self) -> np.ndarray:
         """The mask's posterior standard deviation, to first order in the common part's share."""
         assert self.chains is not None
         share = self.chains.means["share"]
-        slope = self.exponent * self.mask * (1 - self.mask) / np.maximum(share * (1 - share), 1e-9)
+        slope = np.abs(self.exponent) * self.mask * (1 - self.mask) / np.maximum(share * (1 - share), 1e-9)
         return np.minimum(slope * self.chains.share_deviation, np.sqrt(self.mask * (1 - self.mask)))
 
 
@@ -64,19 +67,21 @@ class Method:
         padded = pad_to(values.astype(np.float32), self.segments_for(len(values)) * self.segment_frames)
         return padded.reshape(-1, self.segment_frames, *values.shape[1:])
 
-    def problem(self, spectrogram: Spectrogram) -> tuple[Problem, float]:
-        """The magnitudes at mean one, and the factor that restores their level."""
-        magnitudes, scale = unit_mean(np.sqrt(spectrogram.power))
-        data, valid = self.cut(magnitudes) + np.float32(DATA_FLOOR), self.cut(np.ones(len(magnitudes)))
-        return Problem(data, valid, self.settings), scale * spectrogram.peak * bool(magnitudes.any())
+    def spectrogram(self, audio: np.ndarray, opens: bool = True, closes: bool = True) -> Spectrogram:
+        """Of a block that `opens` or `closes` the recording, or neither."""
+        return Spectrogram(audio, self.stft, self.bands)
 
-    def sampled_problem(self, key: Array, problem: Problem) -> Problem:
-        """The problem that the chains sample."""
-        return problem
-
-    def fit(self, key: Array, problem: Problem, sampling: Sampling | None) -> BlockFit:
+    def sampled_problem(self, key: Array, spectrogram: Spectrogram) -> Problem:
+        """The problem whose every site can be sampled."""
         raise NotImplementedError
 
-    def stems(self, spectrogram: Spectrogram, mask: np.ndarray) -> np.ndarray:
-        """(rhythmic, harmonic), from the rhythmic mask (frames, bands)."""
-        return spectrogram.stems(np.stack([mask, 1 - mask]))
+    def fit(self, key: Array, spectrogram: Spectrogram, sampling: Sampling | None) -> BlockFit:
+        raise NotImplementedError
+
+    def grade(self, signs: list[Arrays]) -> dict[str, Any] | None:
+        """From the `signs` of each block's own frames."""
+        return None
+
+    def stems(self, spectrogram: Spectrogram, fit: BlockFit) -> np.ndarray:
+        """(rhythmic, harmonic), and the bass if the fit has one."""
+        return spectrogram.split(fit.mask)

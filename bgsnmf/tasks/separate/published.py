@@ -1,14 +1,14 @@
 """The two models of Chien and Hsieh (2013) and their four baselines, at the paper's settings."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.audio.recording import Recording
-from bgsnmf.audio.resample import resample
+from bgsnmf.arrays import matmul, unit_mean
 from bgsnmf.bayes import chains
 from bgsnmf.bayes.likelihoods.base import side_by_side
 from bgsnmf.bayes.problem import Problem
@@ -17,6 +17,7 @@ from bgsnmf.bayes.start import with_hyperparameters
 from bgsnmf.solvers.cofactorisation import cofactorise
 from bgsnmf.solvers.multiplicative import Factors, descend
 from bgsnmf.song.clustered_start import clustered_factors
+from bgsnmf.song.observation import DATA_FLOOR
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
@@ -40,7 +41,9 @@ def _nmf(data: Array, bases: Array, weights: Array) -> tuple[Array, Array]:
 
 
 class Published(Method):
-    def __init__(self, name: str, rate: int, example: Recording | None = None) -> None:
+    def __init__(
+        self, name: str, rate: int, drums: np.ndarray | None = None, rest: np.ndarray | None = None
+    ) -> None:
         self.name = name
         self.stft = STFT.of(rate, WINDOW_MS, overlap=2)
         self.bands = Bands.of(self.stft)
@@ -48,10 +51,20 @@ class Published(Method):
         # BNMF shares nothing between segments, so each is a block of its own.
         self.segments = 1 if name == "bnmf" else SEGMENTS
         self.settings = ModelSettings(COMMON, INDIVIDUAL, "lsm" if name == "bgs-lsm" else "laplace")
-        self.drums = None
-        if example:
-            audio = resample(example.read(), example.rate, rate)
-            self.drums = self.problem(Spectrogram(audio, self.stft, self.bands))[0]
+        solos = [
+            None if audio is None else self.problem(self.spectrogram(audio))[0] for audio in (drums, rest)
+        ]
+        self.drums = solos[0] if name == "nmpcf" else None  # it factorises them along with the song
+        self.start = partial(clustered_factors, solos=[each and each.data[each.valid > 0] for each in solos])
+
+    def problem(self, spectrogram: Spectrogram) -> tuple[Problem, float]:
+        """The magnitudes at mean one, and the factor that restores their level."""
+        magnitudes, scale = unit_mean(np.sqrt(spectrogram.power))
+        data, valid = self.cut(magnitudes) + np.float32(DATA_FLOOR), self.cut(np.ones(len(magnitudes)))
+        return Problem(data, valid, self.settings), scale * spectrogram.peak * bool(magnitudes.any())
+
+    def sampled_problem(self, key: Array, spectrogram: Spectrogram) -> Problem:
+        return self.problem(spectrogram)[0]
 
     def _point_parts(self, key: Array, problem: Problem) -> list[Array]:
         own = len(problem.data)
@@ -61,22 +74,26 @@ class Published(Method):
                 for name in ("data", "valid")
             )
             problem = replace(problem, data=data, valid=valid)
-        A, S = side_by_side(problem, clustered_factors(key, problem))
+        A, S = side_by_side(problem, self.start(key, problem))
         data = problem.data * problem.valid[..., None]
         if self.name == "nmf":
             A, S = jax.vmap(_nmf)(data, A, S)
         else:
             S = S.at[own:, COMMON:].set(0)
             A, S = cofactorise(data, A, S, common=COMMON, shared=self.name == "nmpcf", iterations=ITERATIONS)
-        return [S[:own, group].mT @ A[:own, group] for group in (slice(COMMON), slice(COMMON, None))]
+        return [matmul(S[:own, group].mT, A[:own, group]) for group in (slice(COMMON), slice(COMMON, None))]
 
-    def fit(self, key: Array, problem: Problem, sampling: Sampling | None) -> BlockFit:
+    def fit(self, key: Array, spectrogram: Spectrogram, sampling: Sampling | None) -> BlockFit:
+        problem, scale = self.problem(spectrogram)
         if sampling is None:
-            return BlockFit(wiener_masks(np.stack(self._point_parts(key, problem)), 2)[0])
+            return BlockFit(wiener_masks(np.stack(self._point_parts(key, problem)), 2)[0], scale)
         run = chains.sample(
             key,
             problem,
-            lambda key: with_hyperparameters(problem, clustered_factors(key, problem)),
-            *sampling,
+            lambda key: with_hyperparameters(problem, self.start(key, problem)),
+            *sampling[:3],
+            partial(sampling.enough, scale),
         )
-        return BlockFit(wiener_masks(np.stack([run.means["common"], run.means["individual"]]), 2)[0], 2, run)
+        return BlockFit(
+            wiener_masks(np.stack([run.means["common"], run.means["individual"]]), 2)[0], scale, 2, run
+        )

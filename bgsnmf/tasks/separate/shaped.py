@@ -1,104 +1,118 @@
-"""The default method: the shaped model, with its common bases carried from block to block."""
+"""The default method: the song model's point fits and posterior, its masks, and the low band's refinement."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+from scipy.special import expit
 
-from bgsnmf.audio.recording import Recording
-from bgsnmf.audio.resample import resample
 from bgsnmf.bayes import chains
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State
-from bgsnmf.bayes.start import with_hyperparameters
-from bgsnmf.song import point_fit, priors
+from bgsnmf.bayes.summaries import Arrays
+from bgsnmf.compiling import tuned_jit
+from bgsnmf.parallel import thread_map
+from bgsnmf.song import edges, grade, grid, mask, parameters, posterior
 from bgsnmf.song.low_band import refined
-from bgsnmf.song.mask import EXPONENT, drum_mask
-from bgsnmf.spectral.bands import Bands
-from bgsnmf.spectral.stft import STFT
+from bgsnmf.song.observation import Observation, observe
+from bgsnmf.song.point_fit import PointFit, point_fit
 from bgsnmf.spectral.wiener import Spectrogram
 from bgsnmf.tasks.separate.method import BlockFit, Method, Sampling
 
-WINDOW_MS = 93
-BAND_WIDTH = 0.012  # of the frequency
-TOP_HZ = 22_050  # all above is one band, so that high sample rates get the same model
-CARRIED_TRUST = 0.1  # the share of the last block's bases in the next one's prior mean
-EXAMPLE_TRUST, EXAMPLE_COUNTS = 0.95, 300.0
-EXAMPLE_COST = 5.0  # times the usual cost of the individual part, in a clip that is all drums
-BALANCE_PULL, BALANCE_LIMIT = 0.8, 2.0  # log odds per log of the mismatch, and at most
+_point_fit, _bass_mask = tuned_jit(point_fit, static_argnames="alone"), tuned_jit(mask.bass_mask)
 
 
-def _balanced(mask: np.ndarray, power: np.ndarray, example: np.ndarray) -> np.ndarray:
-    """Shift each band's odds so that the drums' mean spectrum comes nearer to the example's."""
-    found, wanted = (each.mean(axis=0) + 1e-6 * each.mean() + 1e-30 for each in (mask * power, example))
-    mismatch = np.log(wanted / found)
-    mismatch -= np.average(mismatch, weights=np.sqrt(found))
-    odds = np.exp(np.clip(BALANCE_PULL * mismatch, -BALANCE_LIMIT, BALANCE_LIMIT))
-    return mask * odds / (mask * odds + 1 - mask)
+@tuned_jit
+def _odds(
+    p: parameters.Parameters,
+    problem: Problem,
+    at: grid.Grid,
+    parts: State,
+    cues: State,
+    example: Array | None,
+) -> Array:
+    return mask.drum_odds(p, problem, at, mask.drum_cues(problem, at, parts, cues), example)
+
+
+class Effort(NamedTuple):
+    segments: int  # of 3 s, in one block
+    fits: int  # point fits, whose masks are averaged with the posterior's
 
 
 class Shaped(Method):
-    segment_frames = 128
-    settings = priors.SETTINGS
+    segment_frames = grid.SEGMENT_FRAMES
+    settings = grid.SETTINGS
 
-    def __init__(self, rate: int, segments: int, example: Recording | None = None) -> None:
-        self.segments = segments
-        self.stft = STFT.of(rate, WINDOW_MS)
-        self.bands = Bands.of(self.stft, BAND_WIDTH, TOP_HZ)
-        self.grid = priors.Grid.of(
-            np.minimum(self.bands.frequencies, TOP_HZ), self.bands.sizes, self.segment_frames
-        )
-        unknown = np.ones((self.settings.common, len(self.grid.lags), self.grid.bumps.shape[1]), np.float32)
-        self.kit = point_fit.Kit(unknown, 0.0, point_fit.PRIOR_COUNTS)
-        self.example = None
-        if example:
-            audio = resample(example.read(), example.rate, rate)[: self.block_samples]
-            self.example = Spectrogram(audio, self.stft, self.bands)
-            self.kit = point_fit.Kit(self._bases_of(self.example), EXAMPLE_TRUST, EXAMPLE_COUNTS)
+    def __init__(
+        self,
+        rate: int,
+        effort: Effort,
+        sample: str,
+        bass: bool = False,
+        example: np.ndarray | None = None,
+        values: parameters.Parameters | None = None,
+    ) -> None:
+        (self.segments, self.fits), self.sample, self.bass = effort, sample, bass
+        self.stft, self.bands = grid.analysis(rate)
+        self.grid, self.p = grid.Grid.of(self.bands), values or parameters.current()
+        self.example = self.kit = self.kit_power = None
+        if example is not None:
+            self.example = example[: self.block_samples]
+            seen = self._observe(self.spectrogram(self.example))
+            self.kit = _point_fit(self.p, jax.random.key(0), seen, self.grid, alone=True).factors[
+                "common_bases"
+            ]
+            self.kit_power = grid.frame_mean(seen.problem.data**2, seen.problem.valid)
 
     def segments_for(self, frames: int) -> int:
         """Always a whole block: every recording at one sample rate then shares compiled code."""
         return self.segments
 
-    def _bases_of(self, example: Spectrogram) -> np.ndarray:
-        problem = self.problem(example)[0]
-        problem = point_fit.weighted_problem(problem, self.grid, self.kit)
-        assert problem.shape is not None
-        shape = replace(problem.shape, individual_cost=problem.shape.individual_cost * EXAMPLE_COST)
-        fit = point_fit.point_fit(jax.random.key(0), replace(problem, shape=shape), self.kit.counts)
-        return np.asarray(fit.factors["common_bases"])
+    def spectrogram(self, audio: np.ndarray, opens: bool = True, closes: bool = True) -> Spectrogram:
+        sides = zip((edges.preceding, edges.continued), (opens, closes), strict=True)
+        beyond = [extend(audio, self.stft.rate, self.stft.size * wanted) for extend, wanted in sides]
+        return Spectrogram(audio, self.stft, self.bands, *beyond)
 
-    def _pilot(self, key: Array, problem: Problem) -> tuple[Problem, point_fit.PointFit]:
-        weighted = point_fit.weighted_problem(problem, self.grid, self.kit)
-        return weighted, point_fit.point_fit(key, weighted, self.kit.counts)
+    def _observe(self, spectrogram: Spectrogram) -> Observation:
+        return observe(spectrogram.spectra(), self.bands, self.segments)
 
-    def sampled_problem(self, key: Array, problem: Problem) -> Problem:
-        return point_fit.gaussian_problem(*self._pilot(key, problem))
+    def point_fit(self, seen: Observation, key: Array) -> PointFit:
+        return jax.block_until_ready(_point_fit(self.p, key, seen, self.grid, self.kit))
 
-    def fit(self, key: Array, problem: Problem, sampling: Sampling | None) -> BlockFit:
-        weighted, pilot = self._pilot(key, problem)
-        run, common, individual = None, np.asarray(pilot.common), np.asarray(pilot.individual)
+    def sampled_problem(self, key: Array, spectrogram: Spectrogram) -> Problem:
+        seen = self._observe(spectrogram)
+        return posterior.sampled_problem(seen.problem, self.point_fit(seen, key), self.grid.sizes, "all")[0]
+
+    def fit(self, key: Array, spectrogram: Spectrogram, sampling: Sampling | None) -> BlockFit:
+        seen, (key, *keys) = self._observe(spectrogram), jax.random.split(key, self.fits + 1)
+        fits, problem, run = thread_map(partial(self.point_fit, seen), keys), seen.problem, None
+        scale, members = seen.scale * spectrogram.peak, [(fit.parts, fit.cues) for fit in fits]
         if sampling:
-            gaussian = point_fit.gaussian_problem(weighted, pilot)
-
-            def start(key: Array) -> State:
-                return with_hyperparameters(
-                    gaussian, point_fit.point_fit(key, weighted, self.kit.counts).factors
-                )
-
-            run = chains.sample(key, gaussian, start, *sampling)
-            # The mean of the KL fit and the posterior separates better than the posterior alone.
-            common, individual = (
-                np.sqrt(common * run.means["common"]),
-                np.sqrt(individual * run.means["individual"]),
+            sampled, state = posterior.sampled_problem(problem, fits[0], self.grid.sizes, self.sample)
+            start = partial(posterior.scattered, problem=sampled, state=state)
+            run = chains.sample(key, sampled, start, *sampling[:3], partial(sampling.enough, scale))
+            members.append(({space: run.means[space] for space in problem.subspaces}, fits[0].cues))
+        odds = np.stack([_odds(self.p, problem, self.grid, *member, self.kit_power) for member in members])
+        drums, bass = expit(odds.mean(axis=0)), None
+        if self.bass:
+            bass = np.mean(
+                [_bass_mask(self.p, problem, self.grid, *member, drums) for member in members], axis=0
             )
-        if self.example is None:
-            self.kit = self.kit._replace(bases=np.asarray(pilot.factors["common_bases"]), trust=CARRIED_TRUST)
-        return BlockFit(np.asarray(drum_mask(problem, self.grid, common, individual)), EXPONENT, run)
+        signs = grade.signs(self.grid, problem.data * np.float64(scale), drums, fits[0].parts)
+        return BlockFit(drums, scale, np.asarray(self.grid.profile(self.p["mask.ratio"])), run, bass, signs)
 
-    def stems(self, spectrogram: Spectrogram, mask: np.ndarray) -> np.ndarray:
-        if self.example:
-            mask = _balanced(mask, spectrogram.power, self.example.power)
-        stems = super().stems(spectrogram, mask)
-        return refined(stems, self.stft.rate, self.example.audio if self.example else None)
+    def grade(self, signs: list[Arrays]) -> dict[str, Any]:
+        joined = {name: np.concatenate([each[name] for each in signs]) for name in signs[0]}
+        return grade.graded(self.p, joined, self.stft.hop_seconds)
+
+    def stems(self, spectrogram: Spectrogram, fit: BlockFit) -> np.ndarray:
+        stems = refined(
+            self.p, super().stems(spectrogram, fit), self.stft.rate, self.block_samples, self.example
+        )
+        if fit.bass is None:
+            return stems
+        bass, rest = replace(spectrogram, audio=stems[1]).split(fit.bass)
+        return np.stack([stems[0], rest, bass])

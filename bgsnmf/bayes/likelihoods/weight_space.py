@@ -1,0 +1,140 @@
+"""The shaped likelihood with all bases held. A sweep then never passes over the data.
+
+In each frame the misfit is a quadratic form in the weights of the slices. It is expanded around given
+weights, as ‖X‖² − 2 b·s + sᵀ G s would cancel in float32.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bgsnmf.arrays import einsum, matmul
+from bgsnmf.bayes import coordinates
+from bgsnmf.bayes.coordinates import Banded, Quadratic
+from bgsnmf.bayes.likelihoods.quadratic import Misfit
+from bgsnmf.bayes.likelihoods.shaped import Shaped
+from bgsnmf.bayes.segments import Segments, State, end_to_end
+
+
+class Forms(NamedTuple):
+    """All at τ = 1. The dicts are by subspace. Frames lie end to end, on the last axis."""
+
+    centre: State  # the weights around which the misfit is expanded
+    errors: Array  # (segment,): Σ w E²/2 there
+    pull: State  # (slice, frame): minus its gradient
+    cost: State  # (slice, frame)
+    own: State  # (slice, frame): the Gram matrix of a subspace times its own centre
+    between: dict[str, State]  # [a][b]: (slice of b, slice of a, frame)
+    gram: State  # of the weights, as `Shaped.gram` gives it; of the common ones, for each segment's τ
+    bands: dict[str, Banded]  # the same, regrouped
+    energy: Array  # (segment, slice, slice): the products of the slices
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WeightSpace(Shaped):
+    forms: Forms
+
+    STRIDE = 20
+
+    @classmethod
+    def around(cls, shaped: Shaped, cut: Segments, state: State, features: Array) -> "WeightSpace":
+        """`state` holds the bases and the centre. `features` are their weights in an energy."""
+        shape, count, spaces = shaped.shape, len(cut.data), cut.subspaces
+        slices = {space: shape.slices(space, state[f"{space}_bases"]) for space in spaces}
+        A = {space: jnp.broadcast_to(a, (count, *a.shape[1:])) for space, a in slices.items()}
+        parts, whole = shaped.parts(cut, state), jnp.concatenate([*A.values()], axis=1)
+        w, residual = shape.precision * cut.valid[..., None], cut.data - sum(parts.values())
+
+        def on(slices: Array, bins: Array) -> Array:
+            return end_to_end(matmul(slices, bins.mT))
+
+        def products(a: str, b: str) -> Array:
+            if a > b:
+                return products(b, a).swapaxes(0, 1)
+            return on((A[b][:, :, None] * A[a][:, None]).reshape(count, -1, w.shape[2]), w).reshape(
+                A[b].shape[1], A[a].shape[1], -1
+            )
+
+        def gram_at(tau: Array, space: str) -> Array:
+            return shaped.gram(cut, state | {"noise_precision": tau[:, None]}, f"{space}_weights")
+
+        gram = {space: gram_at(jnp.ones(count), space) for space in shape.knots}
+        forms = Forms(
+            centre={space: state[f"{space}_weights"] for space in spaces},
+            errors=(w * residual**2).sum(axis=(1, 2)) / 2,
+            pull={space: on(A[space], w * residual) for space in spaces},
+            cost={space: on(A[space], shape.cost[space] * cut.valid[..., None]) for space in spaces},
+            own={space: on(A[space], w * parts[space]) for space in spaces},
+            between={
+                a: {b: products(a, b) for b in spaces if b != a or a not in shape.knots} for a in spaces
+            },
+            gram=gram | {"common": jax.lax.map(lambda tau: gram_at(tau, "common"), jnp.eye(count))},
+            bands={space: coordinates.banded(each) for space, each in gram.items()},
+            energy=einsum("ljf,lkf->ljk", whole * features, whole),
+        )
+        return cls(shape, None, forms)
+
+    def _rows(self, cut: Segments, space: str, weights: Array) -> Array:
+        return end_to_end(self.shape.frame_weights(space, weights, cut.valid))
+
+    def _moved(self, cut: Segments, state: State, space: str) -> Array:
+        return self._rows(cut, space, state[f"{space}_weights"] - self.forms.centre[space])
+
+    def _times(self, cut: Segments, state: State, a: str, b: str) -> Array:
+        """What b's move takes from the pull on a."""
+        gram, moved = self.forms.between[a][b], self._moved(cut, state, b)
+        return jnp.asarray(sum(gram[k] * moved[k] for k in range(len(gram))))  # XLA runs a reduction slower
+
+    def quadratic(self, cut: Segments, state: State, site: str) -> Quadratic:
+        forms, space, tau = self.forms, site.removesuffix("_weights"), state["noise_precision"]
+        others = sum(self._times(cut, state, space, other) for other in cut.subspaces if other != space)
+        back, each = (
+            jax.linear_transpose(lambda s: self._rows(cut, space, s), state[site]),
+            jnp.repeat(tau, cut.valid.shape[1]),
+        )
+        pull, cost = (
+            back(each * x)[0] for x in (forms.pull[space] + forms.own[space] - others, forms.cost[space])
+        )
+        linear = self.laid_out(site, pull - self.shape.price[space] * cost)
+        if space in self.shape.knots:
+            return Quadratic(forms.gram[space], linear, tau, forms.bands[space])
+        return Quadratic(
+            jnp.asarray(sum(x * gram for x, gram in zip(tau, forms.gram[space], strict=True))), linear
+        )
+
+    def misfit(self, cut: Segments, state: State) -> Misfit:
+        forms, errors = self.forms, self.forms.errors
+        for place, space in enumerate(cut.subspaces):
+            weights = state[f"{space}_weights"]
+            bend = (
+                sum(self._times(cut, state, space, other) for other in cut.subspaces[:place])
+                - forms.pull[space]
+            )
+            if space in self.shape.knots:
+                errors += coordinates.square(forms.gram[space], weights - forms.centre[space])
+            else:
+                bend += self._times(cut, state, space, space) / 2
+            terms = (
+                self._moved(cut, state, space) * bend
+                + self._rows(cut, space, weights * self.shape.price[space]) * forms.cost[space]
+            )
+            errors += terms.sum(axis=0).reshape(cut.valid.shape).sum(axis=1)
+        return Misfit(cut.valid.sum(axis=1, keepdims=True) * cut.data.shape[2], errors[:, None])
+
+    def energies(self, cut: Segments, state: State, features: Array) -> Array:
+        rows = [
+            self.shape.frame_weights(space, state[f"{space}_weights"], cut.valid) for space in cut.subspaces
+        ]
+        sources = rows[0], jnp.concatenate(rows[1:], axis=1)
+        blocks = slice(rows[0].shape[1]), slice(rows[0].shape[1], None)
+        return jnp.stack(
+            [
+                (matmul(self.forms.energy[:, at, at], s) * s).sum(axis=1)
+                for at, s in zip(blocks, sources, strict=True)
+            ],
+            -1,
+        )

@@ -1,0 +1,98 @@
+"""The sizes of the song model, and its fixed matrices for one sample rate."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bgsnmf.arrays import AnyArray, matmul
+from bgsnmf.bayes.settings import ModelSettings, Priors
+from bgsnmf.song.parameters import Parameters
+from bgsnmf.spectral.bands import Bands, triangles
+from bgsnmf.spectral.stft import STFT
+
+WINDOW_MS = 93  # frames are a quarter of this apart
+BAND_WIDTH = 0.02  # of the frequency
+TOP_HZ = 22_050  # all above is one band, so that high sample rates get the same model
+SEGMENT_FRAMES = 128
+# A profile gives a value at each of these, and is linear between them over log frequency.
+ANCHORS = (35, 60, 100, 170, 300, 800, 3000, 10_000)  # Hz
+BUMP_HZ, BUMP_SHARE = 18.0, 0.1  # the drums' bumps are spaced by the larger of this many Hz and this share
+LAG_KNOTS = (0, 1, 2, 3, 4, 6, 9, 13)  # frames; a hit is linear between them
+LEAD = 1  # frames of a hit that come before its weight
+# By subspace: the frames between knots, and how many such spacings a knot's envelope lasts.
+KNOTS = {"individual": (9, 3), "note": (4, 2)}
+PITCHES = np.geomspace(38, 290, 28)  # Hz
+PARTIALS = 12
+
+# A shared basis stays near its prior mean only if its gamma shape is large.
+# Each row's λ is expected within a factor of two of the level at the point fit. With the broad default,
+# every basis could also be off in every segment, and chains pass between those modes too slowly.
+PRIORS = Priors(common_shape=(15.0, 1.0), sparsity_shape=(8.0, 1.0), sparsity_rate=(36.0, 4.0))
+SETTINGS = ModelSettings(2, 12, priors=PRIORS, note=len(PITCHES))
+
+
+class Grid(NamedTuple):
+    bumps: np.ndarray  # (band, bump)
+    lags: np.ndarray  # (lag knot, lag)
+    at_bands: np.ndarray  # (band, anchor): interpolates a profile
+    at_bumps: np.ndarray
+    at_pitches: np.ndarray
+    sizes: np.ndarray  # the bins in each band
+    frequencies: np.ndarray
+    widths: np.ndarray  # of the bands, in Hz
+
+    @classmethod
+    def of(cls, bands: Bands) -> "Grid":
+        hz, centres = np.minimum(bands.frequencies, TOP_HZ), [0.0]
+        while centres[-1] < hz[-1]:
+            centres.append(centres[-1] + max(BUMP_HZ, BUMP_SHARE * centres[-1]))
+        return cls(
+            triangles(hz, np.array(centres)),
+            triangles(np.arange(LAG_KNOTS[-1] + 1), np.array(LAG_KNOTS)).T,
+            *(triangles(np.log1p(each), np.log(ANCHORS)) for each in (hz, centres)),
+            triangles(np.log(PITCHES), np.log(ANCHORS[:5])),
+            *(each.astype(np.float32) for each in (bands.sizes, hz, bands.sizes * bands.bin_hz)),
+        )
+
+    def profile(self, values: Array) -> Array:
+        """At each band. Fewer values than anchors are spread evenly over them."""
+        spread = triangles(np.arange(len(ANCHORS)), np.linspace(0, len(ANCHORS) - 1, len(values)))
+        return matmul(self.at_bands, matmul(spread, values))
+
+    def weighted(self, profiles: Parameters, cues: dict[str, AnyArray]) -> Array:
+        """The sum of each cue times its profile."""
+        return jnp.asarray(sum(self.profile(values) * cues[name] for name, values in profiles.items()))
+
+    def bump_means(self, values: Array) -> Array:
+        return matmul(values, self.bumps / (self.bumps.sum(axis=0) + 1e-9))
+
+
+def analysis(rate: int) -> tuple[STFT, Bands]:
+    stft = STFT.of(rate, WINDOW_MS)
+    return stft, Bands.of(stft, BAND_WIDTH, TOP_HZ)
+
+
+def knot_matrix(space: str, envelope: Array) -> Array:
+    """(frame, knot), from the logarithm of a knot's envelope at even steps. The frames' mean sum is one."""
+    spacing, reach = KNOTS[space]
+    ages = np.arange(SEGMENT_FRAMES)[:, None] - np.arange(
+        1 - (reach - 0.5) * spacing // 1, SEGMENT_FRAMES - 1, spacing
+    )
+    points = np.linspace(-1, reach * spacing, len(envelope) + 2)
+    knots = matmul(triangles(ages.ravel(), points)[:, 1:-1], jnp.exp(envelope)).reshape(ages.shape)
+    return knots / knots.sum(axis=1).mean()
+
+
+def frame_mean(values: Array, valid: Array) -> Array:
+    """The mean of (segment, frame, n) over the real frames."""
+    return matmul(valid.ravel(), values.reshape(valid.size, -1)) / valid.sum()
+
+
+def running_mean(values: Array, width: int, axis: int) -> Array:
+    edges = [(width // 2, width // 2) if each == axis else (0, 0) for each in range(values.ndim)]
+    padded = jnp.pad(values, edges, "edge").swapaxes(0, axis)
+    return (
+        jnp.asarray(sum(padded[k : k + values.shape[axis]] for k in range(width))).swapaxes(0, axis) / width
+    )

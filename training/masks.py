@@ -1,0 +1,117 @@
+"""The stages that fit the priors and the masks, through the point fit."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import remix
+from descent import Stage
+from remix import BANDS, SEGMENTS, STFT
+
+from bgsnmf.bayes.problem import Problem
+from bgsnmf.song import mask
+from bgsnmf.song.grid import SETTINGS, Grid
+from bgsnmf.song.observation import Observation, observe
+from bgsnmf.song.point_fit import point_fit
+from bgsnmf.storage import whole_file
+
+GRID = Grid.of(BANDS)
+CASES = 400  # of each fold
+EXAMPLES = 40  # of those also have a clip of their drums
+CUES = ("steady", "glide", "click", "centred")
+FLOOR = 1e-3  # of the mixture's energy: an error below it hardly counts
+POOR_DB = -3  # a case with more error than this counts up to twice
+
+
+def _arrays(drums, bass, rest, example):
+    """All that the error of a mask needs: the mixture, and its product with each stem in each band."""
+    D, B, X = (
+        np.stack([STFT.forward(channel) for channel in x.T]) for x in (drums, bass, drums + bass + rest)
+    )
+    seen = observe(X, BANDS, SEGMENTS)
+
+    def product(a, b):
+        return BANDS.pool((a.real * b.real + a.imag * b.imag).mean(axis=0)).reshape(
+            seen.problem.data.shape
+        ) / np.float32(seen.scale**2 + 1e-20)
+
+    arrays = {"data": seen.problem.data, "drums": product(D, X), "bass": product(B, X)}
+    arrays |= {"energies": np.array([(product(z, z) @ GRID.sizes).sum() for z in (D, B)])}
+    arrays |= {name: seen.cues[name].astype(np.float16) for name in CUES}
+    if example:
+        clip = observe([STFT.forward(channel) for channel in example().T], BANDS, SEGMENTS)
+        arrays |= {"example_data": clip.problem.data} | {f"example_{name}": clip.cues[name] for name in CUES}
+    return arrays
+
+
+def case(data, work, fold, number):
+    """Made once, and kept in the work folder for every fit."""
+    path = work / "cases" / f"{fold}-{number}.npz"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        *stems, example = remix.draw(remix.songs_in(data), fold, number)
+        with whole_file(path) as partial, partial.open("wb") as file:
+            np.savez(file, **_arrays(*stems, example if number < EXAMPLES else None))
+    with np.load(path) as stored:
+        return {name: values.astype(np.float32) for name, values in stored.items()}
+
+
+def without_example(found):
+    return {name: values for name, values in found.items() if not name.startswith("example")}
+
+
+def _observed(found, prefix=""):
+    data = found[f"{prefix}data"]
+    return Observation(
+        Problem(data, jnp.ones(data.shape[:2]), SETTINGS), 1.0, {name: found[prefix + name] for name in CUES}
+    )
+
+
+def decibels(error, stem, mixture):
+    """The loss of one case: its error in dB, so that quiet drums count as much as loud ones, and poor
+    cases more than that. Where the stem is all or nothing of the mixture, it is the leak that counts."""
+    relative = 10 * jnp.log10((error + FLOOR * mixture) / (stem + FLOOR * mixture))
+    alone = (stem < 1e-4 * mixture) | (jnp.abs(stem - mixture) < 1e-3 * mixture)
+    return jnp.where(
+        alone, 5 * jnp.log10(error / mixture + 0.02), relative + 2 * jax.nn.softplus((relative - POOR_DB) / 2)
+    )
+
+
+def _error(found, share, name):
+    power, energy = found["data"] ** 2, found["energies"][int(name == "bass")]
+    error = energy + ((share**2 * power - 2 * share * found[name]) @ GRID.sizes).sum()
+    return decibels(jnp.maximum(error, 0), energy, (power @ GRID.sizes).sum())
+
+
+def stems_loss(p, key, found):
+    """The bass's error moves its own mask only."""
+    seen = _observed(found)
+    fit = point_fit(p, key, seen, GRID)
+    drums = jax.nn.sigmoid(
+        mask.drum_odds(p, seen.problem, GRID, mask.drum_cues(seen.problem, GRID, fit.parts, fit.cues))
+    )
+    parts, cues, fixed = jax.lax.stop_gradient((fit.parts, fit.cues, drums))
+    bass = (1 - fixed) * mask.bass_mask(p, seen.problem, GRID, parts, cues, fixed)
+    return _error(found, drums, "drums") + 0.5 * _error(found, bass, "bass")
+
+
+def example_loss(p, key, found):
+    seen, clip = _observed(found), _observed(found, "example_")
+    fit = point_fit(p, key, seen, GRID, point_fit(p, key, clip, GRID, alone=True).factors["common_bases"])
+    cues, spectrum = (
+        mask.drum_cues(seen.problem, GRID, fit.parts, fit.cues),
+        (clip.problem.data**2).mean(axis=(0, 1)),
+    )
+    return _error(found, jax.nn.sigmoid(mask.drum_odds(p, seen.problem, GRID, cues, spectrum)), "drums")
+
+
+HEADS = ("mask.", "bass")
+PRIORS = Stage(
+    "priors",
+    ("importance.", "cost.", "kit.", "individual.", "note.", "start.", *HEADS),
+    stems_loss,
+    500,
+    4,
+    0.03,
+)
+MASKS = Stage("masks", HEADS, stems_loss, 200, 8, 0.02)
+EXAMPLE = Stage("example", ("example.",), example_loss, 40, 3, 0.15)
