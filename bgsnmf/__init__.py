@@ -9,6 +9,7 @@ Names load on first use, because JAX, NumPyro and ArviZ take seconds to import.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from bgsnmf import forks as _forks  # noqa: F401  (it must be watching before any fork)
 from bgsnmf._version import __version__ as __version__
 
 if TYPE_CHECKING:

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from bgsnmf.forks import refuse_orphan
+
 R = TypeVar("R")
 
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # AVX-512, where there is any
@@ -33,6 +35,7 @@ def tuned_jit(function: Callable[..., R], **arguments: Any) -> Callable[..., R]:
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> R:
+        refuse_orphan()
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
         return (nested if traced else outermost())(*args, **kwargs)
 

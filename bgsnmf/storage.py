@@ -39,14 +39,22 @@ def cache_folder(name: str) -> Path:
     return folder
 
 
+def new_folder(parent: Path, prefix: str = ".bgsnmf-") -> Path:
+    """With one try. On Windows `tempfile` tries almost for ever in a folder that may not be written."""
+    folder = parent / (prefix + secrets.token_hex(8))
+    folder.mkdir(0o700)
+    return folder
+
+
 @contextmanager
-def whole_file(path: Path) -> Iterator[Path]:
+def whole_file(path: Path, sync: bool = True) -> Iterator[Path]:
     """Yield a path to write to. It takes the place of `path` only if the block ends well."""
     partial = path.with_name(f".bgsnmf-{secrets.token_hex(8)}")
     try:
         yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
+        if sync:
+            with partial.open("rb+") as file:
+                os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
@@ -70,9 +78,18 @@ class Archive:
     def header(self, fields: dict[str, Any]) -> bytes:
         return json.dumps({"format": self.name, "format_version": self.version, **fields}).encode()
 
-    def save(self, path: str | os.PathLike[str], fields: dict[str, Any], arrays: dict[str, Any]) -> None:
-        with whole_file(Path(path)) as partial, partial.open("wb") as file:
-            np.savez_compressed(file, header=np.frombuffer(self.header(fields), np.uint8), **arrays)
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        fields: dict[str, Any],
+        arrays: dict[str, Any],
+        lasting: bool = True,
+    ) -> None:
+        """What need not last is written quickly: not compressed, and not forced to the disk."""
+        with whole_file(Path(path), lasting) as partial, partial.open("wb") as file:
+            (np.savez_compressed if lasting else np.savez)(
+                file, header=np.frombuffer(self.header(fields), np.uint8), **arrays
+            )
 
     def load(self, path: str | os.PathLike[str], build: Callable[[dict[str, Any], Any], T]) -> T:
         """`build` gets the header and the arrays."""

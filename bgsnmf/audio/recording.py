@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from bgsnmf import checks
 from bgsnmf.audio import decoders
+from bgsnmf.audio.ffmpeg import About
 from bgsnmf.errors import InputError, warn
 
 KEPT_VALUES = 2**17  # a file with no more samples than this is decoded only once
@@ -25,6 +27,7 @@ class Recording:
     frames: int
     chunks: Callable[[], Iterator[np.ndarray]]
     notices: tuple[str, ...] = ()
+    about: Callable[[], About] = About
 
     @property
     def seconds(self) -> float:
@@ -104,36 +107,48 @@ def _scan(path: Path, decoder: decoders.Decoder) -> tuple[int, list[np.ndarray]]
         if not np.isfinite(chunk).all():
             raise InputError(f"{path}: holds NaN or infinite samples")
         kept = [*kept, chunk] if frames * decoder.channels <= KEPT_VALUES else []
-    return frames, kept
+    return _scan(path, decoder) if decoder.widen() else (frames, kept)
 
 
-def from_file(file: str | os.PathLike[str]) -> Recording:
+def from_file(file: str | os.PathLike[str], track: int | None = None) -> Recording:
     """Open an audio or video file by its content, and check all of it in constant memory."""
-    path = Path(file)
+    path, track = Path(file), None if track is None else checks.count("track", track)
     try:
         if not path.is_file():
             raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")
         if path.stat().st_size == 0:
             raise InputError(f"{path}: the file is empty")
         failed = False
-        for decoder in decoders.candidates(path):
+        for decoder in decoders.candidates(path, track):
             try:
                 frames, kept = _scan(path, decoder)
             except soundfile.SoundFileError:
                 failed = True
                 continue
             if frames:
-                notice = f"{path}: cut short or damaged; read {frames / decoder.rate:.2f} s"
-                notices = (notice,) if decoder.damaged or failed else ()
+                damage = [f"cut short or damaged; read {frames / decoder.rate:.2f} s"] * (
+                    decoder.damaged or failed
+                )
+                notices = tuple(f"{path}: {note}" for note in (*damage, *decoder.notes.values()))
                 chunks = kept.__iter__ if kept else decoder.chunks
-                return Recording(decoder.rate, decoder.channels, frames, chunks, notices)
+                return Recording(decoder.rate, decoder.channels, frames, chunks, notices, decoder.about)
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from error
     raise InputError(f"{path}: holds no audio samples")
 
 
-def read(file: str | os.PathLike[str]) -> tuple[np.ndarray, int]:
-    """Read an audio or video file as float32 (frames, channels), with its sample rate."""
-    recording = from_file(file)
+def read(file: str | os.PathLike[str], *, track: int | None = None) -> tuple[np.ndarray, int]:
+    """Read an audio or video file as float32 (frames, channels), with its sample rate.
+
+    `track` counts a file's sound tracks from one. By default the one that the file flags is read.
+    """
+    recording = from_file(file, track)
     warn(recording.notices)
     return recording.read(), recording.rate
+
+
+def recording_of(given: Any, rate: int | None) -> Recording:
+    """From a file, (audio, rate), or audio at `rate`."""
+    if isinstance(given, str | os.PathLike):
+        return from_file(given)
+    return from_array(*given) if isinstance(given, tuple) and len(given) == 2 else from_array(given, rate)

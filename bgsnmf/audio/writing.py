@@ -2,96 +2,156 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO
 
 import numpy as np
 import soundfile
 
-from bgsnmf import checks
-from bgsnmf.errors import InputError
+from bgsnmf.audio.ffmpeg import About
+from bgsnmf.audio.formats import Format
 
 CHUNK_FRAMES = 1 << 15  # the Vorbis encoder overflows its stack on long writes
-RIFF_BYTES = 2**32 - 2**16  # past this, a WAV file is written as RF64
-MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
+RIFF_BYTES = 2**32 - 2**20  # past this, a WAV file is written as RF64
+MP3_BITS_PER_SAMPLE = 2.6  # and channel: 224 kbit/s for stereo at 44.1 kHz
+
+Writer = Callable[[np.ndarray], object]
 
 
-class Format(NamedTuple):
-    suffix: str
-    container: str
-    subtype: str
-    ceiling: float | None  # the largest sample that it holds; None where nothing clips
-    sample_bytes: int = 0
-    max_channels: int = checks.MAX_CHANNELS
-    max_rate: int = checks.MAX_RATE
+class _Sink:
+    """A file that keeps its first error. Raised inside an encoder, the error would lose its cause."""
 
+    def __init__(self, handle: BinaryIO) -> None:
+        self.handle = handle
+        self.error: OSError | None = None
+        self.seek, self.tell, self.read = handle.seek, handle.tell, handle.read
 
-FORMATS = {
-    "wav": Format(".wav", "WAV", "FLOAT", None, 4),
-    "wav16": Format(".wav", "WAV", "PCM_16", 1 - 2**-15, 2),
-    "wav24": Format(".wav", "WAV", "PCM_24", 1 - 2**-23, 3),
-    "flac": Format(".flac", "FLAC", "PCM_24", 1 - 2**-23, max_channels=8, max_rate=655_350),
-    "mp3": Format(".mp3", "MP3", "MPEG_LAYER_III", 1.0, max_channels=2),
-    "ogg": Format(".ogg", "OGG", "VORBIS", 1.0, max_rate=192_000),
-}
+    def write(self, data: bytes) -> int:
+        try:
+            rest = memoryview(data)
+            while rest and not self.error:
+                rest = rest[self.handle.write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(data)
 
-
-def check_format(name: str, rate: int, channels: int) -> Format:
-    """Return the format, if it can keep this rate and these channels."""
-    form = FORMATS[checks.choice("the format", name, FORMATS)]
-    if channels > form.max_channels:
-        raise InputError(
-            f"{name} holds at most {form.max_channels} channels, not {channels}; use --format wav"
-        )
-    if rate > form.max_rate or (name == "mp3" and rate not in MP3_RATES):
-        raise InputError(f"{name} cannot hold a sample rate of {rate:,} Hz; use --format wav")
-    return form
-
-
-def _clear_timestamp(handle: BinaryIO) -> None:
-    """libsndfile notes the time in a float WAV's PEAK chunk. Without it, equal stems are equal files."""
-    handle.seek(0)
-    header = handle.read(256).partition(b"data")[0]
-    if header[8:12] == b"WAVE" and b"PEAK" in header:
-        handle.seek(header.index(b"PEAK") + 12)
-        handle.write(bytes(4))
+    def check(self) -> None:
+        if self.error:
+            raise OSError(self.error.errno, self.error.strerror, Path(self.handle.name).name)
 
 
 @contextmanager
-def _encoder(path: Path, form: Format, rate: int, shape: tuple[int, int]) -> Iterator[soundfile.SoundFile]:
-    frames, channels = shape
-    container = "RF64" if frames * channels * form.sample_bytes > RIFF_BYTES else form.container
+def _sink(path: Path) -> Iterator[_Sink]:
+    import av
+
     with path.open("w+b", buffering=0) as handle:
+        sink = _Sink(handle)
         try:
-            with soundfile.SoundFile(
-                os.dup(handle.fileno()), "w", rate, channels, form.subtype, format=container
-            ) as file:
-                yield file
-        except (soundfile.SoundFileError, AssertionError) as error:  # a short write is an assertion
-            raise OSError(f"could not write {path.name}; is the disk full?") from error
-        _clear_timestamp(handle)
-        # The lossy encoders do not report a failed write. One more byte shows if there was room.
-        size = handle.seek(0, os.SEEK_END)
-        os.write(handle.fileno(), b"\0")
-        handle.truncate(size)
+            yield sink
+        except (av.FFmpegError, soundfile.SoundFileError) as error:
+            sink.check()
+            raise OSError(f"{path.name}: the encoder failed: {error}") from error
+        sink.check()
         os.fsync(handle.fileno())
 
 
+@contextmanager
+def _by_ffmpeg(path: Path, form: Format, rate: int, shape: tuple[int, int], about: About) -> Iterator[Writer]:
+    import av
+
+    (frames, channels), tags, done = shape, dict(about.tags), 0
+    layout = "+".join(about.layout) or {1: "mono", 2: "stereo"}.get(
+        channels, f"{channels}{'c' if form.container == 'flac' else ' channels'}"
+    )
+    options = {"fflags": "+bitexact"}  # equal stems are then equal files
+    if form.container == "wav":
+        large = frames * channels * (form.bits or 32) // 8 > RIFF_BYTES
+        options |= {"rf64": "always" if large else "never", "write_bext": str(int("time_reference" in tags))}
+    kind = {0: "flt", 16: "s16", 24: "s32"}[form.bits]
+    with _sink(path) as sink, av.open(sink, "w", form.container, container_options=options) as container:  # type: ignore[call-overload]
+        container.metadata.update(tags)
+        stream: Any = container.add_stream(
+            form.codec, rate, layout=layout, format=kind if form.masked else "fltp"
+        )
+        if form.container == "mp3":
+            stream.bit_rate = int(MP3_BITS_PER_SAMPLE * rate * channels)
+
+        def write(samples: np.ndarray) -> None:
+            nonlocal done
+            if form.bits:
+                samples = np.rint(samples * 2.0 ** (form.bits - 1)).astype(np.int32)
+            frame = av.AudioFrame(kind, layout, len(samples), align=1)
+            frame.planes[0].update(
+                (
+                    samples << 8 if kind == "s32" else samples.astype(np.int16 if form.bits else np.float32)
+                ).tobytes()
+            )
+            frame.rate, frame.pts, done = rate, done, done + len(samples)
+            container.mux(stream.encode(frame))
+            sink.check()
+
+        yield write
+        container.mux(stream.encode())
+
+
+@contextmanager
+def _by_vorbis(path: Path, form: Format, rate: int, shape: tuple[int, int], about: About) -> Iterator[Writer]:
+    """PyAV has no good Vorbis encoder, and libsndfile knows ten tags. So one codes, and the other tags."""
+    import av
+
+    with _sink(path) as sink, soundfile.SoundFile(sink, "w", rate, shape[1], "VORBIS", format="OGG") as file:
+        yield lambda samples: (file.write(samples), sink.check())
+    if about.tags:
+        bare = path.rename(path.with_name(f".{path.name}"))
+        with (
+            bare.open("rb") as handle,
+            av.open(handle) as coded,
+            _sink(path) as sink,
+            av.open(sink, "w", "ogg") as tagged,
+        ):  # type: ignore[call-overload]
+            stream = tagged.add_stream_from_template(coded.streams.audio[0])
+            stream.metadata.update(about.tags)
+            for packet in coded.demux():
+                if packet.size:
+                    packet.stream = stream
+                    tagged.mux(packet)
+        bare.unlink()
+
+
 def _encode(
-    paths: Sequence[Path], pieces: Iterable[np.ndarray], form: Format, rate: int, shape: tuple[int, int]
+    paths: Sequence[Path],
+    pieces: Iterable[np.ndarray],
+    form: Format,
+    rate: int,
+    shape: tuple[int, int],
+    about: About,
 ) -> None:
+    order = form.order(about.layout, shape[1])
+    assert order is not None, "check_format refuses this layout"
+    about = about._replace(
+        layout=tuple(about.layout[k] for k in order) if about.layout and form.masked else ()
+    )
+    encoder, columns = (
+        _by_vorbis if form.container == "ogg" else _by_ffmpeg,
+        slice(None) if order == sorted(order) else order,
+    )
     with ExitStack() as stack:
-        files = [stack.enter_context(_encoder(path, form, rate, shape)) for path in paths]
+        writers = [stack.enter_context(encoder(path, form, rate, shape, about)) for path in paths]
         for piece in pieces:
-            for file, stem in zip(files, piece, strict=True):
+            for write, stem in zip(writers, piece, strict=True):
                 for start in range(0, len(stem), CHUNK_FRAMES):
-                    file.write(stem[start : start + CHUNK_FRAMES])
+                    write(stem[start : start + CHUNK_FRAMES, columns])
 
 
 def write_stems(
-    paths: Sequence[Path], pieces: Iterable[np.ndarray], form: Format, rate: int, shape: tuple[int, int]
+    paths: Sequence[Path],
+    pieces: Iterable[np.ndarray],
+    form: Format,
+    rate: int,
+    shape: tuple[int, int],
+    about: About = About(),  # noqa: B008
 ) -> float:
     """Write pieces of shape (stems, frames, channels), `shape` in all. Return the gain applied.
 
@@ -99,7 +159,7 @@ def write_stems(
     same gain, so they still add up to the input times that gain.
     """
     if form.ceiling is None:
-        _encode(paths, pieces, form, rate, shape)
+        _encode(paths, pieces, form, rate, shape, about)
         return 1.0
     with tempfile.TemporaryFile(dir=paths[0].parent) as spool:
         peak, shapes = 0.0, []
@@ -110,5 +170,5 @@ def write_stems(
         gain = form.ceiling / peak if peak > form.ceiling else 1.0
         spool.seek(0)
         stored = (np.frombuffer(spool.read(4 * int(np.prod(s))), np.float32).reshape(s) for s in shapes)
-        _encode(paths, (piece * gain for piece in stored), form, rate, shape)
+        _encode(paths, (piece * gain for piece in stored), form, rate, shape, about)
     return gain

@@ -2,15 +2,16 @@
 
 import hashlib
 import os
-import tempfile
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bgsnmf.audio.folders import recordings_in
+from bgsnmf.audio.folders import RUN_RECORD, recordings_in
 from bgsnmf.errors import InputError
+from bgsnmf.names import portable
+from bgsnmf.storage import new_folder
 
 
 def expand(paths: list[Path]) -> tuple[list[Path], list[str]]:
@@ -36,13 +37,26 @@ def _with_hash(path: Path) -> str:
     return f"{path.stem[:60]}_{hashlib.sha256(os.fsencode(path.absolute())).hexdigest()[:8]}"
 
 
-def folder_names(files: list[Path]) -> list[str]:
-    """Each file's name without its suffix. Where names meet, the parent and suffix are added, then a hash."""
+def folder_names(files: list[Path], output: Path | None = None) -> list[str]:
+    """Each file's name without its suffix. Where names meet, the parent and suffix are added, then a hash.
+
+    A name that Windows refuses is changed, unless `output` already has a result under it.
+    """
+
+    def valid(name: str) -> str:
+        return (
+            name
+            if output
+            and name != portable(name)
+            and os.path.lexists(output / name / RUN_RECORD)
+            and name.strip(". ")
+            else portable(name)
+        )
 
     def folded(name: str) -> str:
         return unicodedata.normalize("NFC", name).casefold()
 
-    names = [file.stem for file in files]
+    names = [valid(file.stem) if file.stem.strip(". ") else "" for file in files]
     longer: Callable[[Path], str]
     for longer in (_with_folder, _with_hash):
         counts = Counter(map(folded, names))
@@ -50,7 +64,8 @@ def folder_names(files: list[Path]) -> list[str]:
             counts[folded(name)] == 1 and name.strip(". ") and len(os.fsencode(name)) < 256 for name in names
         ]
         names = [
-            name if good else longer(file) for name, good, file in zip(names, usable, files, strict=True)
+            name if good else valid(longer(file))
+            for name, good, file in zip(names, usable, files, strict=True)
         ]
     return names
 
@@ -62,7 +77,7 @@ def output_folder(path: Path) -> Iterator[None]:
     try:
         try:
             path.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=path).close()
+            new_folder(path).rmdir()
         except OSError as error:
             reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"cannot write to {path}: {reason}") from error

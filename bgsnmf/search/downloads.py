@@ -60,4 +60,6 @@ def fetch(keyword: str, service_name: str, count: int, notice: Callable[[str], N
             examples.setdefault(path, Example(path, title, credit))
             if len(examples) == count:
                 break
+    if len(examples) < count > service.deepest:
+        notice(f"{service.name} lets a search go only {service.deepest:,} results deep")
     return list(examples.values())

@@ -8,10 +8,11 @@ from typing import Any
 import httpx
 
 from bgsnmf._version import __version__
+from bgsnmf.errors import InputError
 
 TIMEOUT_SECONDS = 15.0  # to connect, and between two reads
 DEADLINE_SECONDS = 120.0  # for one whole reply
-BACK_OFF_SECONDS = (1.0, 4.0, 15.0)  # before each new try
+BACK_OFF_SECONDS = (1.0, 4.0, 15.0, 45.0)  # before each new try: in all, more than a limit per minute lasts
 LONGEST_WAIT_SECONDS = 60.0  # whatever Retry-After asks for
 MAX_BYTES = 20 * 2**20
 
@@ -41,12 +42,18 @@ def client(service_url: str) -> httpx.Client:
         if not at_home and (url.scheme != "https" or _is_local(url.host)):
             raise FetchError("its address is not a public HTTPS one")
 
-    return httpx.Client(
-        timeout=TIMEOUT_SECONDS,
-        follow_redirects=True,
-        headers={"User-Agent": f"bgsnmf/{__version__}", "Accept-Encoding": "identity"},
-        event_hooks={"request": [guard]},
-    )
+    try:
+        return httpx.Client(
+            timeout=TIMEOUT_SECONDS,
+            follow_redirects=True,
+            headers={"User-Agent": f"bgsnmf/{__version__}", "Accept-Encoding": "identity"},
+            event_hooks={"request": [guard]},
+            trust_env=home.host not in ("127.0.0.1", "localhost", "::1"),  # no proxy can reach this machine
+        )
+    except (ValueError, httpx.InvalidURL):  # the message would show the proxy's password
+        raise InputError(
+            "a proxy variable such as ALL_PROXY must start with http://, https:// or socks5://"
+        ) from None
 
 
 def _body(response: httpx.Response) -> bytes:

@@ -1,17 +1,20 @@
 """What Openverse and Freesound are asked, and what their answers mean."""
 
+import hashlib
 import json
 import os
+import time
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import httpx
 
 from bgsnmf.errors import InputError
 from bgsnmf.search import http
+from bgsnmf.storage import cache_folder, whole_file
 
-PAGE_SIZE = 20  # the most that Openverse gives without a key
-MAX_PAGES = 5
+KEPT_SECONDS = 7 * 86_400  # for which a reply is used again
 
 
 class Hit(NamedTuple):
@@ -28,6 +31,8 @@ class Service:
 
     name: str
     default_url: str
+    page_size: int
+    deepest: int  # the last result that can be asked for
 
     def __init__(self) -> None:
         self.url = os.environ.get(f"BGSNMF_{self.name.upper()}_URL", self.default_url)
@@ -43,7 +48,25 @@ class Service:
         raise NotImplementedError
 
     def _page(self, session: httpx.Client, keyword: str, page: int) -> dict[str, Any]:
-        params = self.query(keyword) | {"page": page, "page_size": PAGE_SIZE}
+        """From the cache, if it was asked for lately."""
+        question = json.dumps([self.url, self.query(keyword), page, self.page_size])
+        path = cache_folder("replies") / hashlib.sha256(question.encode()).hexdigest()
+        with suppress(OSError, ValueError):
+            if time.time() - path.stat().st_mtime < KEPT_SECONDS:
+                return json.loads(path.read_bytes())
+        reply = self._ask(session, keyword, page)
+        with suppress(OSError), whole_file(path) as partial:
+            # Only what is read again is kept: a link to the next page could hold a key.
+            partial.write_text(
+                json.dumps(
+                    {name: reply.get(name) for name in ("results", "page_count")}
+                    | {"next": bool(reply.get("next"))}
+                )
+            )
+        return reply
+
+    def _ask(self, session: httpx.Client, keyword: str, page: int) -> dict[str, Any]:
+        params = self.query(keyword) | {"page": page, "page_size": self.page_size}
         try:
             reply = json.loads(http.get(session, self.url, params, self.headers))
         except http.FetchError as error:
@@ -61,7 +84,7 @@ class Service:
 
     def hits(self, session: httpx.Client, keyword: str) -> Iterator[Hit]:
         """The best matches first. A page is fetched only when it is needed."""
-        for page in range(1, MAX_PAGES + 1):
+        for page in range(1, self.deepest // self.page_size + 1):
             reply = self._page(session, keyword, page)
             for url, credit in (self.hit(result) for result in reply["results"] if isinstance(result, dict)):
                 if isinstance(url, str) and url:
@@ -73,6 +96,7 @@ class Service:
 class Openverse(Service):
     name = "Openverse"
     default_url = "https://api.openverse.org/v1/audio/"
+    page_size, deepest = 20, 240  # the most that it gives without a key
 
     def query(self, keyword: str) -> dict[str, Any]:
         return {"q": keyword[:200], "source": "freesound", "length": "shortest"}
@@ -94,6 +118,7 @@ class Openverse(Service):
 class Freesound(Service):
     name = "Freesound"
     default_url = "https://freesound.org/apiv2/search/"
+    page_size, deepest = 150, 3000
 
     def __init__(self) -> None:
         super().__init__()

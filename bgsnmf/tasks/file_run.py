@@ -11,11 +11,13 @@ from typing import Any
 import jax
 
 from bgsnmf._version import __version__
-from bgsnmf.audio import writing
+from bgsnmf.audio import formats, writing
 from bgsnmf.audio.folders import RUN_RECORD
 from bgsnmf.audio.recording import from_file
 from bgsnmf.bayes import inference_data
 from bgsnmf.errors import InputError
+from bgsnmf.forks import refuse_orphan
+from bgsnmf.names import portable
 from bgsnmf.storage import digest
 from bgsnmf.tasks import releases, result_folder
 from bgsnmf.tasks.findings import Findings
@@ -37,6 +39,7 @@ class Output:
     posterior: bool = False
     reporter: Reporter | None = None
     overwrite: bool = False
+    track: int | None = None  # of the input
 
 
 def json_safe(value: Any) -> Any:
@@ -90,33 +93,47 @@ def run_file(
     inputs: Collection[Path] = (),
 ) -> tuple[Record, bool]:
     """Return the run's record, and whether it was made now. `inputs` are resolved paths to keep safe."""
+    refuse_orphan()
     began = time.perf_counter()
     folder = folder.resolve() if folder.is_symlink() else folder
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, where the result's folder should go")
     result_folder.clear_leftovers(folder)
     earlier = result_folder.read_record(folder)
-    stems = [name + writing.FORMATS[output.format].suffix for name in job.names]
+    stems = [portable(name + formats.FORMATS[output.format].suffix) for name in job.names]
+    if isinstance(earlier.get("stems"), dict) and not output.overwrite and releases.is_older(earlier):
+        stems = [
+            earlier["stems"].get(name) if portable(str(earlier["stems"].get(name))) == file else file
+            for name, file in zip(job.names, stems, strict=True)
+        ]
     wanted = stems + [POSTERIOR] * output.posterior + [REPORT] * bool(output.reporter)
     identity = {
         "sha256": digest(source) if source.is_file() else None,
-        "settings": json_safe(job.describe() | {"format": output.format}),
+        "settings": json_safe(
+            job.describe() | {"format": output.format} | ({"track": output.track} if output.track else {})
+        ),
         "defaults": releases.left_to_default(job),
     }
     if identity["sha256"] and not output.overwrite and _is_finished(folder, earlier, identity, wanted):
         return earlier, False
     _protect({source.resolve(), *inputs}, folder, [*wanted, *earlier.get("files", ()), RUN_RECORD])
-    recording = from_file(source)
-    form = writing.check_format(output.format, recording.rate, recording.channels)
+    recording = from_file(source, output.track)
+    about = recording.about()
+    form = formats.check_format(output.format, recording.rate, recording.channels, about.layout)
     checked = time.perf_counter()
     with result_folder.staged(folder) as new:
         separator = job.open(recording, REPORT_SECONDS if output.reporter else 0)
         size = recording.frames, recording.channels
         gain = writing.write_stems(
-            [new / name for name in stems], pieces(recording, separator, progress), form, recording.rate, size
+            [new / name for name in stems],
+            pieces(recording, separator, progress),
+            form,
+            recording.rate,
+            size,
+            about,
         )
         separated = time.perf_counter()
-        findings = separator.findings()
+        findings = separator.findings(output.posterior)
         scaled = [
             f"all stems were scaled by {gain:.4g} ({20 * math.log10(gain):.1f} dB), so that none clips"
         ] * (gain != 1)
@@ -131,6 +148,8 @@ def run_file(
                     "rate": recording.rate,
                     "channels": size[1],
                     "frames": size[0],
+                    "layout": about.layout,
+                    "tags": dict(about.tags),
                 },
                 "settings": identity["settings"],
                 "defaults": [name for name in identity["defaults"] if name in identity["settings"]],
@@ -139,7 +158,10 @@ def run_file(
                 "gain": gain,
                 "diagnostics": asdict(findings.diagnostics),
                 "notices": [*recording.notices, *findings.notices, *scaled],
-                **{name: getattr(findings, name) for name in ("chosen", "usage", "activity", "credits")},
+                **{
+                    name: getattr(findings, name)
+                    for name in ("chosen", "grade", "usage", "activity", "credits")
+                },
                 "timings": {"reading": checked - began, "separating": separated - checked},
             }
         )

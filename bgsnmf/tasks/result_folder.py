@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import shutil
-import tempfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from bgsnmf.audio.folders import RUN_RECORD
+from bgsnmf.storage import new_folder
 
 
 def read_record(folder: Path) -> dict[str, Any]:
@@ -71,7 +71,7 @@ def staged(folder: Path) -> Iterator[Path]:
 
     Files there that an earlier run did not write are kept, unless the new result has their name.
     """
-    work = Path(tempfile.mkdtemp(prefix=_prefix(folder), dir=folder.parent))
+    work = new_folder(folder.parent, _prefix(folder))
     try:
         with FileLock(work / "lock"):
             new = work / "new"

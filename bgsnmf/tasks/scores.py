@@ -1,6 +1,5 @@
 """Compare estimated stems with the true ones."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 from bgsnmf.audio.recording import from_array
 from bgsnmf.errors import InputError
 from bgsnmf.spectral.stft import STFT
+from bgsnmf.tasks.bss_eval import bss_eval
 
 PAPER_WINDOW_MS = 23.22
 MEASURES = ("sdr", "si_sdr", "bss_sdr", "bss_sir", "bss_sar", "paper_sir")
@@ -44,19 +44,24 @@ def paper_sir(reference: np.ndarray, estimate: np.ndarray, rate: int) -> float:
     )
 
 
-def bss_eval(references: np.ndarray, estimates: np.ndarray) -> np.ndarray:
-    """(3, sources): SDR, SIR and SAR, as a mean over channels. NaN where BSS-eval meets a silent stem."""
-    from mir_eval.separation import bss_eval_sources
-
-    results = []
-    for truth, guess in zip(np.moveaxis(references, 2, 0), np.moveaxis(estimates, 2, 0), strict=True):
-        if truth.any(axis=1).all() and guess.any(axis=1).all():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # mir_eval announces the module's end
-                results.append(
-                    bss_eval_sources(truth.astype(float), guess.astype(float), compute_permutation=False)[:3]
-                )
-    return np.mean(results, axis=0) if results else np.full((3, len(references)), np.nan)
+def _on_one_scale(stems: list[ArrayLike], rate: int) -> list[np.ndarray]:
+    """Integer samples are at full scale one, unless the floats beside them are plainly in their units."""
+    kinds, arrays = [np.asarray(x).dtype for x in stems], [from_array(x, rate).read() for x in stems]
+    full = [
+        2.0 ** (8 * kind.itemsize - 1) if kind.kind in "iu" and kind.itemsize <= 4 else 0 for kind in kinds
+    ]
+    scaled = [
+        (x / size - (kind.kind == "u")) if size else x
+        for x, size, kind in zip(arrays, full, kinds, strict=True)
+    ]
+    floats, before, after = (
+        max(
+            (float(np.abs(x).max()) for x, size in zip(each, full, strict=True) if bool(size) == whole),
+            default=0,
+        )
+        for each, whole in ((arrays, False), (arrays, True), (scaled, True))
+    )
+    return arrays if floats**2 > before * after else scaled
 
 
 def matching(estimates: Mapping[str, np.ndarray], references: Mapping[str, np.ndarray]) -> dict[str, str]:
@@ -91,9 +96,8 @@ def score(
     """
     if not references:
         raise InputError("there are no references to score against")
-    guesses, truths = (
-        {name: from_array(x, rate).read() for name, x in each.items()} for each in (estimates, references)
-    )
+    arrays = iter(_on_one_scale([*estimates.values(), *references.values()], rate))
+    guesses, truths = ({name: next(arrays) for name in each} for each in (estimates, references))
     shapes = {x.shape for x in (*guesses.values(), *truths.values())}
     if len(shapes) > 1:
         raise InputError(f"the stems differ in (frames, channels): {', '.join(map(str, sorted(shapes)))}")

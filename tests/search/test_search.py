@@ -39,7 +39,9 @@ class Handler(BaseHTTPRequestHandler):
         query = dict(parse_qsl(url.query))
         server.seen.append((url.path, query, self.headers.get("Authorization")))
         if server.failures:
-            return self.reply(server.failures.pop(0), {"detail": f"throttled {KEY}"}, Retry_After="86400")
+            return self.reply(
+                server.failures.pop(0), {"detail": f"throttled {KEY}"}, Retry_After=server.retry_after
+            )
         if url.path.startswith("/clip/"):
             number = int(url.path.split("/")[2])
             return self.reply(*server.broken.get(number, (200, clip(number))))
@@ -58,7 +60,7 @@ class Handler(BaseHTTPRequestHandler):
                 for n in numbers
             ]
             return self.reply(
-                401 if size > 20 else 200,
+                401 if size > 20 or page * size > 240 else 200,
                 {"result_count": server.count, "page_count": -(-server.count // size), "results": results},
             )
         if self.headers.get("Authorization") != f"Token {KEY}":
@@ -83,6 +85,7 @@ def server(monkeypatch, tmp_path):
     server = ThreadingHTTPServer(("127.0.0.1", 0), Handler)
     server.home = f"http://127.0.0.1:{server.server_port}"
     server.seen, server.failures, server.broken, server.count, server.waits = [], [], {}, 3, []
+    server.retry_after = "86400"
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     monkeypatch.setenv("BGSNMF_OPENVERSE_URL", server.home + "/v1/audio/")
     monkeypatch.setenv("BGSNMF_FREESOUND_URL", server.home + "/apiv2/search/")
@@ -115,8 +118,33 @@ def test_back_off_is_bounded(server):
     assert server.waits == [http.LONGEST_WAIT_SECONDS] * 2
     server.failures = [429] * 10
     with pytest.raises(bgsnmf.InputError, match="too many requests") as error:
-        downloads.fetch("dog", "freesound", 1, print)
-    assert len(server.failures) == 6 and KEY not in str(error.value)
+        downloads.fetch("cat", "freesound", 1, print)
+    assert len(server.failures) == 5 and KEY not in str(error.value)
+
+
+def test_the_wait_outlasts_a_limit_per_minute(server):
+    server.failures, server.retry_after = [429] * 4, ""
+    assert downloads.fetch("dog", "freesound", 1, print) and sum(server.waits) > 60
+
+
+@pytest.mark.parametrize(("service", "found"), [("openverse", 240), ("freesound", 260)])
+def test_deep_searches_are_paged_and_not_asked_again(server, service, found, monkeypatch):
+    monkeypatch.setattr(downloads, "_download", lambda session, url: url)
+    server.count, notices = 500, []
+    assert len(downloads.fetch("dog", service, 260, notices.append)) == found
+    assert len(notices) == (found < 260)
+    server.seen.clear()
+    assert len(downloads.fetch("dog", service, 260, notices.append)) == found and not server.seen
+
+
+def test_proxies(server, monkeypatch):
+    monkeypatch.setenv("ALL_PROXY", server.home.replace("http", "socks5"))
+    assert downloads.fetch("dog", "openverse", 1, print)
+    http.client("https://service.example").close()  # nothing is sent
+    monkeypatch.setenv("ALL_PROXY", "socks4://user:secret@127.0.0.1:1")
+    with pytest.raises(bgsnmf.InputError, match="ALL_PROXY must start") as error:
+        http.client("https://service.example")
+    assert "secret" not in str(error.value)
 
 
 def test_broken_downloads_are_skipped_with_a_notice(server, monkeypatch, tmp_path):

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from mir_eval.separation import bss_eval_sources
 
 import bgsnmf
+from bgsnmf.tasks.bss_eval import bss_eval
 
 A, B, NOISE = np.random.default_rng(0).normal(size=(3, 40_000))
 
@@ -24,3 +26,29 @@ def test_a_silent_stem_and_stems_that_do_not_fit():
         bgsnmf.score({"a": A[1:]}, {"a": A}, 8000)
     with pytest.raises(bgsnmf.InputError, match="too few"):
         bgsnmf.score({"a": A}, {"a": A, "b": B}, 8000)
+
+
+def test_integers_are_at_full_scale_unless_the_floats_are_in_their_units():
+    whole, estimate = np.int16(3000 * A), 3000 * (A + 0.1 * NOISE)
+    for reference, scale in ((whole, 2**-15), (whole, 1), (whole.astype(np.int32) << 16, 2**-15)):
+        assert bgsnmf.score({"a": scale * estimate}, {"a": reference}, 8000)["a"]["sdr"] == pytest.approx(
+            20, abs=0.2
+        )
+
+
+def test_a_silent_reference_spoils_only_its_own_scores():
+    scores = bgsnmf.score({"a": A + 0.1 * B, "b": B, "c": NOISE}, {"a": A, "b": B, "c": 0 * A}, 8000)
+    assert scores["a"]["bss_sir"] == pytest.approx(20, abs=0.3) and np.isnan(scores["c"]["bss_sdr"])
+
+
+def test_references_that_are_not_independent():
+    scores = bgsnmf.score({"a": A + 0.1 * NOISE, "b": A + 0.1 * B}, {"a": A, "b": A}, 8000)
+    assert [row["bss_sdr"] for row in scores.values()] == pytest.approx([20, 20], abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_bss_eval_is_mir_evals():
+    truth = np.stack([A, np.convolve(B, [1, 0.9], "same")])
+    guess = np.stack([np.roll(A, 3) + 0.3 * B + 0.1 * NOISE, B - 0.2 * np.roll(A, 40) + NOISE])
+    expected = bss_eval_sources(truth, guess, compute_permutation=False)[:3]
+    np.testing.assert_allclose(bss_eval(truth[..., None], guess[..., None]), expected, atol=1e-4)

@@ -1,0 +1,247 @@
+"""Decode with the FFmpeg that PyAV ships: all of one sound track, each sample at its own time."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import groupby
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from bgsnmf.audio import content
+from bgsnmf.audio.speakers import Layout, layout_of
+from bgsnmf.errors import InputError
+
+# A stream this much shorter than its header says has lost its end. Headers of whole
+# compressed files are often a little off.
+MISSING_SHARE, MISSING_SECONDS = 0.05, 0.25
+SLIP_SECONDS = 0.04  # by which timestamps may stray before the sound follows them
+RESTART_SECONDS = 1.0  # a step back of more than this is a new clock, not an overlap
+BROADCAST_JUMP_SECONDS = 10.0  # and in a broadcast stream, so is a step forward of more than this
+LEAST_PART_SECONDS = 0.2  # a shorter stretch at another rate or layout is a broken frame
+# These have no header, so FFmpeg sees them in files of every kind.
+GUESSED = {"amrnb", "amrwb", "g722", "g723_1", "g729", "gsm", "lmlm4", "codec2raw", "sln", "dfpwm"}
+FRAMED = {"mp3", "aac", "ac3", "eac3", "dts", "loas"}  # frames alone, with lengths estimated from a bit rate
+BROADCAST = {"mpegts", "mpeg", "flv"}
+TIMED = {"matroska", "mov"}
+# These describe the input's coding or level, and would be false of a stem.
+UNCARRIED = re.compile(
+    "encoder|replaygain|r128_|itunsmpb|itunnorm|(major|compatible)_brand|minor_version|handler_name|vendor_id|"
+    "duration|waveformatextensible|md5|_statistics|number_of_|bps|id3v2_priv|metadata_block_picture"
+)
+
+
+class About(NamedTuple):
+    """What a stem takes over from its input, beside the rate."""
+
+    layout: Layout = ()
+    tags: tuple[tuple[str, str], ...] = ()
+
+
+class _Window:
+    """A range of an open file, without the name from which FFmpeg would guess the format."""
+
+    def __init__(self, handle: BinaryIO, start: int, stop: int) -> None:
+        self.handle, self.start, self.size = handle, start, stop - start
+        handle.seek(start)
+
+    def tell(self) -> int:
+        return self.handle.tell() - self.start
+
+    def read(self, count: int) -> bytes:
+        return self.handle.read(max(0, min(count, self.size - self.tell())))
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        place = offset + (0, self.tell(), self.size)[whence]
+        try:
+            return self.handle.seek(self.start + place) - self.start if place >= 0 else -1
+        except (OSError, OverflowError):
+            return -1
+
+
+def _kind(frame: Any) -> tuple[int, str, str]:
+    return frame.sample_rate, frame.layout.name, frame.format.name
+
+
+class FFmpeg:
+    """`track` counts the sound tracks from one. By default the one that the file flags is read."""
+
+    def __init__(self, path: Path, track: int | None = None, *, ignore_length: bool = False) -> None:
+        self.path, self.track = path, track
+        self.links, self.damaged = content.ogg_links(path)
+        self.notes: dict[str, str] = {}
+        self.tags: dict[str, str] = {}
+        self.seconds: Counter[tuple[int, str]] = Counter()  # read at each rate and layout
+        # With no protocol allowed, a playlist cannot make FFmpeg open a URL or another file.
+        self._options = {"protocol_whitelist": "none"} | ({"ignore_length": "1"} if ignore_length else {})
+        first = next((frame for frame in self._frames() if not isinstance(frame, float)), None)
+        if first is None:
+            raise InputError(f"{path}: holds no audio samples")
+        self.rate, self._layout = first.sample_rate, first.layout
+
+    @property
+    def channels(self) -> int:
+        return self._layout.nb_channels
+
+    def about(self) -> About:
+        tags = ((name.lower(), text) for name, text in self.tags.items())
+        return About(
+            layout_of(self._layout.channels), tuple(tag for tag in tags if not UNCARRIED.match(tag[0]))
+        )
+
+    def widen(self) -> bool:
+        """After `chunks`: take the best rate and layout that came up. Return whether they are new."""
+        import av
+
+        parts, before = (
+            [kind for kind, time in self.seconds.items() if time >= LEAST_PART_SECONDS],
+            (self.rate, self.channels),
+        )
+        self.rate = max([self.rate, *(rate for rate, _ in parts)])
+        self._layout = max(
+            [self._layout, *(av.AudioLayout(name) for _, name in parts)], key=lambda x: x.nb_channels
+        )
+        return (self.rate, self.channels) != before
+
+    @contextmanager
+    def _opened(self, link: tuple[int, int]) -> Iterator[Any]:
+        import av
+
+        # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless told otherwise.
+        lenient: dict[str, Any] = (
+            {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+        )
+        with self.path.open("rb") as handle:
+            try:
+                container = av.open(_Window(handle, *link), "r", container_options=self._options, **lenient)
+            except (av.FFmpegError, OSError) as error:
+                raise InputError(f"{self.path}: not an audio file, or too damaged to read") from error
+            with container:
+                if not container.streams.audio or container.format.name in GUESSED:
+                    raise InputError(f"{self.path}: not an audio file (it has no sound track)")
+                yield container
+
+    def _stream(self, container: Any) -> Any:
+        streams = container.streams.audio
+        flagged = next((k for k, stream in enumerate(streams, 1) if int(stream.disposition) & 1), 1)
+        if (self.track or 1) > len(streams):
+            raise InputError(
+                f"{self.path}: there is no sound track {self.track}, as the file has {len(streams)}"
+            )
+        if len(streams) > 1 and self.track is None:
+            names = (
+                f"{k} ({stream.language})" if stream.language else str(k)
+                for k, stream in enumerate(streams, 1)
+            )
+            self.notes["tracks"] = (
+                f"has the sound tracks {', '.join(names)}; read {flagged}. Choose another with --track"
+            )
+        stream = streams[(self.track or flagged) - 1]
+        self.tags = self.tags or dict(stream.metadata) | dict(container.metadata)
+        return stream
+
+    def _decoded(self, container: Any, stream: Any) -> Iterator[Any]:
+        import av
+
+        name, failed, good, end = container.format.name, False, 0, 0.0
+        try:
+            for packet in container.demux(stream):
+                try:
+                    frames = packet.decode()
+                except av.FFmpegError:
+                    failed |= not re.search(
+                        rb"ID3[\2-\4]\0|APETAGEX", bytes(packet)
+                    )  # where files were joined
+                    continue
+                # Tags after the last packet also fail to decode; only a hole is damage.
+                self.damaged |= failed and bool(frames) and good > 0
+                failed, good = failed and not frames, good + packet.size
+                for frame in frames:
+                    end = (
+                        max(end, (frame.time or 0) * (name.partition(",")[0] in TIMED))
+                        + frame.samples / frame.sample_rate
+                    )
+                    yield frame
+        except (av.FFmpegError, OSError):
+            pass  # some whole files end in an error; the length below tells them from cut ones
+        estimated = name in FRAMED | BROADCAST and not (
+            name == "mp3" and content.mp3_states_length(self.path)
+        )
+        if (
+            estimated
+            and name in FRAMED
+            and end < 1
+            and 20 * good < container.size - content.tag_bytes(self.path)
+        ):
+            raise InputError(f"{self.path}: not an audio file, or too damaged to read")
+        stated = float(stream.duration * stream.time_base) if stream.duration else 0.0
+        if not stated and container.duration and len(container.streams) == 1:
+            stated = container.duration / av.time_base
+        self.damaged |= not estimated and stated - end > max(MISSING_SECONDS, MISSING_SHARE * stated)
+
+    def _frames(self) -> Iterator[Any]:
+        """Frames, and between them the seconds of silence to add, or of sound to drop if negative."""
+        for link in self.links:
+            try:
+                with self._opened(link) as container:
+                    yield from self._in_step(container, self._decoded(container, self._stream(container)))
+            except InputError:
+                if link == self.links[0]:
+                    raise
+                self.damaged = True
+
+    def _in_step(self, container: Any, frames: Iterator[Any]) -> Iterator[Any]:
+        name = container.format.name.partition(",")[0]
+        pictures = [
+            stream for stream in container.streams.video if not int(stream.disposition) & 1024
+        ]  # not cover art
+        clock = max(container.start_time or 0, 0) / 1e6 if pictures else None
+        longest = BROADCAST_JUMP_SECONDS if name in BROADCAST else (container.duration or np.inf) / 1e6
+        for frame in frames:
+            if frame.time is not None and (pictures or name in TIMED):
+                slip = 0.0 if clock is None else frame.time - clock
+                if clock is None or abs(slip) > SLIP_SECONDS:
+                    clock = frame.time
+                if abs(slip) > SLIP_SECONDS and -RESTART_SECONDS < slip <= longest:
+                    self.notes["gap"] = (
+                        "its sound does not run evenly; gaps were filled with silence, to keep it in step"
+                    )
+                    yield float(slip)
+            clock = clock if clock is None else clock + frame.samples / frame.sample_rate
+            yield frame
+
+    def _converted(self, frames: Iterator[Any]) -> Iterator[np.ndarray]:
+        """Frames of one kind, at our rate and layout. Mono plays at full level on left and right."""
+        import av
+
+        converter, spread = None, False
+        for frame in frames:
+            if converter is None:
+                spread = frame.layout.nb_channels == 1 < self.channels
+                converter = av.AudioResampler("flt", frame.layout if spread else self._layout, self.rate)
+            self.seconds[frame.sample_rate, frame.layout.name] += frame.samples / frame.sample_rate
+            frame.pts = None
+            yield from (self._samples(part, spread) for part in converter.resample(frame))
+        yield from (self._samples(part, spread) for part in (converter.resample(None) if converter else ()))
+
+    def _samples(self, frame: Any, spread: bool) -> np.ndarray:
+        samples = frame.to_ndarray().reshape(frame.samples, -1)
+        return samples * (np.arange(self.channels) < 2) if spread else samples
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        surplus = 0
+        for kind, items in groupby(
+            self._frames(), lambda item: None if isinstance(item, float) else _kind(item)
+        ):
+            if kind is None:
+                surplus -= round(sum(items) * self.rate)
+                while surplus < 0:
+                    silence = np.zeros((min(-surplus, 1 << 16), self.channels), np.float32)
+                    surplus += len(silence)
+                    yield silence
+            for chunk in self._converted(items):
+                chunk, surplus = chunk[surplus:], max(surplus - len(chunk), 0)
+                if len(chunk):
+                    yield chunk

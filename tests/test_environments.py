@@ -1,0 +1,88 @@
+"""Other people's processes: 64-bit JAX, forks, a broken cache and an unwritable home."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+KEEP = "from bgsnmf.cli.runtime import keep_compiled_code; keep_compiled_code()\n"
+EVERYTHING = """
+import jax, numpy as np, numpyro, sounds, bgsnmf
+from numpyro.infer import MCMC
+numpyro.enable_x64()
+X, mix = np.random.default_rng(0).poisson(5, (6, 9)) * 1.0, sounds.hum(0) + sounds.hiss(0)
+examples, few = {"a": sounds.hum(1), "b": sounds.hiss(1)}, dict(chains=1, draws=2, warmup=2)
+penalties = [bgsnmf.L1(1), bgsnmf.GroupSparsity([0, 1], 1, gamma=1), bgsnmf.FrameSparsity([0, 1], 1, 1)]
+mcmc = MCMC(bgsnmf.BGSGibbs(), num_warmup=1, num_samples=2, progress_bar=False)
+mcmc.run(jax.random.key(0), bgsnmf.audio_problem(mix, 8000))
+song = bgsnmf.separate(mix, 8000, bass=True, **few)
+table = bgsnmf.BayesianNMF(2, likelihood="negative-binomial", **few).fit(X)
+jobs = [
+    *(bgsnmf.separate(mix, 8000, method=method) for method in ("nmf", "gnmf")),
+    bgsnmf.separate(mix, 8000, method="bgs-lp", **few),
+    *(bgsnmf.extract(mix, 8000, examples, method=name, atoms=3) for name in ("kl", "joined", "asna")),
+    bgsnmf.extract(mix, 8000, {"a": bgsnmf.learn((sounds.hum(1), 8000))}, background=True),
+    *(bgsnmf.blind(mix, 8000, method=method, preset="fast") for method in ("solo", "gis")),
+]
+results = [
+    bgsnmf.nmf(X, 2, divergence="is", penalty=penalties).weights,
+    *(bgsnmf.sparse_code(X, X, method=name).weights for name in ("asna", "multiplicative", "dna")),
+    bgsnmf.fit(X, **few).common, table.transform(X), table.score(X), table.sample_prior_predictive(X),
+    table.posterior_.log_likelihood["X"], song.error_bound(0.9).values, mcmc.get_samples()["common_bases"],
+    *(stem for job in (song, *jobs) for stem in job.stems.values()),
+]
+assert all(np.isfinite(each).all() and np.any(each) for each in results)
+"""
+FORK = """
+import multiprocessing, jax, numpy as np
+{early}
+def work():
+    import bgsnmf
+    return bgsnmf.nmf(np.ones((3, 4)), 1).iterations
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(work).get(100)
+jax.numpy.ones(3).sum().block_until_ready()
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    pool.apply_async(work).get(30)
+"""
+
+
+def run(code, **environment):
+    paths = {"PYTHONPATH": os.pathsep.join(sys.path)}
+    return subprocess.run(
+        [sys.executable, "-c", code],
+        capture_output=True,
+        text=True,
+        env=os.environ | paths | environment,
+        timeout=900,
+    )
+
+
+@pytest.mark.slow
+def test_the_whole_api_in_64_bit_mode():
+    process = run(KEEP + EVERYTHING)
+    assert process.returncode == 0, process.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+@pytest.mark.parametrize("early", ["import bgsnmf", ""])
+def test_a_worker_forked_after_jax_started_fails_at_once(early):
+    last = run(FORK.format(early=early)).stderr.splitlines()[-1]
+    assert last.startswith("RuntimeError") and "spawn" in last
+
+
+def test_the_cache_of_compiled_code_heals(tmp_path):
+    code = KEEP + "import jax; jax.jit(lambda x: x + 1)(1.0); jax.jit(lambda x: x * 2)(1.0)"
+    assert run(code, BGSNMF_CACHE=str(tmp_path)).returncode == 0
+    first, second = sorted((tmp_path / "jax").glob("*-cache"))
+    first.write_bytes(first.read_bytes()[:40])
+    second.with_name(second.name.replace("-cache", "-atime")).unlink()
+    assert "Error" not in run(code, BGSNMF_CACHE=str(tmp_path)).stderr and first.stat().st_size > 40
+
+
+def test_an_unwritable_home(tmp_path):
+    (tmp_path / "file").touch()  # even root can make no folder under a file
+    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "BGSNMF_CACHE"), str(tmp_path / "file" / "home"))
+    process = run(KEEP + "from bgsnmf.bayes.inference_data import arviz; arviz().rhat", **places)
+    assert process.returncode == 0, process.stderr
