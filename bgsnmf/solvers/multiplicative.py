@@ -17,9 +17,10 @@ from bgsnmf.solvers.divergences import DIVERGENCES, Divergence
 from bgsnmf.solvers.penalties import Penalty
 
 FLOOR = 1e-9  # added to both the data and the model: the IS divergence is infinite at zero
-# A weight stays below this many times its frame's sum. The relative penalty rewards growth without
-# bound, and at a large strength the IS divergence charges too little for it.
-CEILING = 1e4
+# A penalty that rewards growth does so without bound, and the IS divergence charges a narrow atom too
+# little for it. So a weight stays below its frame's sum times the penalty's ceiling, and all of them
+# together below this many times the sum of those ceilings.
+MASS_OVER_CEILING = 1.45
 UNROLLED = 12  # atoms up to which WH is written out as a sum, which XLA fuses with what follows
 
 
@@ -83,6 +84,14 @@ def _multiplier(positive: Array, negative: Array, exponent: float) -> Array:
     return jnp.sqrt(ratio) if exponent == 0.5 else ratio**exponent
 
 
+def _bounded(data: Array, H: Array, penalties: tuple[Penalty, ...]) -> Array:
+    if not penalties:
+        return H
+    ceilings = jnp.min(jnp.array([each.ceiling() for each in penalties])) * (data + FLOOR).sum(axis=0)
+    H = jnp.minimum(H, ceilings)
+    return H * jnp.minimum(1, MASS_OVER_CEILING * ceilings.sum() / H.sum())
+
+
 def update(
     data: Array,
     factors: Factors,
@@ -94,14 +103,16 @@ def update(
     """Update the weights, then the atoms marked in `free`."""
     W, H = factors
     H = H * _multiplier(*weight_gradient(data, factors, divergence, penalties), exponent)
-    if penalties:
-        H = jnp.minimum(H, CEILING * (data + FLOOR).sum(axis=0))
-    if free is None:
-        return Factors(W, H)
-    moved = W * _multiplier(*atom_gradient(data, Factors(W, H), divergence, penalties), exponent)
-    sums = moved.sum(axis=0)
-    changed = free & (sums > 0)
-    return Factors(jnp.where(changed, moved / sums, W), H * jnp.where(free, sums, 1)[:, None])
+    if free is not None:
+        moved = W * _multiplier(
+            *atom_gradient(data, Factors(W, _bounded(data, H, penalties)), divergence, penalties), exponent
+        )
+        sums = moved.sum(axis=0)
+        W, H = (
+            jnp.where(free & (sums > 0), moved / sums, W),
+            _bounded(data, H, penalties) * jnp.where(free, sums, 1)[:, None],
+        )
+    return Factors(W, _bounded(data, H, penalties))
 
 
 @partial(tuned_jit, static_argnames=("divergence", "exponent", "iterations", "every"))

@@ -18,6 +18,7 @@ from bgsnmf.arrays import matmul
 from bgsnmf.errors import InputError
 
 TINY = 1e-20  # keeps the norm of a source that has no weight inside the logarithm
+LOOSE_CEILING, TIGHT_CEILING = 1e4, 2.0
 
 
 class Penalty:
@@ -40,6 +41,10 @@ class Penalty:
 
     def check(self, atoms: int) -> None:
         """Raise InputError unless the penalty fits this many atoms."""
+
+    def ceiling(self) -> Array | float:
+        """The most that one weight may be, in units of its frame's sum."""
+        return LOOSE_CEILING
 
     def value(self, weights: Array) -> Array:
         raise NotImplementedError
@@ -116,6 +121,11 @@ class GroupSparsity(Penalty):
 
     def check(self, atoms: int) -> None:
         _check_length(self.groups, atoms)
+
+    def ceiling(self) -> Array:
+        return jnp.where(
+            (jnp.asarray(self.gamma) * jnp.asarray(self.strength)).max() > 0, TIGHT_CEILING, LOOSE_CEILING
+        )
 
     def _terms(self, weights: Array) -> tuple[Array, ...]:
         """Per atom: λ, γ, its share of its group's term, ‖H_jg‖₁, ‖H_j‖₁, and what is added to ‖H_jg‖₁."""

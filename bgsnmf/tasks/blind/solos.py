@@ -1,15 +1,14 @@
 """Find where each source plays alone.
 
-Averaged over a second, a mixture's spectral envelope lies between those of its sources. The solos
+Averaged over a second or so, a mixture's spectral envelope lies between those of its sources. The solos
 are therefore the corners of the cloud of envelopes.
 """
 
 import numpy as np
 
-ENVELOPE_SECONDS = 1.0
+ENVELOPE_SECONDS = 1.4
 ENVELOPE_BAND = 0.25  # of the frequency
 QUIET = 0.03  # of the mean power; quieter stretches are no one's solo
-COMPRESSION = 0.5
 
 
 def envelopes(power: np.ndarray, hz: np.ndarray, hop_seconds: float) -> np.ndarray:
@@ -21,11 +20,11 @@ def envelopes(power: np.ndarray, hz: np.ndarray, hop_seconds: float) -> np.ndarr
     return np.lib.stride_tricks.sliding_window_view(padded, 2 * half + 1, axis=0).mean(axis=2)
 
 
-def purity(envelope: np.ndarray, sources: int) -> np.ndarray:
+def purity(envelope: np.ndarray, sources: int, compression: float) -> np.ndarray:
     """(sources, frames): how near each frame is to each corner; −inf where it is quiet."""
     level = envelope.sum(axis=1)
     loud = level >= QUIET * level.mean()
-    shapes = (envelope / (level[:, None] + 1e-300)) ** COMPRESSION
+    shapes = (envelope / (level[:, None] + 1e-300)) ** compression
     shapes = shapes / (np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-300)
     shapes = shapes - shapes[loud].mean(axis=0)
     points = shapes @ np.linalg.svd(shapes[loud], full_matrices=False)[2][: sources - 1].T

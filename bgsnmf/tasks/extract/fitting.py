@@ -67,7 +67,14 @@ class Fitter:
     ) -> Factors:
         moving = free if free.any() else None
         return descend(
-            data, start, moving, penalties, divergence=self.recipe.divergence, iterations=steps, every=steps
+            data,
+            start,
+            moving,
+            penalties,
+            divergence=self.recipe.divergence,
+            iterations=steps,
+            every=steps,
+            exponent=self.recipe.exponent,
         ).factors
 
     def _sparse_code(self, data: np.ndarray, atoms: np.ndarray, strength: float) -> Factors:
@@ -104,7 +111,13 @@ class Fitter:
             if choosing
             else [usual * (TRIED[1] if recipe.choose and self.strength is None else 1)]
         )
-        fits = thread_map(lambda strength: fit(0, strength), strengths)
+        fits = [fit(0, strengths[0])]
+        fits += thread_map(  # the stronger ones go on from the first
+            lambda strength, first=fits[0]: self._descend(
+                padded, first, free, self._penalties(strength, data.size, extra), recipe.fit_iterations // 2
+            ),  # type: ignore[misc]
+            strengths[1:],
+        )
         if choosing:
             losses = [float(objective(padded, each, DIVERGENCES[recipe.divergence], ())) for each in fits]
             passed = [k for k, loss in enumerate(losses) if k == 0 or loss <= (1 + LOSS_ALLOWED) * losses[0]]

@@ -15,6 +15,7 @@ from bgsnmf.spectral.wiener import wiener_masks
 from bgsnmf.tasks.extract import learning
 from bgsnmf.tasks.extract.dictionary import Dictionary
 from bgsnmf.tasks.extract.fitting import Atoms, Fitter
+from bgsnmf.tasks.extract.memory import remembered
 from bgsnmf.tasks.extract.methods import DEFAULT, RECIPES
 from bgsnmf.tasks.extract.ranking import top_examples
 from bgsnmf.tasks.extract.sources import Clip, Finder, Source, check_names
@@ -51,7 +52,7 @@ def learn_source(
             recipe.ranking,
             analysis,
         )
-    return learning.learn_dictionary(clips, method, analysis, rate, atoms, checks.seed(seed), notices.append)
+    return remembered(clips, method, analysis, rate, atoms, checks.seed(seed), notices.append)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,7 @@ class Extract:
     gamma: float | None = None
     atoms: int | None = None
     seed: int = 0
+    exponent: float | None = None
     notices: tuple[str, ...] = field(default=(), kw_only=True)
     _learnt: dict[int, tuple[list[Dictionary], list[str]]] = field(default_factory=dict)
 
@@ -84,6 +86,8 @@ class Extract:
             )
         checks.choice("preset", self.preset, PRESETS)
         checks.seed(self.seed)
+        if self.exponent not in (None, 0.5, 1):
+            raise InputError(f"exponent must be 0.5 or 1, not {self.exponent!r}")
         if self.atoms is not None:
             checks.count("atoms", self.atoms, 1, checks.MAX_ATOMS)
         for name, applies in (("sparsity", any(recipe.strengths)), ("gamma", recipe.groups)):
@@ -128,7 +132,7 @@ class Extract:
         }
         settings = {
             name: getattr(self, name)
-            for name in ("background", "preset", "sparsity", "gamma", "atoms", "seed")
+            for name in ("background", "preset", "sparsity", "gamma", "atoms", "seed", "exponent")
         }
         return {
             "job": "extract",
@@ -176,7 +180,7 @@ class NamedSeparator:
         stft, bands = self.analysis.grid(self.rate)
         self.hz = bands.frequencies
         self.covered = self._covered_bands()
-        recipe = RECIPES[job.method_name]
+        recipe = replace(RECIPES[job.method_name], exponent=job.exponent)
         recipe = recipe if job.gamma is None else replace(recipe, gamma=job.gamma)
         self.fitter = Fitter(self._joined_atoms(), recipe, job.background, job.sparsity, job.preset)
         self.blocks = plan(recording.frames, (BLOCK_FRAMES - 1) * stft.hop + 1, OVERLAP_FRAMES * stft.hop)
@@ -243,7 +247,7 @@ class NamedSeparator:
         )
         return spectrogram.stems(np.mean([self._masks(*fit) for fit in fits], axis=0))
 
-    def findings(self) -> Findings:
+    def findings(self, posterior: bool = True) -> Findings:
         usage, credits = {}, {}
         for j, (name, dictionary) in enumerate(zip(self.job.sources, self.dictionaries, strict=True)):
             used = self.mass[self.fitter.atoms.sources == j] @ dictionary.origin

@@ -15,6 +15,7 @@ class Recipe:
     atoms: int  # per example if universal, else per source
     learn_iterations: int
     fit_iterations: int = 100
+    exponent: float | None = None  # of the updates that fit the mixture; by default the divergence's own
     ranking: str | None = None  # how the top examples are picked: "time" or "features"
     groups: tuple[str, ...] = ()  # "block", "component" or both
     gamma: float = 0.0

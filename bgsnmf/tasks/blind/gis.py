@@ -1,0 +1,104 @@
+"""The method `gis`: the best of several starts, at the (a, λ) whose fit looks most like the model's noise."""
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bgsnmf.solvers import group_is
+from bgsnmf.solvers.factorisation import random_atoms, random_weights
+from bgsnmf.solvers.multiplicative import Factors, descend
+from bgsnmf.solvers.penalties import FrameSparsity
+from bgsnmf.spectral.wiener import wiener_masks
+from bgsnmf.tasks.blind.learner import Heard, Learner, padded
+
+# λ and a, per band: a frame's divergence and its weights both grow with the bands.
+STRENGTHS, OFFSETS = (0.01, 0.03, 0.1, 0.3), (0.001, 0.1)
+GROUPING_OFFSET = 0.01
+PLAIN_ITERATIONS, ITERATIONS, LAST_ITERATIONS = 80, 40, 10
+# Of each source, in a warm start. With more, each is one note, and single notes do not sound together
+# often enough to show which source they belong to.
+FIRST_ATOMS = 3
+
+
+class Gis(Learner):
+    def __init__(self, job: Any, heard: Heard, starts: int, rng: np.random.Generator) -> None:
+        self.job, self.rng, warm = job, rng, job.start == "warm"
+        self.groups = np.repeat(np.arange(job.sources), min(job.atoms, FIRST_ATOMS) if warm else job.atoms)
+        data, size = padded(heard.power), len(self.groups)
+        first = Factors(
+            *(
+                np.stack([make(rng, data, size) for _ in range(starts)])
+                for make in (random_atoms, random_weights)
+            )
+        )
+        settings = itertools.product(
+            [len(data) * each for each in STRENGTHS] if job.sparsity is None else [job.sparsity],
+            [len(data) * each for each in OFFSETS] if job.offset is None else [job.offset],
+        )
+        if warm:
+            grouping = FrameSparsity(self.groups, 0, GROUPING_OFFSET * len(data))
+            first = group_is.warm_starts(data, first, grouping, PLAIN_ITERATIONS, job.exponent)
+        best = group_is.choose(
+            data,
+            first,
+            [FrameSparsity(self.groups, *each) for each in settings],
+            ITERATIONS if warm else ITERATIONS + PLAIN_ITERATIONS,
+            job.exponent,
+            lambda fit: heard.ks_statistic((fit.atoms @ fit.weights).T),
+            rounds=1 if warm else group_is.ROUNDS,
+        )[0]
+        (self.atoms, weights), self.penalty = best.factors, best.penalty
+        if size < job.sources * job.atoms:
+            self.atoms, weights = self._split(data, best.factors)
+        self.levels = self._levels(weights[:, : len(heard.power)])
+
+    def _split(self, data: np.ndarray, fit: Factors) -> Factors:
+        """Give each source all its atoms, as noisy copies of its first ones, and go on."""
+        job = self.job
+        copied = (np.arange(job.atoms) % FIRST_ATOMS + FIRST_ATOMS * np.arange(job.sources)[:, None]).ravel()
+        W, H = (
+            x * self.rng.uniform(0.8, 1.2, x.shape).astype(np.float32)
+            for x in (fit.atoms[:, copied], fit.weights[copied])
+        )
+        self.groups = self.groups[copied]
+        self.penalty = replace(self.penalty, groups=self.groups)
+        first, free = (
+            Factors(W / W.sum(axis=0), H / np.bincount(copied)[copied, None].astype(np.float32)),
+            np.ones(len(H), bool),
+        )
+        run = descend(
+            data,
+            first,
+            free,
+            (self.penalty,),
+            divergence="is",
+            iterations=LAST_ITERATIONS,
+            exponent=job.exponent,
+        )
+        return Factors(*map(np.asarray, run.factors))
+
+    def _levels(self, weights: np.ndarray) -> np.ndarray:
+        return np.stack(
+            [
+                weights[own].T @ self.atoms[:, own].T
+                for own in self.groups == np.arange(self.job.sources)[:, None]
+            ]
+        )
+
+    def masks(self, power: np.ndarray | None) -> np.ndarray:
+        if power is None:
+            return wiener_masks(self.levels)
+        data = padded(power)
+        first = Factors(self.atoms, random_weights(self.rng, data, len(self.groups)))
+        run = descend(
+            data,
+            first,
+            None,
+            (self.penalty,),
+            divergence="is",
+            iterations=ITERATIONS,
+            exponent=self.job.exponent,
+        )
+        return wiener_masks(self._levels(np.asarray(run.factors.weights)[:, : len(power)]))

@@ -1,0 +1,150 @@
+"""The method `solo`: learn each source where it plays alone, and decide in each frame who plays.
+
+A penalty on each frame's sources would also favour one of them where all really play. Here a frame is
+fitted with each set of sources, and the best path through those sets says which may take part.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from bgsnmf.arrays import pad_to
+from bgsnmf.parallel import thread_map
+from bgsnmf.solvers.factorisation import random_atoms, random_weights
+from bgsnmf.solvers.multiplicative import Factors, descend
+from bgsnmf.solvers.penalties import FrameSparsity
+from bgsnmf.spectral.wiener import wiener_masks
+from bgsnmf.tasks.blind import solos
+from bgsnmf.tasks.blind.learner import Heard, Learner, padded
+
+ROUNDS = 2  # of learning from the solos, and finding them anew
+ITERATIONS, TRIAL_ITERATIONS = 24, 12
+SOLO_SHARES = (0.16, 0.32)  # of the frames, over all sources: the range that the starts take as solos
+WORST_FRAME = 1.5  # the most that one frame counts against a set, as a log ratio of divergences
+OFFSET = 0.01  # a, per band, of a penalty that the user asks for
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Chosen by `training/solos.py`."""
+
+    premium: float = 0.15  # what one source more costs a frame, as a log ratio of divergences
+    change: float = 4.0  # what a change of the set costs, in the same unit
+    mask_power: float = 1.6  # of the magnitudes
+    compression: float = 0.25  # the power of the envelopes in which solos are sought
+
+
+def best_path(costs: np.ndarray, change: float) -> np.ndarray:
+    """Viterbi's, through (frame, state), where any change of state has one cost."""
+    total, origins = costs[0], []
+    for row in costs[1:]:
+        origins.append(np.where(total.min() + change < total, total.argmin(), np.arange(len(total))))
+        total = np.minimum(total, total.min() + change) + row
+    return np.array(
+        [
+            *itertools.accumulate(
+                reversed(origins), lambda state, origin: origin[state], initial=total.argmin()
+            )
+        ][::-1]
+    )
+
+
+class Solo(Learner):
+    def __init__(
+        self, job: Any, heard: Heard, starts: int, rng: np.random.Generator, tuning: Tuning = Tuning()
+    ) -> None:
+        self.job, self.tuning, self.sizes = job, tuning, heard.bands.sizes.astype(np.float32)
+        count, self.groups = job.sources, np.repeat(np.arange(job.sources), job.atoms)
+        sizes = (1, 2, count) if count <= 4 else (1, count)
+        self.sets = np.array(
+            [
+                np.isin(range(count), each)
+                for size in sorted(set(sizes))
+                for each in itertools.combinations(range(count), size)
+            ]
+        )
+        self.penalty = FrameSparsity(self.groups, job.sparsity or 0, job.offset or OFFSET * len(self.sizes))
+        self.scale, self.seed = (
+            float(np.sqrt(heard.power * self.sizes).mean()) or 1.0,
+            int(rng.integers(2**31)),
+        )
+        envelopes = [
+            solos.envelopes(power * self.sizes, heard.bands.frequencies, heard.hop_seconds)
+            for power in heard.powers
+        ]
+        nearness = solos.purity(np.concatenate(envelopes), count, tuning.compression)
+        shares = np.geomspace(*SOLO_SHARES, 2 * starts + 1)[1::2] / count
+        data = self._magnitudes(heard.power)
+        learnt = thread_map(
+            lambda k: self._learn(data, solos.solo_frames(nearness, shares[k]), k), range(starts)
+        )
+        self.atoms = [atoms for atoms, _ in learnt]
+        self.fits = [self._parts(data, atoms, playing) for atoms, playing in learnt]
+        self.levels = (np.mean(self.fits, axis=0) * self.scale) ** 2 / self.sizes
+
+    def _magnitudes(self, power: np.ndarray) -> np.ndarray:
+        return padded(np.sqrt(power * self.sizes) / self.scale)
+
+    def _fit(
+        self, data: np.ndarray, atoms: np.ndarray, playing: np.ndarray, steps: int, learn: bool = False
+    ) -> Factors:
+        """Only the sources that are `playing`, (source, frame or 1), get weights."""
+        weights = random_weights(np.random.default_rng(self.seed), data, len(self.groups))
+        weights *= (playing if playing.shape[1] == 1 else pad_to(playing, data.shape[1], axis=1))[self.groups]
+        free, penalties = (
+            np.ones(len(self.groups), bool) if learn else None,
+            (self.penalty,) * bool(self.penalty.strength),
+        )
+        options = {"divergence": "kl", "iterations": steps, "every": steps, "exponent": self.job.exponent}
+        return Factors(
+            *map(
+                np.asarray,
+                descend(
+                    data * weights.any(axis=0), Factors(atoms, weights), free, penalties, **options
+                ).factors,
+            )
+        )
+
+    def _playing(self, data: np.ndarray, atoms: np.ndarray) -> np.ndarray:
+        """(source, frame)"""
+        real = data[:, : np.count_nonzero(data.any(axis=0))]
+        own = (xlogy(real, real) - real).sum(axis=0)
+        models = (
+            atoms @ self._fit(data, atoms, each[:, None], TRIAL_ITERATIONS).weights[:, : len(own)] + 1e-6
+            for each in self.sets
+        )
+        costs = np.log(
+            [
+                np.maximum(own + (model - real * np.log(model)).sum(axis=0), 0)
+                + 1e-3 * (1 + real.sum(axis=0))
+                for model in models
+            ]
+        ).T
+        costs = np.minimum(costs - costs.min(axis=1, keepdims=True), WORST_FRAME) + self.tuning.premium * (
+            self.sets.sum(axis=1) - 1
+        )
+        return self.sets[best_path(costs, self.tuning.change)].T
+
+    def _learn(self, data: np.ndarray, purest: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:
+        atoms, alone = random_atoms(np.random.default_rng([self.seed, start]), data, len(self.groups)), purest
+        for _ in range(ROUNDS):
+            atoms = self._fit(data, atoms, alone, ITERATIONS, learn=True).atoms
+            playing = self._playing(data, atoms)
+            alone = purest | (playing & (playing.sum(axis=0) == 1))
+        return atoms, playing
+
+    def _parts(self, data: np.ndarray, atoms: np.ndarray, playing: np.ndarray) -> np.ndarray:
+        weights = self._fit(data, atoms, playing, ITERATIONS).weights[:, : playing.shape[1]]
+        return np.stack(
+            [weights[own].T @ atoms[:, own].T for own in self.groups == np.arange(len(playing))[:, None]]
+        )
+
+    def masks(self, power: np.ndarray | None) -> np.ndarray:
+        fits = self.fits
+        if power is not None:
+            data = self._magnitudes(power)
+            fits = thread_map(lambda atoms: self._parts(data, atoms, self._playing(data, atoms)), self.atoms)
+        return np.mean([wiener_masks(parts, self.tuning.mask_power) for parts in fits], axis=0)

@@ -1,0 +1,84 @@
+"""Choose the constants of the method solo one at a time. Each fold is scored with the others' choice."""
+
+import argparse
+import itertools
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import turn_cases
+from remix import RATE
+
+from bgsnmf.audio.recording import from_array
+from bgsnmf.cli.runtime import keep_compiled_code
+from bgsnmf.tasks.blind.job import Blind, analysis, hear
+from bgsnmf.tasks.blind.solo import Solo, Tuning
+
+FIRST = Tuning(0.15, 4.0, 1.6, 0.25)
+TRIED = {"premium": (0.1, 0.2), "change": (8.0,), "mask_power": (1.2,), "compression": (0.5,)}
+CLEAN_DB = 25  # no case counts for more than this
+
+
+def prepared(truth):
+    """What the SI-SDR of any mask needs."""
+    stft, bands = analysis(RATE)
+    spectra = np.stack([stft.forward(stem.astype(np.float32)) for stem in truth.values()])
+    products = bands.pool((spectra * spectra.sum(axis=0).conj()).real) * bands.sizes.astype(np.float32)
+    return (
+        hear(from_array(sum(truth.values()), RATE))[0],
+        products,
+        np.square(np.abs(spectra)).sum(axis=(1, 2)),
+    )
+
+
+def si_sdr(case, tuning):
+    heard, products, energies = case
+    masks = Solo(Blind(len(energies)), heard, 1, np.random.default_rng(0), tuning).masks(None)
+    target = np.einsum("itf,jtf->ij", products, masks) ** 2 / energies[:, None]
+    pairs = 10 * np.log10(
+        target
+        / np.maximum((masks**2 * products.sum(axis=0)).sum(axis=(1, 2)) - target, 1e-4 * target + 1e-20)
+        + 1e-6
+    )
+    return max(pairs[range(len(pairs)), order].mean() for order in itertools.permutations(range(len(pairs))))
+
+
+def main(data):
+    groups = turn_cases.groups(data)
+    folds = np.array([fold for fold, _ in groups])
+    cases = [
+        [prepared(turn_cases.taking_turns(stems, overlap)) for overlap in turn_cases.OVERLAPS]
+        for _, stems in groups
+    ]
+
+    @cache
+    def scores(tuning):
+        found = np.array([[si_sdr(case, tuning) for case in each] for each in cases])
+        print(tuning, found.mean(axis=0).round(2), flush=True)
+        return found
+
+    def chosen(seen):
+        def best(name):
+            values = getattr(FIRST, name), *TRIED[name]
+            return max(
+                values,
+                key=lambda x: (
+                    np.minimum(scores(replace(FIRST, **{name: x}))[seen], CLEAN_DB) @ [0.5, 1, 1]
+                ).mean(),
+            )
+
+        return Tuning(**{name: best(name) for name in TRIED})
+
+    held = np.concatenate([scores(chosen(folds != fold))[folds == fold] for fold in np.unique(folds)])
+    print(
+        "cross-validated, at each overlap:", held.mean(axis=0).round(2), "worst:", held.min(axis=0).round(2)
+    )
+    print("on all:", chosen(folds >= 0))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder of multitracks")
+    keep_compiled_code()
+    main(parser.parse_args().data)
