@@ -13,6 +13,8 @@ import soundfile
 from bgsnmf.cli.runtime import keep_compiled_code
 from bgsnmf.tasks.scores import matching, sdr, si_sdr
 
+sys.path.append(str(Path(__file__).parent.parent / "training"))  # its cases are used here too
+
 RATE = 44_100  # of songs, pairs and blind
 COMMAND = [sys.executable, "-m", "bgsnmf"]
 FIGURES = Path(__file__).parent.parent / "docs" / "images"

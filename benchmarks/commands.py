@@ -12,6 +12,7 @@ import soundfile
 from cases import COMMAND, RATE, load, measured, mixture, row, run_parts, write_song
 
 from bgsnmf.audio import writing
+from bgsnmf.audio.formats import FORMATS
 from bgsnmf.audio.recording import from_file
 
 PEER = """
@@ -91,7 +92,7 @@ def large_stem(data):
     piece = np.random.default_rng(0).uniform(-1, 1, (1, 2**22, 2)).astype(np.float32)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "stem.wav"
-        writing.write_stems([path], [piece] * 130, writing.FORMATS["wav"], RATE, (130 * 2**22, 2))
+        writing.write_stems([path], [piece] * 130, FORMATS["wav"], RATE, (130 * 2**22, 2))
         intact = np.array_equal(soundfile.read(path, start=129 * 2**22, dtype="float32")[0], piece[0])
         row("GB, format, end intact", path.stat().st_size / 1e9, soundfile.info(path).format, intact)
 

@@ -131,8 +131,8 @@ def samson(data):
 def pbmc_ifnb(data):
     X, about = read(data, "pbmc_ifnb"), samples(data, "pbmc_ifnb")
     rank = about["liger_cluster"].nunique()
-    ours = fitted(X, about["group"], n_components=rank, n_individual=1)
-    found = [ours.transform(X, about["group"]).argmax(axis=1)]
+    ours = fitted(X, n_components=rank)
+    found = [ours.transform(X).argmax(axis=1)]
     found += [largest(each.fit_transform(X), each.components_) for each in peers(rank)]
     row(
         f"adjusted Rand index at rank {rank}; scikit-learn's",

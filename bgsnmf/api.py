@@ -10,16 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bgsnmf import checks
-from bgsnmf.audio.recording import Recording, from_array, from_file
+from bgsnmf.audio.recording import Recording, from_array, recording_of
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.errors import InputError, warn
-from bgsnmf.spectral.wiener import Spectrogram
+from bgsnmf.forks import refuse_orphan
 from bgsnmf.tasks.blind.job import Blind
 from bgsnmf.tasks.extract.dictionary import Dictionary
 from bgsnmf.tasks.extract.job import Extract, learn_source
 from bgsnmf.tasks.extract.methods import DEFAULT
 from bgsnmf.tasks.extract.sources import Finder
-from bgsnmf.tasks.separate.job import Separate, example_excerpt
+from bgsnmf.tasks.separate.examples import example_of
+from bgsnmf.tasks.separate.job import Separate
 from bgsnmf.tasks.stream import Job, gather
 from bgsnmf.views.separation import Separation
 
@@ -27,16 +28,10 @@ File = str | os.PathLike[str]
 
 
 def _run(job: Job, recording: Recording, shape: tuple[int, ...]) -> Separation:
+    refuse_orphan()
     separator = job.open(recording, math.inf)
     stems = dict(zip(job.names, gather(recording, separator).reshape(-1, *shape), strict=True))
     return Separation(stems=stems, rate=recording.rate, settings=job.describe(), **vars(separator.findings()))
-
-
-def _recording(given: Any, rate: int | None) -> Recording:
-    """From a file, (audio, rate), or audio at `rate`."""
-    if isinstance(given, str | os.PathLike):
-        return from_file(given)
-    return from_array(*given) if isinstance(given, tuple) and len(given) == 2 else from_array(given, rate)
 
 
 def separate(
@@ -46,10 +41,13 @@ def separate(
     method: str = "bgs",
     preset: str = "default",
     chains: int | None = None,
-    draws: int | None = None,
+    draws: int | str | None = None,
     warmup: int | None = None,
     keep_factors: int = 0,
     rhythm_example: Any = None,
+    harmonic_example: Any = None,
+    bass: bool = False,
+    sample: str | None = None,
     seed: int = 0,
 ) -> Separation:
     """Separate the drums ("rhythmic") from the rest ("harmonic").
@@ -60,18 +58,23 @@ def separate(
         method: "bgs"; the paper's "bgs-lsm" or "bgs-lp"; or its baselines "nmf", "bnmf", "nmpcf", "gnmf".
         preset: "fast" (no posterior), "default" or "best". It sets the next three unless they are given.
         chains: Independent chains.
-        draws: Sweeps kept in each chain.
+        draws: Sweeps kept in each chain, or "auto" to sample each block until it converges, up to a cap.
         warmup: Sweeps discarded before those.
         keep_factors: Store the factors of every n-th draw in the group `factors`; 0 stores none.
-        rhythm_example: A drums-only clip: a file, (audio, rate), or audio at `rate`.
+        rhythm_example: The drums alone: a file, (audio, rate), audio at `rate`, or (start, stop) in
+            seconds of `audio`.
+        harmonic_example: Likewise the rest alone. The paper's methods start from both.
+        bass: Take the bass out of "harmonic", into a third stem "bass".
+        sample: "weights" holds all bases at the point fit, "common" also samples the drums' bases, and
+            "all" holds nothing. By default "weights", and "common" under the preset "best".
         seed: The same seed gives the same stems.
 
     >>> drums = separate(audio, 44100).stems["rhythmic"]
     """
     recording = from_array(audio, rate)
-    example = None if rhythm_example is None else example_excerpt(_recording(rhythm_example, rate))
+    drums, rest = (example_of(each, rate) for each in (rhythm_example, harmonic_example))
     return _run(
-        Separate(method, preset, chains, draws, warmup, keep_factors, seed, example),
+        Separate(method, preset, chains, draws, warmup, keep_factors, seed, drums, bass, sample, rest),
         recording,
         np.shape(audio),
     )
@@ -90,6 +93,7 @@ def extract(
     preset: str = "default",
     sparsity: float | None = None,
     gamma: float | None = None,
+    exponent: float | None = None,
     atoms: int | None = None,
     seed: int = 0,
 ) -> Separation:
@@ -108,6 +112,7 @@ def extract(
         preset: "fast", "default" or "best".
         sparsity: The penalty's strength, in place of the method's own choice.
         gamma: γ of the relative penalty.
+        exponent: The power of each update, 1 or 0.5. By default 1 for "kl", and 0.5 for the papers' methods.
         atoms: Atoms to learn per example, or per source where the examples are joined.
         seed: The same seed gives the same stems.
 
@@ -120,7 +125,7 @@ def extract(
         else [(name, None) for name in ([sources] if isinstance(sources, str) else sources)]
     )
     finder = Finder(library, search, examples, recording.rate)
-    job = Extract.of(list(wanted), finder, background, method, preset, sparsity, gamma, atoms, seed)
+    job = Extract.of(list(wanted), finder, background, method, preset, sparsity, gamma, atoms, seed, exponent)
     result = _run(job, recording, np.shape(audio))
     warn(result.notices)
     return result
@@ -140,10 +145,11 @@ def learn(
 
     >>> learn("barks/").save("dog.npz")
     """
+    refuse_orphan()
     finder = Finder()
     clips = finder.clips(examples, "example")
     dictionary = learn_source(
-        clips, method, atoms, seed, finder.notices, None if mixture is None else _recording(mixture, None)
+        clips, method, atoms, seed, finder.notices, None if mixture is None else recording_of(mixture, None)
     )
     warn(finder.notices)
     return dictionary
@@ -161,6 +167,7 @@ def blind(
     offset: float | None = None,
     exponent: float = 1.0,
     starts: int | None = None,
+    start: str = "warm",
     seed: int = 0,
 ) -> Separation:
     """Separate sources without examples. Each must sometimes play alone.
@@ -170,18 +177,19 @@ def blind(
         rate: The sample rate in Hz.
         sources: How many there are.
         method: "solo" starts from the stretches where each plays alone; "gis" is the paper's, with
-            random starts and (a, λ) chosen by the Kolmogorov-Smirnov statistic.
+            (a, λ) chosen by the Kolmogorov-Smirnov statistic.
         preset: "fast", "default" or "best": 1, 4 or 8 starts.
         atoms: Atoms of each source.
         sparsity: λ, in place of the method's own choice.
         offset: a, for a power spectrogram of mean one.
         exponent: The power of each update, 1 or 0.5. Only 0.5 is proved to descend.
         starts: How many starts to run, in place of the preset's.
+        start: Of "gis": "warm" regroups the atoms of a plain fit; "random" is the paper's.
         seed: The same seed gives the same stems.
 
     >>> blind(audio, 44100, 2).activity["source1"]
     """
-    job = Blind(sources, method, preset, atoms, sparsity, offset, exponent, starts, seed)
+    job = Blind(sources, method, preset, atoms, sparsity, offset, exponent, starts, seed, start)
     return _run(job, from_array(audio, rate), np.shape(audio))
 
 
@@ -192,12 +200,12 @@ def audio_problem(audio: ArrayLike, rate: int, *, method: str = "bgs", seed: int
     """
     recording = from_array(audio, rate)
     fitter = Separate(checks.choice("method", method, ("bgs", "bgs-lsm", "bgs-lp")), seed=seed).method_for(
-        recording.rate
+        recording
     )
     if recording.frames > fitter.block_samples:
         raise InputError(
             f"the clip is {recording.seconds:.1f} s, but one block is {fitter.block_samples / rate:.1f} s"
         )
-    spectrogram = Spectrogram(recording.read(), fitter.stft, fitter.bands)
-    fitter.segments = -(-len(spectrogram.power) // fitter.segment_frames)
-    return fitter.sampled_problem(jax.random.key(seed), fitter.problem(spectrogram)[0])
+    refuse_orphan()
+    fitter.segments = -(-fitter.stft.frames(recording.frames) // fitter.segment_frames)
+    return fitter.sampled_problem(jax.random.key(seed), fitter.spectrogram(recording.read()))

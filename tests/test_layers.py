@@ -5,7 +5,19 @@ from pathlib import Path
 import bgsnmf
 
 PACKAGE = Path(bgsnmf.__file__).parent
-BASE = {"_version", "errors", "checks", "arrays", "arraylike", "text", "compiling", "parallel", "storage"}
+BASE = {
+    "_version",
+    "errors",
+    "checks",
+    "arrays",
+    "arraylike",
+    "text",
+    "names",
+    "forks",
+    "compiling",
+    "parallel",
+    "storage",
+}
 # What each part may import, beside itself and the base.
 ALLOWED = {
     "audio": set(),
@@ -16,7 +28,7 @@ ALLOWED = {
     "song": {"bayes", "solvers", "spectral", "audio"},
     "tables": {"bayes", "solvers"},
     "tasks": {"song", "bayes", "solvers", "search", "spectral", "audio"},
-    "views": {"tasks", "spectral", "audio"},
+    "views": {"tasks", "song", "spectral", "audio"},
     "api": {"views", "tasks", "bayes", "spectral", "audio"},
     "cli": {"api", "views", "tasks", "audio"},
 } | dict.fromkeys(BASE, frozenset())

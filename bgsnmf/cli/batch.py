@@ -7,7 +7,7 @@ from pathlib import Path
 from threading import Event
 
 from bgsnmf import checks
-from bgsnmf.audio.writing import FORMATS
+from bgsnmf.audio.formats import FORMATS
 from bgsnmf.cli import inputs, terminal
 from bgsnmf.cli.runtime import keep_compiled_code
 from bgsnmf.errors import InputError, missing_extra
@@ -15,6 +15,7 @@ from bgsnmf.parallel import thread_map
 from bgsnmf.tasks.file_run import Output, Record, run_file
 from bgsnmf.tasks.releases import is_older
 from bgsnmf.tasks.stream import Job, Progress
+from bgsnmf.tasks.summary import headline
 
 CONNECT_SECONDS = 15
 
@@ -60,6 +61,7 @@ class Batch:
     jobs: int = 1
     scheduler: str | None = None
     quiet: bool = False
+    label: str | None = None  # said in place of the input's path
 
     def __post_init__(self) -> None:
         checks.choice("--format", self.output.format, FORMATS)
@@ -119,9 +121,15 @@ class Batch:
         if not self.quiet:
             maker = f" by an older release, {outcome.record['version']}" if is_older(outcome.record) else ""
             skipped = "" if outcome.fresh else f" (already done{maker}, skipped)"
-            terminal.say(f"{outcome.source} -> {outcome.folder}{skipped}")
-            if outcome.fresh and outcome.record["settings"]["job"] == "separate":
-                terminal.say(f"  {outcome.record['diagnostics']['verdict']}")
+            terminal.say(f"{self.label or outcome.source} -> {outcome.folder}{skipped}")
+            if outcome.fresh:
+                record = outcome.record
+                terminal.say(
+                    "  " + headline(record["settings"]["job"], list(record["stems"]), record["grade"]),
+                    wrap=True,
+                )
+                if "chains" in record["settings"]:
+                    terminal.say(f"  {record['diagnostics']['verdict']}", wrap=True)
 
     def run(self, make_job: Callable[[], Job], examples: Callable[[Job], list[Path]] = lambda job: []) -> int:
         """Return the exit status, 0 if every stem was written. `examples` lists more inputs to protect."""
@@ -142,7 +150,7 @@ class Batch:
             protected = frozenset(path for path in resolved if path.is_relative_to(self.folder.resolve()))
             work = [
                 partial(_attempt, job, self.output, protected, place(file), place(self.folder / name))
-                for file, name in zip(files, inputs.folder_names(files), strict=True)
+                for file, name in zip(files, inputs.folder_names(files, self.folder), strict=True)
             ]
             with terminal.progress_bar(
                 f"{len(files)} files" if len(files) > 1 else "Separating", not self.quiet

@@ -3,90 +3,95 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Exit, Option
+from typer import Exit
 
 from bgsnmf.cli import options as o
+from bgsnmf.cli.options import EXAMPLES, FILES, METHOD, SAMPLER, flag
 from bgsnmf.errors import InputError
 
 if TYPE_CHECKING:
     from bgsnmf.cli.batch import Batch
 
+CHOSEN = "chosen by the method"
 
-def batch_of(
-    inputs: list[Path],
-    folder: Path,
-    format: str,
-    report: bool,
-    overwrite: bool,
-    jobs: int,
-    scheduler: str | None,
-    quiet: bool,
-    posterior: bool = False,
-) -> "Batch":
+
+def batch_of(flags: dict[str, Any]) -> "Batch":
+    """From a command's arguments, by name."""
     from bgsnmf.cli.batch import Batch
     from bgsnmf.tasks.file_run import Output
-    from bgsnmf.views.report import report as reporter
+    from bgsnmf.views.report import report
 
+    reporter = report if flags["report"] else None
+    output = Output(
+        flags["format"], flags.get("posterior", False), reporter, flags["overwrite"], flags.get("track")
+    )
     return Batch(
-        inputs,
-        folder,
-        Output(format, posterior, reporter if report else None, overwrite),
-        jobs,
-        scheduler,
-        quiet,
+        flags["inputs"], flags["output"], output, flags.get("jobs", 1), flags.get("scheduler"), flags["quiet"]
     )
 
 
 def separate(
     inputs: o.Inputs,
     output: o.Folder = Path("separated"),
+    bass: Annotated[bool, flag(FILES, "", "Take the bass out of the rest, into bass.wav.", "--bass")] = False,
+    format: o.Format = "wav",
+    report: o.Report = False,
+    posterior: Annotated[bool, flag(FILES, "", "Also write posterior.nc, for ArviZ.", "--posterior")] = False,
+    track: o.Track = None,
+    overwrite: o.Overwrite = False,
+    quiet: o.Quiet = False,
+    preset: o.Preset = "default",
     method: Annotated[
         str,
-        Option(
-            metavar="NAME",
-            help="bgs; the paper's bgs-lsm or bgs-lp; or its baselines nmf, bnmf, nmpcf, gnmf.",
-        ),
+        flag(METHOD, "NAME", "bgs; the paper's bgs-lsm or bgs-lp; or its baselines nmf, bnmf, nmpcf, gnmf."),
     ] = "bgs",
-    preset: o.Preset = "default",
+    seed: o.Seed = 0,
+    rhythm_example: Annotated[
+        str | None, flag(EXAMPLES, "CLIP", "The drums alone: a file, or seconds of the input such as 2.5-6.")
+    ] = None,
+    harmonic_example: Annotated[
+        str | None, flag(EXAMPLES, "CLIP", "Likewise the rest alone, for the paper's methods.")
+    ] = None,
+    sample: Annotated[
+        str | None,
+        flag(
+            SAMPLER, "WHAT", "weights, common (the drums' bases too) or all.", default="weights; best: common"
+        ),
+    ] = None,
     chains: Annotated[
-        int | None, Option(metavar="N", help="Independent chains.", show_default="2; best: 4")
+        int | None, flag(SAMPLER, "N", "Independent chains.", default="4; paper's methods: 2")
     ] = None,
     draws: Annotated[
-        int | None,
-        Option(
-            metavar="N", help="Sweeps kept in each chain.", show_default="30; best: 70; paper's methods: 800"
+        str | None,
+        flag(
+            SAMPLER,
+            "N",
+            "Sweeps kept in each chain, or auto to go on until they converge.",
+            default="auto; paper's methods: 800",
         ),
     ] = None,
     warmup: Annotated[
         int | None,
-        Option(
-            metavar="N", help="Sweeps discarded first.", show_default="15; best: 30; paper's methods: 200"
-        ),
+        flag(SAMPLER, "N", "Sweeps discarded first.", default="40; best: 60; paper's methods: 200"),
     ] = None,
-    posterior: Annotated[
-        bool, Option("--posterior", help="Also write posterior.nc, for ArviZ.", show_default="off")
-    ] = False,
-    rhythm_example: Annotated[
-        Path | None, Option(metavar="PATH", help="A clip of these drums alone.", show_default="none")
-    ] = None,
-    seed: o.Seed = 0,
-    format: o.Format = "wav",
-    report: o.Report = False,
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
-    overwrite: o.Overwrite = False,
-    quiet: o.Quiet = False,
 ) -> None:
-    """Separate the drums (rhythmic) from the rest (harmonic)."""
-    from bgsnmf.audio.recording import from_file
-    from bgsnmf.tasks.separate.job import Separate, example_excerpt
+    """Split a song into the drums (rhythmic) and the rest (harmonic)."""
+    batch = batch_of(locals())
+    from bgsnmf.tasks.separate.examples import example_of
+    from bgsnmf.tasks.separate.job import Separate
 
-    example = example_excerpt(from_file(rhythm_example)) if rhythm_example else None
-    job = Separate(method, preset, chains, draws, warmup, 0, seed, example)
+    count = int(draws) if draws and draws.removeprefix("-").isdecimal() else draws
+    drums, rest = (example_of(each, None) for each in (rhythm_example, harmonic_example))
+    job = Separate(method, preset, chains, count, warmup, 0, seed, drums, bass, sample, rest)
     if posterior and job.schedule is None:
         raise InputError(f"there is no posterior to write: {job.why_unsampled}")
-    batch = batch_of(inputs, output, format, report, overwrite, jobs, scheduler, quiet, posterior)
-    raise Exit(batch.run(lambda: job, lambda job: [rhythm_example] if rhythm_example else []))
+    raise Exit(
+        batch.run(
+            lambda: job, lambda job: [Path(each) for each in (rhythm_example, harmonic_example) if each]
+        )
+    )
 
 
 def _example_files(job: Any) -> list[Path]:
@@ -97,49 +102,48 @@ def extract(
     inputs: o.Inputs,
     source: Annotated[
         list[str],
-        Option(
-            metavar="NAME[=PATH]",
-            help="A keyword, or a name with a clip, a folder or a dictionary. Repeat it for each sound.",
+        flag(
+            EXAMPLES,
+            "NAME[=PATH]",
+            "A keyword, or a name with a clip, a folder or a dictionary. Repeat it for each sound.",
         ),
     ],
-    output: o.Folder = Path("separated"),
     background: Annotated[
-        bool, Option("--background", help="Add a stem for all that has no examples.", show_default="off")
+        bool, flag(EXAMPLES, "", "Add a stem for all that has no examples.", "--background")
     ] = False,
     library: o.Library = None,
     search: o.Search = None,
     examples: Annotated[
         int | None,
-        Option(
-            metavar="N", help="The most clips per keyword.", show_default="all of the library's; 12 downloads"
-        ),
+        flag(EXAMPLES, "N", "The most clips per keyword.", default="all of the library's; 12 downloads"),
     ] = None,
-    method: Annotated[
-        str | None, Option(metavar="NAME", help=o.EXTRACT_METHODS, show_default="the dictionaries', or kl")
-    ] = None,
+    output: o.Folder = Path("separated"),
+    format: o.Format = "wav",
+    report: o.Report = False,
+    track: o.Track = None,
+    overwrite: o.Overwrite = False,
+    quiet: o.Quiet = False,
     preset: o.Preset = "default",
+    method: Annotated[
+        str | None, flag(METHOD, "NAME", o.EXTRACT_METHODS, default="the dictionaries', or kl")
+    ] = None,
     sparsity: Annotated[
-        float | None,
-        Option(
-            metavar="X", help="The penalty's strength, without unit.", show_default="chosen by the method"
-        ),
+        float | None, flag(METHOD, "X", "The penalty's strength, without unit.", default=CHOSEN)
     ] = None,
     gamma: Annotated[
         float | None,
-        Option(
-            metavar="X", help="The exponent of the relative penalty.", show_default="1 if relative, else 0"
-        ),
+        flag(METHOD, "X", "The exponent of the relative penalty.", default="1 if relative, else 0"),
+    ] = None,
+    exponent: Annotated[
+        float | None, flag(METHOD, "X", "The power of each update, 1 or 0.5.", default="1 for kl, else 0.5")
     ] = None,
     atoms: o.Atoms = None,
     seed: o.Seed = 0,
-    format: o.Format = "wav",
-    report: o.Report = False,
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
-    overwrite: o.Overwrite = False,
-    quiet: o.Quiet = False,
 ) -> None:
     """Extract named sounds, from examples or keywords."""
+    batch = batch_of(locals())
     from bgsnmf.tasks.extract.job import Extract
     from bgsnmf.tasks.extract.sources import Finder
 
@@ -151,47 +155,41 @@ def extract(
 
     def make_job() -> Extract:
         finder = Finder(library, search, examples)
-        return Extract.of(wanted, finder, background, method, preset, sparsity, gamma, atoms, seed)
+        return Extract.of(wanted, finder, background, method, preset, sparsity, gamma, atoms, seed, exponent)
 
-    batch = batch_of(inputs, output, format, report, overwrite, jobs, scheduler, quiet)
     raise Exit(batch.run(make_job, _example_files))
 
 
 def blind(
     inputs: o.Inputs,
-    sources: Annotated[int, Option(metavar="N", help="How many sources there are.")] = 2,
-    output: o.Folder = Path("separated"),
-    method: Annotated[
-        str, Option(metavar="solo|gis", help="Start from the solos, or at random as in the paper.")
-    ] = "solo",
+    sources: Annotated[int, flag(METHOD, "N", "How many sources there are.")] = 2,
     preset: o.Preset = "default",
-    atoms: Annotated[int, Option(metavar="N", help="Atoms of each source.")] = 10,
+    method: Annotated[
+        str, flag(METHOD, "NAME", "solo learns each source where it plays alone; gis is the paper's.")
+    ] = "solo",
+    start: Annotated[str, flag(METHOD, "NAME", "Of gis: warm, or random as in the paper.")] = "warm",
+    starts: Annotated[int | None, flag(METHOD, "N", "Starts to run.", default="4; fast: 1; best: 8")] = None,
+    atoms: Annotated[int, flag(METHOD, "N", "Atoms of each source.")] = 10,
     sparsity: Annotated[
-        float | None,
-        Option(metavar="X", help="The penalty's lambda, without unit.", show_default="chosen by the method"),
+        float | None, flag(METHOD, "X", "The penalty's lambda, without unit.", default=CHOSEN)
     ] = None,
     offset: Annotated[
-        float | None,
-        Option(
-            metavar="X",
-            help="The penalty's a, in units of the mean power.",
-            show_default="chosen by the method",
-        ),
+        float | None, flag(METHOD, "X", "The penalty's a, in units of the mean level.", default=CHOSEN)
     ] = None,
-    exponent: Annotated[float, Option(metavar="1|0.5", help="The power of each update.")] = 1.0,
-    starts: Annotated[
-        int | None, Option(metavar="N", help="Starts to run.", show_default="4; fast: 1; best: 8")
-    ] = None,
+    exponent: Annotated[float, flag(METHOD, "X", "The power of each update, 1 or 0.5.")] = 1.0,
     seed: o.Seed = 0,
+    output: o.Folder = Path("separated"),
     format: o.Format = "wav",
     report: o.Report = False,
-    jobs: o.Jobs = 1,
-    scheduler: o.Scheduler = None,
+    track: o.Track = None,
     overwrite: o.Overwrite = False,
     quiet: o.Quiet = False,
+    jobs: o.Jobs = 1,
+    scheduler: o.Scheduler = None,
 ) -> None:
-    """Separate sources without examples. Each must sometimes play alone."""
+    """Separate sources that sometimes play alone, without examples."""
+    batch = batch_of(locals())
     from bgsnmf.tasks.blind.job import Blind
 
-    job = Blind(sources, method, preset, atoms, sparsity, offset, exponent, starts, seed)
-    raise Exit(batch_of(inputs, output, format, report, overwrite, jobs, scheduler, quiet).run(lambda: job))
+    job = Blind(sources, method, preset, atoms, sparsity, offset, exponent, starts, seed, start)
+    raise Exit(batch.run(lambda: job))

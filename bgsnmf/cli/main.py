@@ -12,10 +12,17 @@ from typer import Argument, Exit, Option, Typer
 from bgsnmf._version import __version__
 from bgsnmf.cli import jobs, scoring, terminal
 from bgsnmf.cli import options as o
+from bgsnmf.cli.help import Command
 from bgsnmf.cli.runtime import keep_compiled_code
 from bgsnmf.errors import InputError
 
-app = Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+app = Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
 
 
 def _version(asked: bool) -> None:
@@ -30,19 +37,22 @@ def _root(
         bool, Option("--version", help="Print the version and exit.", callback=_version, is_eager=True)
     ] = False,
 ) -> None:
-    """Separate recordings with group-sparse NMF. No trained network, and no download."""
+    """Separate recordings with group-sparse NMF. No trained network, and no download.
+
+    Start with: bgsnmf demo
+    """
 
 
 def learn(
     paths: Annotated[list[Path], Argument(metavar="PATH...", help="Clips of one sound, or folders of them.")],
     output: Annotated[
-        Path, Option("--output", "-o", metavar="FILE", help="The dictionary to write, such as dog.npz.")
+        Path, o.flag(o.FILES, "FILE", "The dictionary to write, such as dog.npz.", "--output", "-o")
     ],
-    method: Annotated[str, Option(metavar="NAME", help=o.EXTRACT_METHODS)] = "kl",
+    method: Annotated[str, o.flag(o.METHOD, "NAME", o.EXTRACT_METHODS)] = "kl",
     atoms: o.Atoms = None,
     mixture: Annotated[
         Path | None,
-        Option(metavar="PATH", help="What the ranked methods compare examples with.", show_default="none"),
+        o.flag(o.METHOD, "PATH", "What the ranked methods compare examples with."),
     ] = None,
     seed: o.Seed = 0,
     overwrite: o.Overwrite = False,
@@ -86,8 +96,17 @@ def ui(
     )
 
 
-for _command in (scoring.demo, jobs.separate, jobs.extract, jobs.blind, learn, scoring.score, ui):
-    app.command()(_command)
+EXAMPLES = {
+    scoring.demo: "bgsnmf demo",
+    jobs.separate: "bgsnmf separate song.mp3 --bass --report",
+    jobs.extract: "bgsnmf extract garden.wav --source dog=barks/ --background",
+    jobs.blind: "bgsnmf blind duet.wav --sources 2",
+    learn: "bgsnmf learn barks/ -o dog.npz",
+    scoring.score: "bgsnmf score separated/song true-stems/",
+    ui: "bgsnmf ui --library clips/",
+}
+for _command, _example in EXAMPLES.items():
+    app.command(cls=Command, epilog=_example)(_command)  # type: ignore[type-var]
 
 
 def main() -> None:

@@ -1,47 +1,54 @@
 """The arguments that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+
+FILES, EXAMPLES, METHOD, SAMPLER, BATCH = "Files", "Examples", "Method", "Sampler", "Many files"
+
+
+def flag(group: str, metavar: str, help: str, *names: str, default: str | bool = True) -> Any:
+    """An option under a heading of --help. `default` says in words what happens without it."""
+    return Option(*names, metavar=metavar or None, help=help, show_default=default, rich_help_panel=group)
+
 
 Inputs = Annotated[
     list[Path], Argument(metavar="IN...", help="Audio or video files, or folders of them.", readable=False)
 ]
-Folder = Annotated[Path, Option("--output", "-o", metavar="DIR", help="Each input gets a folder in here.")]
-Preset = Annotated[str, Option(metavar="fast|default|best", help="How much time to spend.")]
-Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
+Folder = Annotated[Path, flag(FILES, "DIR", "Each input gets a folder in here.", "--output", "-o")]
 Format = Annotated[
-    str, Option(metavar="NAME", help="Of the stems: wav (32-bit float), wav16, wav24, flac, mp3 or ogg.")
+    str, flag(FILES, "NAME", "Of the stems: wav (32-bit float), wav16, wav24, flac, mp3 or ogg.")
 ]
-Report = Annotated[
-    bool, Option("--report", help="Also write report.html, to listen and look.", show_default="off")
+Report = Annotated[bool, flag(FILES, "", "Also write report.html, to listen and look.", "--report")]
+Track = Annotated[
+    int | None, flag(FILES, "N", "Which sound track of a film to read, from 1.", default="the file's own")
 ]
-Jobs = Annotated[int, Option(metavar="N", help="Files to work on at once.")]
-Scheduler = Annotated[
-    str | None,
-    Option(metavar="ADDRESS", help="Spread the files over this Dask cluster.", show_default="none"),
+Overwrite = Annotated[bool, flag(FILES, "", "Replace earlier results.", "--overwrite")]
+Quiet = Annotated[bool, flag(FILES, "", "Print only warnings and errors.", "--quiet", "-q")]
+Preset = Annotated[str, flag(METHOD, "NAME", "How much time to spend: fast, default or best.")]
+Seed = Annotated[int, flag(METHOD, "N", "The same seed gives the same result.")]
+Atoms = Annotated[
+    int | None,
+    flag(
+        METHOD,
+        "N",
+        "Atoms per example, or per source where examples are joined.",
+        default="10 for kl, 500 for asna, else 32",
+    ),
 ]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace earlier results.", show_default="off")]
-Quiet = Annotated[bool, Option("--quiet", "-q", help="Print only warnings and errors.", show_default="off")]
+Jobs = Annotated[int, flag(BATCH, "N", "Files to work on at once.")]
+Scheduler = Annotated[str | None, flag(BATCH, "ADDRESS", "Spread the files over this Dask cluster.")]
 Library = Annotated[
-    Path | None,
-    Option(metavar="DIR", help="Match keywords with the folder and file names in here.", show_default="none"),
+    Path | None, flag(EXAMPLES, "DIR", "Match keywords with the folder and file names in here.")
 ]
 Search = Annotated[
     str | None,
-    Option(
-        metavar="openverse|freesound",
-        help="Download examples for keywords. Freesound needs FREESOUND_API_KEY.",
-        show_default="offline",
-    ),
-]
-Atoms = Annotated[
-    int | None,
-    Option(
-        metavar="N",
-        help="Atoms per example, or per source where examples are joined.",
-        show_default="10 for kl, 500 for asna, else 32",
+    flag(
+        EXAMPLES,
+        "SERVICE",
+        "Download examples from openverse, or from freesound with FREESOUND_API_KEY.",
+        default="offline",
     ),
 ]
 EXTRACT_METHODS = (

@@ -1,7 +1,9 @@
 """The commands score and demo."""
 
 import json
+import shlex
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +15,6 @@ from bgsnmf.cli.jobs import batch_of
 from bgsnmf.errors import InputError
 
 HEADINGS = ("SDR", "SI-SDR", "BSS SDR", "BSS SIR", "BSS SAR", "paper SIR")
-DEMO_RATE = 22_050
 
 
 def _stems(folder: Path) -> tuple[dict[str, Any], set[int]]:
@@ -45,10 +46,13 @@ def score(
     estimates: Annotated[Path, Argument(help="A folder of separated stems.")],
     references: Annotated[Path, Argument(help="A folder of the true stems.")],
     as_json: Annotated[
-        bool, Option("--json", help="Print JSON, with null where a value is not finite.", show_default="off")
+        bool, Option("--json", help="Print JSON, with null where a value is not finite.")
     ] = False,
 ) -> None:
-    """Compare two folders of stems, in dB. Stems pair up by name, and otherwise by best match."""
+    """Compare two folders of stems, in dB.
+
+    Stems pair up by name, and otherwise by best match.
+    """
     from bgsnmf.tasks import scores
     from bgsnmf.tasks.file_run import json_safe
 
@@ -72,19 +76,24 @@ def demo(
     overwrite: o.Overwrite = False,
     quiet: o.Quiet = False,
 ) -> None:
-    """Synthesise a short piece, separate it, and print its scores."""
-    import soundfile
-
-    from bgsnmf.tasks import scores
-    from bgsnmf.tasks.demo import demo_stems
+    """Make a short piece, separate it, and say how well that went."""
+    from bgsnmf.tasks.demo import write_demo
+    from bgsnmf.tasks.scores import sdr
     from bgsnmf.tasks.separate.job import Separate
 
-    truths, job = demo_stems(rate=DEMO_RATE), Separate(preset=preset, seed=seed)
+    job, label = Separate(preset=preset, seed=seed), "A synthetic piece for drums, chords and a tune"
     with tempfile.TemporaryDirectory() as folder:
-        piece = Path(folder) / "demo.wav"
-        soundfile.write(piece, sum(truths.values()), DEMO_RATE, "PCM_24")
-        if batch_of([piece], output, format, True, overwrite, 1, None, quiet).run(lambda: job) != 0:
+        piece, drums = Path(folder) / "demo.wav", write_demo(Path(folder) / "demo.wav")["rhythmic"]
+        flags = {"output": output, "format": format, "overwrite": overwrite, "quiet": quiet}
+        if replace(batch_of(flags | {"inputs": [piece], "report": True}), label=label).run(lambda: job) != 0:
             raise Exit(1)
     if not quiet:
-        _print(scores.score(_stems(output / "demo")[0], truths, DEMO_RATE))
-        terminal.say(f"Open {output / 'demo' / 'report.html'} to listen.")
+        found = sdr(drums, _stems(output / "demo")[0]["rhythmic"][:, 0])
+        terminal.say("")
+        terminal.say(
+            f"Here the true drums are known. The stem's SDR is {found:.1f} dB: its errors have "
+            f"{10 ** (-found / 10):.1%} of their energy. Real songs are harder.",
+            wrap=True,
+        )
+        terminal.say(f"To listen, open {shlex.quote(str(output / 'demo' / 'report.html'))}")
+        terminal.say("Then try: bgsnmf separate YOUR-SONG.mp3 --bass --report")

@@ -1,6 +1,8 @@
 """What the command prints. File names and remote titles stay plain text on any terminal."""
 
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -18,8 +20,12 @@ def tolerate_any_text() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
-def say(text: str) -> None:
-    print(printable(text), flush=True)
+def say(text: str, wrap: bool = False) -> None:
+    """With `wrap`, a terminal gets indented lines that break between words."""
+    text = printable(text)
+    if wrap and sys.stdout.isatty():
+        text = textwrap.fill(text, min(shutil.get_terminal_size().columns, 100), subsequent_indent="  ")
+    print(text, flush=True)
 
 
 def complain(kind: str, text: str) -> None:

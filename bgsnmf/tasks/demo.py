@@ -1,9 +1,13 @@
 """A short synthetic piece whose true stems are known."""
 
+from pathlib import Path
+
 import numpy as np
+import soundfile
 
 from bgsnmf import checks
 
+DEMO_RATE = 22_050
 BEAT_SECONDS = 0.55
 CHORDS = ((45, 57, 60, 64), (41, 57, 60, 65), (48, 55, 60, 64), (43, 55, 59, 62))  # MIDI notes, bass first
 TUNE = (76, 72, 74, 76, 77, 72, 69, 72, 79, 76, 72, 76, 74, 71, 67, 71)
@@ -17,7 +21,7 @@ def _note(time: np.ndarray, pitch: int, length: float, decay: float, rate: int) 
     )
 
 
-def demo_stems(seconds: float = 9.0, rate: int = 22_050, seed: int = 0) -> dict[str, np.ndarray]:
+def demo_stems(seconds: float = 9.0, rate: int = DEMO_RATE, seed: int = 0) -> dict[str, np.ndarray]:
     """The "rhythmic" and the "harmonic" stem of a piece for drum kit, chords and a tune. Add them to mix it.
 
     >>> mixture = sum(demo_stems().values())
@@ -46,3 +50,10 @@ def demo_stems(seconds: float = 9.0, rate: int = 22_050, seed: int = 0) -> dict[
         "rhythmic": (0.5 * drums[:frames]).astype(np.float32),
         "harmonic": (0.5 * rest[:frames]).astype(np.float32),
     }
+
+
+def write_demo(path: Path) -> dict[str, np.ndarray]:
+    """Write the mixture as a WAV file, and return its true stems."""
+    stems = demo_stems()
+    soundfile.write(path, sum(stems.values()), DEMO_RATE, "PCM_24")
+    return stems

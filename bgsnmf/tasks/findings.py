@@ -37,6 +37,7 @@ class Findings:
     relevance: dict[str, np.ndarray] | None = None
     uncertainty: Map | None = None
     subspaces: dict[str, Subspace] | None = None
+    grade: dict[str, Any] | None = None  # the drums' predicted "sdr", and "segment_sdr" at "times"
     # extract
     usage: dict[str, dict[str, float]] | None = None
     credits: dict[str, list[dict[str, str]]] = field(default_factory=dict)

@@ -32,8 +32,8 @@ class Separator(Protocol):
     def stems(self, audio: np.ndarray, block: Block, progress: Progress) -> np.ndarray:
         """(sources, samples, channels), adding up to `audio`."""
 
-    def findings(self) -> Findings:
-        """What was learnt, once every block is done."""
+    def findings(self, posterior: bool = True) -> Findings:
+        """What was learnt, once every block is done. Any `posterior` may be left out."""
 
 
 class Job(Protocol):

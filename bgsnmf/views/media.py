@@ -5,13 +5,14 @@ import io
 import threading
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import soundfile
 
+from bgsnmf.audio.formats import MP3_RATES
 from bgsnmf.audio.resample import resample
-from bgsnmf.audio.writing import CHUNK_FRAMES, MP3_RATES
+from bgsnmf.audio.writing import CHUNK_FRAMES
 from bgsnmf.views.plots import SIZE
 
 TOP_RATE = 32_000  # Hz
@@ -45,14 +46,23 @@ def mp3(audio: np.ndarray, rate: int, kilobits: float = 128, gain: float = 1.0) 
     return file.getvalue()
 
 
-def picture(draw: Callable[..., Any]) -> str:
-    """Draw on new axes, away from pyplot, and return a data URI."""
+class Picture(NamedTuple):
+    uri: str
+    # Where the x axis has its 0, and how far one unit goes, as shares of the width.
+    origin: float
+    unit: float
+
+
+def picture(draw: Callable[..., Any], size: tuple[float, float] = SIZE) -> Picture:
+    """Draw on new axes, away from pyplot."""
     from matplotlib.figure import Figure
 
     file = io.BytesIO()
     with _drawing, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text still shows the name
-        figure = Figure(figsize=SIZE, layout="constrained")
-        draw(ax=figure.subplots())
+        figure = Figure(figsize=size, layout="constrained")
+        draw(ax=(ax := figure.subplots()))
         figure.savefig(file, format="webp", dpi=DOTS_PER_INCH, pil_kwargs={"quality": 85})
-    return data_uri("image/webp", file.getvalue())
+    box, (first, last) = ax.get_position(), ax.get_xlim()
+    unit = box.width / (last - first)
+    return Picture(data_uri("image/webp", file.getvalue()), box.x0 - first * unit, unit)

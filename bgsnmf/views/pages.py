@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bgsnmf.parallel import thread_map
+from bgsnmf.tasks.summary import headline, label
 from bgsnmf.views import media
 from bgsnmf.views.plotted import Plotted
 
@@ -16,7 +17,7 @@ NOTEBOOK_SECONDS = 60
 class Track(NamedTuple):
     name: str
     sound: str
-    picture: str
+    picture: media.Picture
 
 
 @cache
@@ -38,7 +39,7 @@ def _tracks(result: Plotted, seconds: float) -> list[Track]:
     def track(named: tuple[str | None, np.ndarray]) -> Track:
         name, sound = named
         return Track(
-            name or "mixture",
+            label(result.settings["job"], name) if name else "mixture",
             media.data_uri("audio/mpeg", media.mp3(sound, result.rate, kilobits, gain)),
             media.picture(partial(result.plot_stem, name)),
         )
@@ -51,31 +52,57 @@ def _figures(result: Plotted) -> list[tuple[str, str]]:
     drawings: list[tuple[str, Any]] = []
     if result.uncertainty and result.subspaces:
         drawings = [
-            ("Where the split between the stems is least sure.", result.plot_uncertainty),
+            (
+                "The posterior's spread of the mask. It leaves out how wrong the model is.",
+                result.plot_uncertainty,
+            ),
             ("Bases that the fit does not need carry almost nothing.", result.plot_relevance),
             ("The spectra that all segments share: the drums.", partial(result.plot_bases, "common")),
             ("When they strike.", partial(result.plot_weights, "common")),
-            ("The first segment's own spectra: its notes.", partial(result.plot_bases, "individual")),
+            (
+                "The first segment's own spectra: what it holds for long.",
+                partial(result.plot_bases, "individual"),
+            ),
             ("When each segment's own spectra sound.", partial(result.plot_weights, "individual")),
         ]
+    if result.subspaces and "note" in result.subspaces:
+        drawings.append(("Short notes, from the lowest pitch up.", partial(result.plot_weights, "note")))
     if result.usage:
         drawings.append(("The examples that resemble the recording carry the most.", result.plot_usage))
     if result.activity:
         drawings.append(("The turns that the sources take.", result.plot_activity))
-    return [(caption, media.picture(draw)) for caption, draw in drawings]
+    return [(caption, media.picture(draw).uri) for caption, draw in drawings]
 
 
-def notebook_view(result: Plotted) -> str:
-    cut = len(next(iter(result.stems.values()))) > NOTEBOOK_SECONDS * result.rate
-    tracks = _tracks(result, NOTEBOOK_SECONDS)
+def _seconds(result: Plotted) -> float:
+    return len(next(iter(result.stems.values()))) / result.rate
+
+
+def _render(template: str, result: Plotted, seconds: float, **values: Any) -> str:
+    summary = headline(result.settings["job"], list(result.stems), result.grade)
     return (
-        _templates()
-        .get_template("notebook.html")
-        .render(result=result, tracks=tracks, seconds=cut and NOTEBOOK_SECONDS)
+        _templates().get_template(template).render(tracks=_tracks(result, seconds), summary=summary, **values)
+    )
+
+
+def short_view(result: Plotted, seconds: float = NOTEBOOK_SECONDS) -> str:
+    """Players and spectrograms, without scripts."""
+    return _render(
+        "notebook.html",
+        result,
+        seconds,
+        verdict=result.diagnostics.verdict,
+        cut=_seconds(result) > seconds and seconds,
     )
 
 
 def report_page(result: Plotted, record: dict[str, Any], title: str) -> str:
-    seconds = len(next(iter(result.stems.values()))) / result.rate
-    values = {"tracks": _tracks(result, seconds + 1), "figures": _figures(result), "seconds": seconds}
-    return _templates().get_template("report.html").render(record=record, title=title, **values)
+    bound, seconds = media.picture(result.plot_error_bound) if result.grade else None, _seconds(result)
+    values = {
+        "record": record,
+        "title": title,
+        "figures": _figures(result),
+        "bound": bound,
+        "length_here": seconds,
+    }
+    return _render("report.html", result, seconds + 1, **values)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bgsnmf.song.grid import WINDOW_MS
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 SIZE = (5.4, 2.7)  # inches
 RANGE_DB = 70
 COLUMNS = 1200  # more than a screen shows
+PLOT_WINDOW_MS = 64
 LOWEST_HZ = 30
 SPAN_SECONDS = 30  # of audio analysed at once
 MOST_BARS = 24
@@ -59,7 +61,7 @@ def _decibels(power: np.ndarray, reference: float) -> np.ndarray:
 
 
 def _power(audio: np.ndarray, rate: int) -> Map:
-    stft = STFT.of(rate, 64, overlap=4 if len(audio) < SPAN_SECONDS * rate else 2)
+    stft = STFT.of(rate, PLOT_WINDOW_MS, overlap=4 if len(audio) < SPAN_SECONDS * rate else 2)
     bands, step = Bands.of(stft, 0.015), SPAN_SECONDS * rate // stft.hop
     parts = []
     for start in range(0, len(audio), step * stft.hop):
@@ -79,6 +81,27 @@ def spectrogram(audio: np.ndarray, mixture: np.ndarray, rate: int, title: str, a
     return ax
 
 
+def error_bound(found: Map, mixture: np.ndarray, rate: int, level: float, ax: Axes | None) -> Axes:
+    ax, bands = (
+        _axes(ax, f"{level:.0%} bound on the drums' error", "time (s)", "frequency (Hz)"),
+        Bands.of(STFT.of(rate, WINDOW_MS), 0.015),
+    )
+    values, times = _pooled(bands.pool(found.values.T.astype(float) ** 2).T, found.times)
+    loudest = _power(mixture, rate).values.max() / (STFT.of(rate, PLOT_WINDOW_MS).size / 2) ** 2
+    _image(
+        ax,
+        _decibels(values, loudest),
+        bands.frequencies,
+        times,
+        "level (dB)",
+        cmap="viridis",
+        vmin=-RANGE_DB,
+        vmax=0,
+    )
+    _hertz(ax, "y", rate / 2)
+    return ax
+
+
 def uncertainty(found: Map, ax: Axes | None) -> Axes:
     ax = _axes(ax, "uncertainty of the mask", "time (s)", "frequency (Hz)")
     values, times = _pooled(found.values, found.times)
@@ -89,9 +112,9 @@ def uncertainty(found: Map, ax: Axes | None) -> Axes:
 
 
 def bases(found: Subspace, name: str, index: int, ax: Axes | None) -> Axes:
-    where = "block" if name == "common" else "segment"
+    where = "segment" if name == "individual" else "block"
     ax = _axes(ax, f"{name} bases, {where} {index}", "frequency (Hz)", "level (dB)")
-    spectra = found.bases[index].sum(axis=1) if name == "common" else found.bases[index]
+    spectra = found.bases[index] if name == "individual" else found.bases[index].sum(axis=1)
     levels = _decibels(spectra.astype(float) ** 2, float(spectra.max()) ** 2)
     if len(levels) > 4:  # more lines than this hide each other
         ax.set_ylabel("basis")

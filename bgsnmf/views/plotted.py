@@ -1,13 +1,16 @@
 """Stems and findings that can plot themselves."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bgsnmf import checks
 from bgsnmf.errors import InputError
-from bgsnmf.tasks.findings import Findings
+from bgsnmf.song import error_model, parameters
+from bgsnmf.tasks.findings import Findings, Map
+from bgsnmf.tasks.summary import label
 from bgsnmf.views import plots
 
 if TYPE_CHECKING:
@@ -31,19 +34,42 @@ class Plotted(Findings):
         subspaces = self._found("subspaces", "separate, when it samples")
         return subspaces[checks.choice("the subspace", name, subspaces)]
 
+    def error_bound(self, level: float = 0.9) -> Map:
+        """In this share of the bins, the STFT of (true drums − the rhythmic stem) is smaller than this.
+
+        The units are those of `scipy.signal.ShortTimeFFT(..., scale_to="magnitude")` with a Hann
+        window of 93 ms, as the root mean square over the channels.
+        """
+        if self.grade is None:
+            raise InputError("this result has no error bound: that comes from separate with the method bgs")
+        drums, *others = (stem.reshape(len(stem), -1) for stem in self.stems.values())
+        values = error_model.error_bound(
+            parameters.current(), drums, reduce(np.add, others), self.rate, checks.level(level)
+        )
+        stft = error_model.transform(self.rate)
+        return Map(values.T, stft.frequencies, stft.hop_seconds * np.arange(len(values)))
+
+    def plot_error_bound(self, level: float = 0.9, ax: "Axes | None" = None) -> "Axes":
+        """`error_bound`, on the dB scale of `plot_stem`: where the stems are least to be trusted."""
+        return plots.error_bound(
+            self.error_bound(level), np.sum(list(self.stems.values()), axis=0), self.rate, level, ax
+        )
+
     def plot_stem(self, name: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """The spectrogram of a stem, or of the mixture. All share the mixture's dB scale."""
         mixture = np.sum(list(self.stems.values()), axis=0)
         audio = mixture if name is None else self.stems[checks.choice("the stem", name, self.stems)]
-        return plots.spectrogram(audio, mixture, self.rate, name or "mixture", ax)
+        return plots.spectrogram(
+            audio, mixture, self.rate, label(self.settings["job"], name) if name else "mixture", ax
+        )
 
     def plot_bases(self, subspace: str = "common", index: int = 0, ax: "Axes | None" = None) -> "Axes":
-        """The spectra of the "common" bases of block `index`, or the "individual" ones of that segment."""
+        """The "common" or "note" spectra of block `index`, or the "individual" ones of that segment."""
         found = self._subspace(subspace)
         return plots.bases(found, subspace, checks.count("index", index, 0, len(found.bases) - 1), ax)
 
     def plot_weights(self, subspace: str = "common", ax: "Axes | None" = None) -> "Axes":
-        """The weights of the "common" or the "individual" bases over time."""
+        """The weights of the "common", "note" or "individual" bases over time."""
         return plots.weights(self._subspace(subspace), subspace, ax)
 
     def plot_relevance(self, ax: "Axes | None" = None) -> "Axes":

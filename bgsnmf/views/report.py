@@ -8,7 +8,7 @@ from bgsnmf.audio.recording import Recording, from_file
 from bgsnmf.tasks.file_run import REPORT_SECONDS, Record
 from bgsnmf.tasks.findings import Findings
 from bgsnmf.views import media, pages
-from bgsnmf.views.separation import Separation
+from bgsnmf.views.plotted import Plotted
 
 TRACK_SECONDS = 1200  # over all tracks, so that many stems still fit the page
 
@@ -22,11 +22,17 @@ def opening(recording: Recording, seconds: float) -> tuple[np.ndarray, int]:
     return np.concatenate([audio for audio, _ in parts]), parts[0][1]
 
 
-def report(folder: Path, record: Record, findings: Findings) -> str:
+def from_folder(folder: Path, record: Record, findings: Findings) -> Plotted:
+    """The opening of each stem, with the findings."""
     seconds = min(REPORT_SECONDS, TRACK_SECONDS / (len(record["stems"]) + 1))
     openings = {name: opening(from_file(folder / file), seconds) for name, file in record["stems"].items()}
     stems = {name: audio for name, (audio, _) in openings.items()}
-    result = Separation(
+    return Plotted(
         stems=stems, rate=next(iter(openings.values()))[1], settings=record["settings"], **vars(findings)
     )
-    return pages.report_page(result, record, Path(record["input"]["path"]).name)
+
+
+def report(folder: Path, record: Record, findings: Findings) -> str:
+    return pages.report_page(
+        from_folder(folder, record, findings), record, Path(record["input"]["path"]).name
+    )

@@ -15,4 +15,4 @@ class Separation(Plotted):
         return f"<Separation of {seconds:.1f} s into {', '.join(self.stems)}. {self.diagnostics}>"
 
     def _repr_html_(self) -> str:
-        return pages.notebook_view(self)
+        return pages.short_view(self)

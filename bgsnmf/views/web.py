@@ -3,31 +3,26 @@
 import html
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from bgsnmf.audio.recording import from_file
 from bgsnmf.errors import InputError, missing_extra
 from bgsnmf.tasks.file_run import REPORT
 from bgsnmf.tasks.stream import PRESETS
-from bgsnmf.views import media
-from bgsnmf.views.report import opening
 from bgsnmf.views.web_work import JOBS, Candidate, Workshop
 
-PLAYED_SECONDS = 600
 STYLE = """
 .gradio-container { max-width: 56rem !important; margin: 0 auto; width: 100% !important }
 audio { width: 100% }
-#examples { max-height: 26rem; overflow-y: auto; flex-wrap: nowrap; gap: .3rem }
+#examples { flex-wrap: nowrap; gap: .3rem }
+:focus-visible { outline: 2px solid #c98a14 !important; outline-offset: 1px }
+#stems img { border-radius: 4px }
 #examples audio { height: 2.4rem }
 #examples label { overflow-wrap: anywhere }
 #status p { padding: .6rem 1rem; border-left: 4px solid #c98a14; background: var(--block-background-fill) }
 """
-
-
-def _player(name: str, sound: str) -> str:
-    return f'<p>{html.escape(name)}</p><audio controls preload="metadata" src="{sound}"></audio>'
 
 
 def _paragraphs(shop: Workshop, lines: list[str]) -> str:
@@ -88,8 +83,10 @@ def _examples_panel(gr: Any, shop: Workshop, status: Any) -> tuple[Any, Any, Any
 def _page(gr: Any, shop: Workshop) -> Any:
     with gr.Blocks(title="bgsnmf", analytics_enabled=False) as page:
         gr.HTML("<h1>bgsnmf</h1><p>Separate a recording into stems. It stays on this computer.</p>")
-        recording = gr.File(label="Recording (audio or video)", height=150, elem_id="recording")
+        recording = gr.File(label="Recording (audio or video)", height=180, elem_id="recording")
+        demo = gr.Button("No file at hand? Try the demo piece", size="md")
         job = gr.Radio(list(JOBS), value=next(iter(JOBS)), label="Job")
+        bass = gr.Checkbox(label="Give the bass a stem of its own")
         status = gr.HTML(elem_id="status", render=False)
         with gr.Column(visible=False) as named:
             candidates, unticked, background = _examples_panel(gr, shop, status)
@@ -112,36 +109,102 @@ def _page(gr: Any, shop: Workshop) -> Any:
             off: frozenset[int],
             rest: bool,
             sources: int,
+            with_bass: bool,
             progress: Any = gr.Progress(),  # noqa: B008  (Gradio finds it by this default)
         ) -> tuple[str, str, Any]:
             try:
                 progress(0, desc="Separating")
                 work = shop.job(
-                    label, effort, [each for k, each in enumerate(known) if k not in off], rest, sources
+                    label,
+                    effort,
+                    [each for k, each in enumerate(known) if k not in off],
+                    rest,
+                    sources,
+                    with_bass,
                 )
-                folder, record = shop.run(work, path, lambda done: progress(done, desc="Separating"))
+                folder, record, view = shop.run(work, path, lambda done: progress(done, desc="Separating"))
             except (InputError, OSError) as error:
                 return _paragraphs(shop, [str(error)]), "", gr.File(visible=False)
-            sounds = {
-                name: media.mp3(*opening(from_file(folder / file), PLAYED_SECONDS))
-                for name, file in record["stems"].items()
-            }
             return (
-                _paragraphs(shop, [record["diagnostics"]["verdict"], *record["notices"]]),
-                "".join(_player(name, media.data_uri("audio/mpeg", sound)) for name, sound in sounds.items()),
+                _paragraphs(shop, record["notices"]),
+                view,
                 gr.File(
                     [str(folder / file) for file in (*record["stems"].values(), REPORT, "run.json")],
                     visible=True,
                 ),
             )
 
-        def panels(label: str) -> tuple[Any, Any]:
-            return gr.update(visible=JOBS[label] == "extract"), gr.update(visible=JOBS[label] == "blind")
+        def panels(label: str) -> list[Any]:
+            return [gr.update(visible=JOBS[label] == name) for name in ("separate", "extract", "blind")]
 
-        job.change(panels, job, [named, count], show_progress="hidden")
-        inputs = [recording, job, preset, candidates, unticked, background, count]
-        start.click(separate, inputs, [status, players, files], show_progress_on=players)
+        def cleared() -> tuple[str, str, Any]:
+            return "", "", gr.File(visible=False)
+
+        job.change(panels, job, [bass, named, count], show_progress="hidden")
+        inputs, outputs = (
+            [recording, job, preset, candidates, unticked, background, count, bass],
+            [status, players, files],
+        )
+        tried = demo.click(
+            lambda: (shop.demo(), next(iter(JOBS))), None, [recording, job], show_progress="hidden"
+        )
+        runs = [
+            start.click(separate, inputs, outputs, show_progress_on=players),
+            tried.then(separate, inputs, outputs, show_progress_on=players),
+        ]
+        # A run that is still going belongs to the old input too.
+        gr.on(
+            [recording.upload, recording.clear, recording.delete, job.input],
+            cleared,
+            None,
+            outputs,
+            cancels=runs,
+        )
     return page
+
+
+@contextmanager
+def _without_proxies() -> Iterator[None]:
+    """Gradio calls its own address at the start. No proxy could reach that; searches get theirs back."""
+    hidden = {name: os.environ.pop(name) for name in list(os.environ) if name.lower().endswith("_proxy")}
+    os.environ["no_proxy"] = "*"  # also overrides the system's settings on macOS and Windows
+    try:
+        yield
+    finally:
+        del os.environ["no_proxy"]
+        os.environ.update(hidden)
+
+
+def _launched(shop: Workshop, port: int, upload_megabytes: int) -> tuple[Any, str]:
+    try:
+        import gradio as gr
+        from starlette.middleware import Middleware
+        from starlette.middleware.trustedhost import TrustedHostMiddleware
+    except ImportError:
+        raise missing_extra("the web page", "ui") from None
+    page = _page(gr, shop)
+    try:
+        url = page.launch(
+            server_name="127.0.0.1",
+            server_port=port,
+            share=False,
+            quiet=True,
+            prevent_thread_lock=True,
+            ssr_mode=False,
+            max_file_size=upload_megabytes * 2**20,
+            footer_links=[],
+            theme=gr.themes.Default(
+                primary_hue="indigo", font=["system-ui", "sans-serif"], font_mono=["monospace"]
+            ),
+            css=STYLE,
+            # A foreign site could otherwise reach the page by pointing its own name at loopback.
+            app_kwargs={
+                "middleware": [Middleware(TrustedHostMiddleware, allowed_hosts=["127.0.0.1", "localhost"])]
+            },
+        )[1]
+    except OSError as error:
+        raise InputError(f"cannot listen on port {port}; choose another with --port") from error
+    return page, url
 
 
 def serve(
@@ -156,35 +219,7 @@ def serve(
         shop = Workshop(Path(folder).resolve(), library, search)
         os.environ.update(GRADIO_ANALYTICS_ENABLED="False", GRADIO_TEMP_DIR=str(shop.folder))
         os.environ.pop("GRADIO_ALLOWED_PATHS", None)
-        try:
-            import gradio as gr
-            from starlette.middleware import Middleware
-            from starlette.middleware.trustedhost import TrustedHostMiddleware
-        except ImportError:
-            raise missing_extra("the web page", "ui") from None
-        page = _page(gr, shop)
-        try:
-            url = page.launch(
-                server_name="127.0.0.1",
-                server_port=port,
-                share=False,
-                quiet=True,
-                prevent_thread_lock=True,
-                ssr_mode=False,
-                max_file_size=upload_megabytes * 2**20,
-                footer_links=[],
-                theme=gr.themes.Default(
-                    primary_hue="indigo", font=["system-ui", "sans-serif"], font_mono=["monospace"]
-                ),
-                css=STYLE,
-                # A foreign site could otherwise reach the page by pointing its own name at loopback.
-                app_kwargs={
-                    "middleware": [
-                        Middleware(TrustedHostMiddleware, allowed_hosts=["127.0.0.1", "localhost"])
-                    ]
-                },
-            )[1]
-        except OSError as error:
-            raise InputError(f"cannot listen on port {port}; choose another with --port") from error
+        with _without_proxies():
+            page, url = _launched(shop, port, upload_megabytes)
         on_ready(url)
         page.block_thread()

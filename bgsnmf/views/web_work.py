@@ -7,13 +7,15 @@ from pathlib import Path
 
 from bgsnmf.errors import InputError
 from bgsnmf.tasks.blind.job import Blind
+from bgsnmf.tasks.demo import write_demo
 from bgsnmf.tasks.extract.job import Extract
 from bgsnmf.tasks.extract.sources import Clip, Finder, check_names
-from bgsnmf.tasks.file_run import Output, Record, run_file
+from bgsnmf.tasks.file_run import REPORT_SECONDS, Output, Record, run_file
+from bgsnmf.tasks.findings import Findings
 from bgsnmf.tasks.separate.job import Separate
 from bgsnmf.tasks.stream import Job, Progress
-from bgsnmf.views import media
-from bgsnmf.views.report import opening, report
+from bgsnmf.views import media, pages
+from bgsnmf.views.report import from_folder, opening, report
 
 JOBS = {"Drums from the rest": "separate", "Named sounds": "extract", "Sources that take turns": "blind"}
 PREVIEW_SECONDS = 10
@@ -62,20 +64,38 @@ class Workshop:
         finder = Finder()
         return self._candidates(name.strip(), finder.clips(list(files), name)), finder.notices
 
-    def job(self, label: str, preset: str, ticked: list[Candidate], background: bool, sources: int) -> Job:
+    def job(
+        self, label: str, preset: str, ticked: list[Candidate], background: bool, sources: int, bass: bool
+    ) -> Job:
         if JOBS[label] == "separate":
-            return Separate(preset=preset)
+            return Separate(preset=preset, bass=bass)
         if JOBS[label] == "blind":
             return Blind(sources, preset=preset)
         names = dict.fromkeys(each.source for each in ticked)
         wanted = [(name, [each.clip for each in ticked if each.source == name]) for name in names]
         return Extract.of(wanted, Finder(), background, None, preset)
 
-    def run(self, job: Job, recording: str | None, progress: Progress) -> tuple[Path, Record]:
+    def run(self, job: Job, recording: str | None, progress: Progress) -> tuple[Path, Record, str]:
+        """The result's folder, its record, and its players as HTML."""
         if not recording:
             raise InputError("drop in a recording first")
         folder = Path(tempfile.mkdtemp(dir=self.folder)) / "stems"
-        return folder, run_file(job, Path(recording), folder, Output(reporter=report), progress)[0]
+        views = []
+
+        def reporter(new: Path, record: Record, findings: Findings) -> str:
+            views.append(pages.short_view(from_folder(new, record, findings), REPORT_SECONDS - 1))
+            return report(new, record, findings)
+
+        return (
+            folder,
+            run_file(job, Path(recording), folder, Output(reporter=reporter), progress)[0],
+            views[0],
+        )
+
+    def demo(self) -> str:
+        path = Path(tempfile.mkdtemp(dir=self.folder)) / "demo.wav"
+        write_demo(path)
+        return str(path)
 
     def sentence(self, text: str) -> str:
         """A message as a sentence, without the folder that uploads land in."""

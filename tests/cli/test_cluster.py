@@ -32,7 +32,18 @@ def test_every_file_finishes_though_a_worker_is_killed(tmp_path):
         return started[-1]
 
     def worker():
-        return start(sys.executable, "-m", "dask", "worker", *common, "--no-nanny", "--nthreads", "1")
+        return start(
+            sys.executable,
+            "-m",
+            "dask",
+            "worker",
+            *common,
+            "--no-nanny",
+            "--nthreads",
+            "1",
+            "--memory-limit",
+            "0",
+        )
 
     try:
         start(sys.executable, "-m", "dask", "scheduler", *common, "--port", "0")

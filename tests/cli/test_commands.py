@@ -1,8 +1,12 @@
+import errno
 import json
+import os
+import re
 import resource
 import signal
 import subprocess
 import sys
+import tempfile
 
 import numpy as np
 import pytest
@@ -10,11 +14,13 @@ import soundfile
 import sounds
 import typer
 from commands import COMMAND, bgsnmf_command, one_error, wait_for
+from typer.testing import CliRunner
 
 import bgsnmf
 from bgsnmf.bayes.inference_data import arviz
-from bgsnmf.cli.inputs import folder_names
+from bgsnmf.cli.inputs import folder_names, output_folder
 from bgsnmf.cli.main import app
+from bgsnmf.names import portable
 
 FAST = "--preset", "fast"
 
@@ -32,11 +38,13 @@ def test_help_and_import_load_nothing_heavy():
     assert all(getattr(bgsnmf, name) for name in bgsnmf.__all__)
 
 
-def test_every_flag_has_help_and_shows_its_default():
-    for command in typer.main.get_command(app).commands.values():
-        context = command.make_context("bgsnmf", [], resilient_parsing=True)
-        for flag in (each for each in command.params if each.opts[0].startswith("-") and not each.required):
-            assert "default" in flag.get_help_record(context)[1], flag.name
+def test_help_has_an_example_and_every_flag_with_its_default_and_no_python():
+    for name, command in typer.main.get_command(app).commands.items():
+        text = " ".join(CliRunner().invoke(app, [name, "--help"]).output.split())
+        assert f"Example: bgsnmf {name}" in text and not re.search(r"[{}<>]|\(off\)|None", text)
+        for flag in (each for each in command.params if each.opts[0].startswith("-")):
+            assert flag.opts[0] in text and flag.help[:12] in text
+            assert flag.is_flag or flag.default is None or f"[default: {flag.default}]" in text
 
 
 def test_separate_writes_stems_a_posterior_and_a_record_and_then_compiles_nothing(piece, separated, tmp_path):
@@ -46,8 +54,8 @@ def test_separate_writes_stems_a_posterior_and_a_record_and_then_compiles_nothin
         bgsnmf.read(tmp_path / "song" / "rhythmic.wav")[0][:, 0], separated.stems["rhythmic"]
     )
     assert arviz().from_netcdf(tmp_path / "song" / "posterior.nc").posterior["source_energy"].shape == (
-        2,
-        30,
+        4,
+        80,
         2,
     )
     record = json.loads((tmp_path / "song" / "run.json").read_text())
@@ -94,6 +102,27 @@ def test_folder_names_never_meet(tmp_path):
     assert len({name.casefold() for name in names}) == 6 and names[-1] == "n" and ".." not in names
 
 
+def test_names_are_valid_on_windows_but_an_earlier_result_keeps_its_own(tmp_path):
+    files = [
+        tmp_path / name for name in ("con.wav", "AUX.x.wav", "end..wav", "a?.wav", "con_.mp3", "console.wav")
+    ]
+    names = folder_names(files)
+    assert names[1:4] == ["AUX_.x", "end_", "a_"] and names[5] == "console" and len(set(names)) == 6
+    assert all(portable(name) == name for name in names) and portable("nul.wav") == "nul_.wav"
+    sounds.write(tmp_path / "a?" / "run.json", [0], format="WAV")
+    assert folder_names(files, tmp_path)[3] == "a?"
+
+
+def test_the_output_folder_is_probed_without_tempfile(tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    monkeypatch.setattr(os, "mkdir", refuse)
+    monkeypatch.setattr(tempfile, "_get_candidate_names", pytest.fail)
+    with pytest.raises(bgsnmf.InputError, match="Permission denied"), output_folder(tmp_path):
+        pass
+
+
 def test_bad_input_leaves_nothing(mix, tmp_path):
     assert "no such file" in one_error(
         bgsnmf_command("separate", tmp_path / "gone.wav", "-o", tmp_path / "new" / "out")
@@ -103,10 +132,10 @@ def test_bad_input_leaves_nothing(mix, tmp_path):
     assert list(tmp_path.iterdir()) == [mix]
 
 
-@pytest.mark.parametrize("form", ["wav", "mp3"])
+@pytest.mark.parametrize("form", ["wav", "mp3", "ogg", "flac"])
 def test_a_full_disk_leaves_nothing(mix, tmp_path, form):
     bgsnmf.separate(sounds.hum(0), sounds.RATE, preset="fast")  # the cache is written beforehand
-    code = f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, (9000, 9000))\n"
+    code = f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, (5000, 5000))\n"
     code += "from bgsnmf.cli.main import main; main()"
     arguments = [
         sys.executable,
@@ -122,7 +151,7 @@ def test_a_full_disk_leaves_nothing(mix, tmp_path, form):
         *FAST,
     ]
     process = subprocess.run(arguments, capture_output=True, text=True)
-    assert process.returncode == 1 and process.stderr.splitlines()[-1].startswith("error: ")
+    assert process.returncode == 1 and process.stderr.splitlines()[-1].endswith(os.strerror(errno.EFBIG))
     assert list(tmp_path.iterdir()) == [mix]
 
 

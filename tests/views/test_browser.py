@@ -7,11 +7,13 @@ import subprocess
 
 import httpx
 import pytest
+import soundfile
 import sounds
 from commands import COMMAND, bgsnmf_command
 from playwright.sync_api import expect, sync_playwright
 
 import bgsnmf
+from bgsnmf.names import portable
 from bgsnmf.tasks.scores import si_sdr
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -43,21 +45,40 @@ def page():
 
 def test_the_report_switches_tracks_in_place_and_keeps_text_as_text(page, tmp_path):
     mix = sounds.write(tmp_path / f"{MARKUP}.wav", sounds.hum(9, 6) + sounds.hiss(9, 6))
+    with soundfile.SoundFile(mix, "r+") as file:
+        file.artist = MARKUP
     example = sounds.write(tmp_path / "clips" / f"{MARKUP}.wav", sounds.hum(1))
     process = bgsnmf_command(
         "extract", mix, "--source", f"a&b={example}", "--background", "--report", "-o", tmp_path
     )
     assert process.returncode == 0, process.stderr
-    page.goto((tmp_path / MARKUP / "report.html").as_uri())
+    folder = tmp_path / portable(MARKUP)
+    page.goto((folder / "report.html").as_uri())
+    expect(page.locator(".tags")).to_have_text(MARKUP)
     expect(page.locator("h1")).to_have_text(mix.name)
     expect(page.locator("li")).to_contain_text(example.name)
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
     page.locator("h1").click()
     page.evaluate("const a = document.querySelector('audio'); a.currentTime = 2; a.play()")
-    page.get_by_label("a&b").check()
+    page.get_by_role("radio", name="a&b").check()
     playing = page.evaluate("[...document.querySelectorAll('audio')].map(a => [a.paused, a.currentTime])")
     assert [paused for paused, _ in playing] == [True, False, True]
     assert playing[0][1] >= 2 and playing[1][1] == pytest.approx(playing[0][1], abs=1)
+
+    line, now = page.get_by_role("slider", name="a&b"), "document.querySelectorAll('audio')[1].currentTime"
+    line.press(" ")
+    line.press("Home")
+    line.press("ArrowRight")
+    assert page.evaluate(now) == pytest.approx(2, abs=0.01)
+    box, head = line.bounding_box(), line.locator(".playhead")
+    at_two = head.bounding_box()["x"]
+    line.click(position={"x": 0.6 * box["width"], "y": 50})
+    assert 3 < page.evaluate(now) < 5 and head.bounding_box()["x"] == pytest.approx(
+        box["x"] + 0.6 * box["width"], abs=3
+    )
+    page.mouse.click(at_two, head.bounding_box()["y"] + 20)
+    assert page.evaluate(now) == pytest.approx(2, abs=0.1)
+    assert page.get_by_role("link", name="a&b.wav").evaluate("a => a.href") == (folder / "a&b.wav").as_uri()
 
 
 @pytest.fixture
@@ -74,7 +95,14 @@ def address(tmp_path):
         "--library",
         sounds.library(tmp_path / "library"),
     ]
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True, cwd=tmp_path) as server:
+    proxies = {
+        "http_proxy": f"http://127.0.0.1:{port}/none",
+        "ALL_PROXY": "socks4://127.0.0.1:1",
+        "no_proxy": "",
+    }
+    with subprocess.Popen(
+        arguments, stdout=subprocess.PIPE, text=True, cwd=tmp_path, env=os.environ | proxies
+    ) as server:
         try:
             yield server.stdout.readline().split()[1]
         finally:
@@ -105,7 +133,7 @@ def test_the_web_page_from_upload_to_download(page, address, tmp_path):
     page.get_by_role("button", name="Add examples").click()
     expect(page.locator("#examples audio")).to_have_count(4)
     separate.click()
-    expect(page.locator("#stems audio")).to_have_count(2)
+    expect(page.locator("#stems audio")).to_have_count(3)
 
     def download(name):
         with page.expect_download() as event:
@@ -122,3 +150,14 @@ def test_the_web_page_from_upload_to_download(page, address, tmp_path):
         httpx.post(f"{address}gradio_api/upload", files={"files": ("big.wav", bytes(2**21))}).status_code
         == 413
     )
+
+
+def test_the_demo_from_the_keyboard_and_a_new_input_clears_it(page, address, tmp_path):
+    page.goto(address)
+    page.get_by_label("Give the bass").press("Space")
+    page.get_by_role("button", name="Try the demo").press("Enter")
+    expect(page.locator("#stems audio")).to_have_count(4)
+    expect(page.locator("#stems img")).to_have_count(4)
+    expect(page.locator("#stems")).to_contain_text("rhythmic (the drums), harmonic (the rest) and bass")
+    page.locator("#recording").get_by_label("Clear").click()
+    expect(page.locator("#stems audio")).to_have_count(0)
