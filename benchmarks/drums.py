@@ -132,7 +132,7 @@ def pairs(data):
 
 
 def rhythm_example(data):
-    """By the preset fast. The first half of the drum track is the example, and the second half is separated."""
+    """By the preset fast, on the second half of each song, with the first half of its drums."""
     changes = []
     for song in songs(data):
         half = min(len(song.stems["drums"]) // 2, 11 * RATE)

@@ -1,5 +1,8 @@
 """`extract`: its quality with every method, and its speed against scikit-learn."""
 
+import os
+import shutil
+import tempfile
 import warnings
 from functools import cache, partial
 
@@ -10,8 +13,8 @@ from sklearn.decomposition import non_negative_factorization
 
 import bgsnmf
 from bgsnmf.spectral.wiener import wiener_masks
+from bgsnmf.tasks.bss_eval import bss_eval
 from bgsnmf.tasks.extract.methods import DEFAULT, RECIPES
-from bgsnmf.tasks.scores import bss_eval
 
 RATE = 16_000
 warnings.filterwarnings("ignore", module="sklearn")
@@ -39,13 +42,72 @@ def default(data):
         )
 
 
+def bss(truth, stems):
+    return bss_eval(np.stack(list(truth.values()))[..., None], np.stack(list(stems))[..., None])[:2].mean(
+        axis=1
+    )
+
+
+def matching(data):
+    """The second half of each case is separated. Of a source's 8 examples one is its own first half, four are
+    other recordings of its keyword, and three are of keywords that are not in the mixture."""
+    library, rng, prepared = data / "library", np.random.default_rng(0), []
+    for truth in cases(data):
+        middle = len(mixture(truth)) // 2
+        halves = {name: (x[:middle], x[middle:]) for name, x in truth.items()}
+        if (
+            min(
+                np.square(half).sum() / np.square(truth[name]).sum()
+                for name in truth
+                for half in halves[name]
+            )
+            < 0.05
+        ):
+            continue  # one short sound has no other stretch
+        others = sorted(file for file in library.glob("*/*") if file.parent.name not in truth)
+        examples = {
+            name: [
+                (halves[name][0], RATE),
+                *sorted((library / name).iterdir())[:4],
+                *rng.choice(others, 3, False),
+            ]
+            for name in truth
+        }
+        prepared.append(({name: halves[name][1] for name in truth}, examples))
+    row(
+        f"{len(prepared)} cases",
+        "NSDR",
+        "the match leads, %",
+        "with a background: NSDR",
+        "the match leads, %",
+    )
+    for method in (
+        "universal",
+        "universal-block",
+        "universal-component",
+        "block",
+        "component",
+        "relative-block",
+        "relative-component",
+        "kl",
+        "kl, no match",
+    ):
+        cells, first = [], int("," in method)
+        for count in (2, 1):
+            gains, leads = [], []
+            for truth, examples in prepared:
+                sources = {name: examples[name][first:] for name in list(truth)[:count]}
+                result = bgsnmf.extract(
+                    mixture(truth), RATE, sources, method=method.partition(",")[0], background=count == 1
+                )
+                gains.append(bss(truth, result.stems.values())[0] - bss(truth, [mixture(truth)] * 2)[0])
+                leads += [np.argmax(list(shares.values())) == 0 for shares in result.usage.values()]
+            cells += [np.mean(gains), "" if first else 100 * np.mean(leads)]
+        row(method, *cells)
+
+
 def tables(data):
     """NSDR and NSIR are BSS-eval's SDR and SIR, less those of the mixture."""
-
-    def bss(truth, stems):
-        return bss_eval(np.stack(list(truth.values()))[..., None], np.stack(list(stems))[..., None])[:2].mean(
-            axis=1
-        )
 
     @cache
     def learnt(keyword, method):
@@ -142,13 +204,22 @@ def sklearn_extract(audio, folders, method):
 def one_case(data):
     truth = cases(data)[0]
     audio, library = mixture(truth), data / "library"
-    row("learning included", "ours, s", "scikit-learn, s", "ratio")
-    for method, sparsity in ((DEFAULT, None), (DEFAULT, 0), ("universal", None)):
-        options = {"library": library, "method": method, "sparsity": sparsity}
-        ours = seconds(partial(bgsnmf.extract, audio, RATE, list(truth), **options), 5)
-        theirs = seconds(partial(sklearn_extract, audio, [library / name for name in truth], method), 5)
-        row(f"{method}, sparsity={sparsity}", ours, theirs, theirs / ours)
+    row(
+        "",
+        "ours, learning included",
+        "with the dictionaries cached",
+        "scikit-learn, learning included",
+        "ratios",
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["BGSNMF_CACHE"] = folder
+        for method in (DEFAULT, "universal"):
+            call = partial(bgsnmf.extract, audio, RATE, list(truth), library=library, method=method)
+            cold = seconds(lambda call=call: (shutil.rmtree(f"{folder}/dictionaries", True), call()), 5)
+            warm = seconds(call, 5)
+            theirs = seconds(partial(sklearn_extract, audio, [library / name for name in truth], method), 3)
+            row(method, cold, warm, theirs, theirs / cold, theirs / warm)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, default, tables, updates, one_case)
+    run_parts(__doc__, default, tables, matching, updates, one_case)

@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from cases import RATE, hpss, load, mean_sdr, mixture, row, run_parts
+from cases import RATE, hpss, load, mixture, row, run_parts
 
 import bgsnmf
 from bgsnmf.parallel import thread_map
@@ -14,7 +14,7 @@ from bgsnmf.tasks.scores import paper_sir, sdr
 from bgsnmf.tasks.separate.published import SAMPLED
 
 NAMES = ("rhythmic", "harmonic")
-HPSS_SETTINGS = [{"n_fft": size, "kernel_size": kernel} for size in (2048, 4096) for kernel in (9, 17)]
+SOLO = 2 * RATE
 
 
 def view(audio, window_ms):
@@ -40,42 +40,59 @@ def kernel_additive(truth):
     return masked(mix, [part.T**2 for part in parts])
 
 
-def print_row(label, sets, separator):
-    cells = []
-    for cases in sets:
-        results = thread_map(lambda truth: (truth, separator(truth)), cases.values())
-        for measure in (partial(paper_sir, rate=RATE), sdr):
-            cells.append(
-                " / ".join(
-                    f"{np.mean([measure(t[name], s[name]) for t, s in results]):.1f}" for name in NAMES
-                )
-            )
-    row(label, *cells)
+def print_row(label, cases, separator):
+    """Rhythmic / harmonic: the paper's SIR, then the SDR."""
+    results = thread_map(lambda case: (case[0], separator(case[0], *case[1])), cases.values())
+    measures = partial(paper_sir, rate=RATE), sdr
+    row(
+        label,
+        *(
+            " / ".join(f"{np.mean([each(t[name], s[name]) for t, s in results]):.1f}" for name in NAMES)
+            for each in measures
+        ),
+    )
 
 
-def methods(data):
-    sets = load(data / "pairs"), load(data / "songs")
-    row("rhythmic / harmonic, dB", "pairs SIR", "pairs SDR", "songs SIR", "songs SDR")
-    for method in ("nmf", "nmpcf", "gnmf", "bgs", "bnmf", "bgs-lp", "bgs-lsm"):
-        options = {"method": method} | ({"chains": 1} if method in SAMPLED else {})  # as in the paper
-        print_row(method, sets, lambda truth, o=options: bgsnmf.separate(mixture(truth), RATE, **o).stems)
+def _pairs(data):
+    """The first two seconds of each source are kept apart as its solo, and the rest is scored."""
+    return {
+        name: ({stem: x[SOLO:] for stem, x in truth.items()}, [truth[stem][:SOLO] for stem in NAMES])
+        for name, truth in load(data / "pairs").items()
+    }
+
+
+def _methods(data, names, solos, **options):
+    for method in names:
+        given = {"method": method} | (
+            {"chains": 1} | options if method in SAMPLED else {}
+        )  # one, as in the paper
+
+        def separator(truth, drums, rest, given=given):
+            examples = {"rhythm_example": drums, "harmonic_example": rest} if solos else {}
+            return bgsnmf.separate(mixture(truth), RATE, **given, **examples).stems
+
+        print_row(f"{method} {options or ''}", _pairs(data), separator)
+
+
+def unaided(data):
+    _methods(data, ("nmf", "nmpcf", "gnmf", "bnmf", "bgs-lp", "bgs-lsm", "bgs"), solos=False)
+
+
+def from_solos(data):
+    """The paper's protocol. The shorter chains show how much of the start the sampler forgets."""
+    _methods(data, ("nmf", "nmpcf", "gnmf", "bnmf", "bgs-lp", "bgs-lsm"), solos=True)
+    for draws in (1, 30):
+        _methods(data, ("bgs-lsm",), solos=True, draws=draws, warmup=0)
 
 
 def peers(data):
-    sets = load(data / "pairs"), load(data / "songs")
-    cases = [truth for each in sets for truth in each.values()]
-    print_row("HPSS", sets, lambda truth: hpss(mixture(truth)))
-    scores = thread_map(
-        lambda options: np.mean([mean_sdr(t, hpss(mixture(t), **options)) for t in cases]), HPSS_SETTINGS
-    )
-    best = HPSS_SETTINGS[np.argmax(scores)]
-    print_row(f"HPSS, {best}", sets, lambda truth: hpss(mixture(truth), **best))
-    print_row("oracle Wiener mask", sets, oracle)
+    print_row("HPSS", _pairs(data), lambda truth, *solos: hpss(mixture(truth)))
+    print_row("oracle Wiener mask", _pairs(data), lambda truth, *solos: oracle(truth))
     try:
-        print_row("libnmfd KAM", sets, kernel_additive)
+        print_row("libnmfd KAM", _pairs(data), lambda truth, *solos: kernel_additive(truth))
     except ImportError as error:
         print(f"libnmfd does not run: {error}")
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, methods, peers)
+    run_parts(__doc__, unaided, from_solos, peers)

@@ -74,7 +74,7 @@ def _from_the_model(seed):
 
 
 def choice(data):
-    """The setting that the Kolmogorov-Smirnov statistic picks, against the best and the mean of those tried."""
+    """The setting that the KS statistic picks, against the best and the mean of those tried."""
     real = [truth for name, truth in load(data / "blind").items() if name.endswith("33")]
     row("SI-SDR", "picked", "best", "mean", "the statistic of the pick")
     for label, cases, rate in (

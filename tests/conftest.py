@@ -1,4 +1,5 @@
 import os
+import shutil
 
 import pytest
 
@@ -9,6 +10,8 @@ def pytest_configure(config):
     os.environ["BGSNMF_CACHE"] = str(cache)
     os.environ["MPLBACKEND"] = "Agg"
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    os.environ.pop("BGSNMF_SONG_PARAMETERS", None)
+    shutil.rmtree(cache / "dictionaries", ignore_errors=True)  # an earlier run's would hide the learning
     os.environ.pop("FREESOUND_API_KEY", None)
 
     from hypothesis import settings

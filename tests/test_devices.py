@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from functools import partial
@@ -9,9 +10,12 @@ import pytest
 from tiny_problems import tiny
 
 import bgsnmf
+from bgsnmf.bayes import summaries
 from bgsnmf.bayes.sweep import sweep
 from bgsnmf.solvers import clustering, cofactorisation, dense_coding, group_is, multiplicative, newton
-from bgsnmf.song import point_fit
+from bgsnmf.song import grid, mask, parameters, point_fit, posterior, resolutions
+from bgsnmf.song.observation import observe
+from bgsnmf.tasks.separate import published
 
 TWO_DEVICES = """
 import jax, numpy as np, bgsnmf
@@ -20,14 +24,14 @@ from bgsnmf.bayes import chains
 from bgsnmf.cli.runtime import keep_compiled_code
 
 keep_compiled_code()
-used, step = set(), chains._step
+used, step = set(), chains._steps
 
 def watched(*arguments):
     result = step(*arguments)
     used.update(result[0]["common_bases"].devices())
     return result
 
-chains._step = watched
+chains._steps = watched
 X, small = np.arange(24.0).reshape(4, 6) / 12, dict(common=1, individual=0, weights="laplace")
 assert np.isfinite(bgsnmf.fit(X, chains=2, draws=3, warmup=3, **small).common).all()
 options = dict(num_warmup=2, num_samples=3, num_chains=2, progress_bar=False)
@@ -59,12 +63,29 @@ def sweep_of(kind):
     )
 
 
+BANDS = grid.analysis(1378)[1]
+
+
+def song(p, seen):
+    at = grid.Grid.of(BANDS)
+    fit = point_fit.point_fit(p, jax.random.key(0), seen, at)
+    odds = mask.drum_odds(p, seen.problem, at, mask.drum_cues(seen.problem, at, fit.parts, fit.cues))
+    bass = mask.bass_mask(p, seen.problem, at, fit.parts, fit.cues, odds)
+    return bass, posterior.sampled_problem(seen.problem, fit, at.sizes, "weights")
+
+
 PENALTIES = bgsnmf.L1(1), bgsnmf.GroupSparsity([0, 1], 1, gamma=1), bgsnmf.FrameSparsity([0, 1], 1, 1)
 FREE = np.ones(2, bool)
 CALLS = {
     "published sweep": lambda: sweep_of("published-lsm"),
-    "shaped sweep": lambda: sweep_of("shaped"),
-    "point fit": lambda: (point_fit.point_fit, jax.random.key(0), tiny("shaped"), 1.0),
+    "shaped sweep": lambda: sweep_of("shaped-all"),
+    "sweep of the weights": lambda: sweep_of("shaped-weights"),
+    "table's sweep": lambda: sweep_of("negative-binomial"),
+    "table's Gaussian sweep": lambda: sweep_of("normal"),
+    "factors": lambda: (summaries.describe_factors, *sweep_of("shaped-all")[2:]),
+    "published parts": lambda: (published.two_parts, ones(1, 20, 3), ones(1, 20, 4)),
+    "low band": lambda: (resolutions.resplit, parameters.current(), ones(1, 3000), ones(1, 3000)),
+    "song": lambda: (song, parameters.current(), observe([ones(9, 65) + 0j], BANDS, 1)),
     "updates": lambda: (
         partial(multiplicative.descend, divergence="kl", iterations=2),
         ones(3, 4),
@@ -96,9 +117,24 @@ CALLS = {
 }
 
 
+def faults(function, *arguments):
+    """What would round, stall or crawl on an accelerator, in the code that is lowered for it."""
+    code = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", code)
+    found = [line for line in products if line.count("HIGHEST") < 2]
+    # 64-bit integers appear as attributes, and in JAX's own counter for random bits.
+    return found + re.findall(r"custom_call @\S*callback|tensor<(?:\d+x)*(?:complex<)?f64>", code)
+
+
 @pytest.mark.parametrize("name", CALLS)
-def test_it_lowers_for_cuda_and_tpu(name):
+def test_it_lowers_for_cuda_and_tpu_at_full_precision(name):
     function, *arguments = CALLS[name]()
-    # Exporting refuses host callbacks, and calls that only a CPU has.
-    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
-    assert exported.platforms == ("cuda", "tpu")
+    jax.export.export(jax.jit(function), platforms=["tpu"])(*arguments)  # refuses calls that only a CPU has
+    assert faults(function, *arguments) == []
+
+
+def test_each_kind_of_fault_is_seen():
+    x = ones(2, 2)
+    assert faults(lambda x: x @ x, x) and faults(lambda x: jax.pure_callback(abs, x, x), x)
+    with jax.enable_x64():
+        assert faults(lambda x: x.astype(float) + 1, x)

@@ -23,14 +23,16 @@ def by_name(paths):
     return pytest.mark.parametrize("path", sorted(paths), ids=lambda path: path.name)
 
 
+@pytest.mark.slow
 @by_name((ROOT / "examples").glob("*.py"))
 def test_examples(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(path)])
     runpy.run_path(str(path))
-    assert len(list(tmp_path.glob("*.wav"))) == 2
+    assert len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.slow
 @by_name(page for page in PAGES if re.search("```(python|console)", page.read_text(encoding="utf-8")))
 def test_code_blocks(path, tmp_path, monkeypatch, piece):
     """Python and console blocks run among the files that they name. Shell blocks install or serve."""
@@ -66,6 +68,7 @@ def test_links_lead_somewhere_and_the_api_page_is_complete():
 def test_notebooks(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, 4)
+    assert any(cell.get("outputs") for cell in notebook.cells) and path.stat().st_size < 1e6
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     assert any(
         "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])

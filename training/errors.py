@@ -139,10 +139,10 @@ def losses(p, case):
 
 def bound_loss(p, key, case):
     logs, linear = losses(p, case)
-    return ((logs + 4 * linear) * np.array([1, 1, 2, 1, 8, 2, 1])).sum()
+    return ((logs + 6 * linear) * np.array([1, 1, 2, 1, 8, 2, 1])).sum()
 
 
-BOUND = Stage("errors", ("error",), bound_loss, 400, 8, 0.03)
+BOUND = Stage("errors", ("error",), bound_loss, 600, 8, 0.03)
 
 
 def grade(songs):

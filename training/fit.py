@@ -59,6 +59,13 @@ def fit(data, work, run, seed):
     values = descend(
         waveforms.LOW_BAND, values, waveforms.cases(data, folds, values), work / f"{run}-low.npz", seed
     )
+
+    def wider(rng):
+        if rng.random() > masks.SPARSE_SHARE:
+            return plain(rng)
+        return masks.case(data, work, rng.choice(folds), rng.choice(remix.SPARSE))
+
+    values = descend(masks.SPARSE, values, wider, work / f"{run}-sparse.npz", seed)
     write(run, values, songs, seed)
 
 

@@ -1,5 +1,7 @@
 """The stages that fit the priors and the masks, through the point fit."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,23 +68,23 @@ def _observed(found, prefix=""):
     )
 
 
-def decibels(error, stem, mixture):
+def decibels(error, stem, mixture, floor=FLOOR):
     """The loss of one case: its error in dB, so that quiet drums count as much as loud ones, and poor
     cases more than that. Where the stem is all or nothing of the mixture, it is the leak that counts."""
-    relative = 10 * jnp.log10((error + FLOOR * mixture) / (stem + FLOOR * mixture))
+    relative = 10 * jnp.log10((error + floor * mixture) / (stem + floor * mixture))
     alone = (stem < 1e-4 * mixture) | (jnp.abs(stem - mixture) < 1e-3 * mixture)
     return jnp.where(
         alone, 5 * jnp.log10(error / mixture + 0.02), relative + 2 * jax.nn.softplus((relative - POOR_DB) / 2)
     )
 
 
-def _error(found, share, name):
+def _error(found, share, name, floor=FLOOR):
     power, energy = found["data"] ** 2, found["energies"][int(name == "bass")]
     error = energy + ((share**2 * power - 2 * share * found[name]) @ GRID.sizes).sum()
-    return decibels(jnp.maximum(error, 0), energy, (power @ GRID.sizes).sum())
+    return decibels(jnp.maximum(error, 0), energy, (power @ GRID.sizes).sum(), floor)
 
 
-def stems_loss(p, key, found):
+def stems_loss(p, key, found, floor=FLOOR):
     """The bass's error moves its own mask only."""
     seen = _observed(found)
     fit = point_fit(p, key, seen, GRID)
@@ -91,7 +93,7 @@ def stems_loss(p, key, found):
     )
     parts, cues, fixed = jax.lax.stop_gradient((fit.parts, fit.cues, drums))
     bass = (1 - fixed) * mask.bass_mask(p, seen.problem, GRID, parts, cues, fixed)
-    return _error(found, drums, "drums") + 0.5 * _error(found, bass, "bass")
+    return _error(found, drums, "drums", floor) + 0.5 * _error(found, bass, "bass")
 
 
 def example_loss(p, key, found):
@@ -115,3 +117,6 @@ PRIORS = Stage(
 )
 MASKS = Stage("masks", HEADS, stems_loss, 200, 8, 0.02)
 EXAMPLE = Stage("example", ("example.",), example_loss, 40, 3, 0.15)
+# At the end, the priors and masks go on with sparse music among the cases, where small errors count too.
+SPARSE = Stage("sparse", PRIORS.prefixes, partial(stems_loss, floor=FLOOR / 5), 200, 4, 0.015)
+SPARSE_SHARE = 0.3

@@ -17,6 +17,8 @@ STFT, BANDS = analysis(RATE)
 SAMPLES = (SEGMENTS * SEGMENT_FRAMES - 1) * STFT.hop + 1
 # The share of the cases of each kind.
 KINDS = {"song": 0.42, "remix": 0.36, "no drums": 0.08, "one stem": 0.08, "drums alone": 0.06}
+SPARSE_KINDS = {"duo": 0.65, "drums alone": 0.35}
+SPARSE = range(1000, 1120)  # the numbers of the cases that are of these kinds
 NO_BASS, SEQUENCED = 0.15, 0.15  # of the cases
 STACCATO, TILTED = 0.08, 0.2  # of the stems
 PITCH_SPREAD, LEVEL_SPREAD = 2.0, 3.0  # standard deviations in semitones and in dB
@@ -108,6 +110,24 @@ def _varied(rng, stems, samples):
     return stems
 
 
+def _thinned(rng, stems, others):
+    """The drums, or only their cymbals, with one other stem or none. That may lack its low end."""
+
+    def above(name, low, high):
+        stems[name] = sosfilt(
+            butter(4, rng.uniform(low, high), "high", fs=RATE, output="sos"), stems[name], axis=0
+        )
+
+    if rng.random() < 0.15:
+        above("drums", 1500, 5000)
+    for name in [rng.choice([name for name in others if name != "bass"] or others)] if others else ():
+        if name != "bass" and rng.random() < 0.6:
+            above(name, 120, 400)
+        stems[name] = stems[name] * stems["drums"].std() / (stems[name].std() + 1e-9) * rng.lognormal(0, 0.4)
+        return ["drums", name]
+    return ["drums"]
+
+
 def draw(songs, fold, number, samples=SAMPLES, repeat=True):
     """Case `number` of one fold: drums, bass, the rest, and a function that gives an example of the drums.
 
@@ -118,18 +138,21 @@ def draw(songs, fold, number, samples=SAMPLES, repeat=True):
     # A producer of many songs gets more cases, but not in proportion.
     chances = np.array([sum(other.producer == song.producer for other in own) ** -0.5 for song in own])
     first, second = (own[k] for k in rng.choice(len(own), 2, p=chances / chances.sum()))
-    kind = rng.choice(list(KINDS), p=list(KINDS.values()))
+    kinds = SPARSE_KINDS if number in SPARSE else KINDS
+    kind = rng.choice(list(kinds), p=list(kinds.values()))
     if not repeat:
         samples = min(samples, *(int(len(song.stems["drums"]) / 1.27) for song in (first, second)))
     stems, example = _stretches(rng, first, samples)
-    if kind == "remix":
+    if kind in ("remix", "duo"):
         level, drums = stems["drums"].std(), stems["drums"]
         stems = _stretches(rng, second, samples)[0]
         stems["drums"] = drums * stems["drums"].std() / (level + 1e-9)
     stems = _varied(rng, stems, samples)
     others = sorted(name for name in stems if name != "drums" and stems[name].std() > 1e-4)
     kept = {"no drums": others, "drums alone": ["drums"]}.get(kind, ["drums", *others])
-    if kind == "one stem" and others:
+    if number in SPARSE:
+        kept = _thinned(rng, stems, others if kind == "duo" else [])
+    elif kind == "one stem" and others:
         kept = ["vocals" if "vocals" in others and rng.random() < 0.6 else rng.choice(others)]
     elif len(kept) > 2 and rng.random() < NO_BASS:
         kept = [name for name in kept if name != "bass"]

@@ -17,7 +17,7 @@ CHUNK_FRAMES = 1 << 15  # the Vorbis encoder overflows its stack on long writes
 RIFF_BYTES = 2**32 - 2**20  # past this, a WAV file is written as RF64
 MP3_BITS_PER_SAMPLE = 2.6  # and channel: 224 kbit/s for stereo at 44.1 kHz
 
-Writer = Callable[[np.ndarray], object]
+Writer = Callable[[np.ndarray], None]
 
 
 class _Sink:
@@ -102,12 +102,17 @@ def _by_vorbis(path: Path, form: Format, rate: int, shape: tuple[int, int], abou
     import av
 
     with _sink(path) as sink, soundfile.SoundFile(sink, "w", rate, shape[1], "VORBIS", format="OGG") as file:
-        yield lambda samples: (file.write(samples), sink.check())
+
+        def write(samples: np.ndarray) -> None:
+            file.write(samples)
+            sink.check()
+
+        yield write
     if about.tags:
         bare = path.rename(path.with_name(f".{path.name}"))
         with (
             bare.open("rb") as handle,
-            av.open(handle) as coded,
+            av.open(handle, "r") as coded,
             _sink(path) as sink,
             av.open(sink, "w", "ogg") as tagged,
         ):  # type: ignore[call-overload]

@@ -113,11 +113,11 @@ class _Chain:
             count = min(count, -done % kept + 1) if kept and done >= 0 else count
             state = annealing.adjust(self.problem, self.state, self.ceilings, done + warmup)
             weight = count / (done + count) if done >= 0 else 0.0
-            self.state, self.totals, records = _steps(
+            self.state, self.totals, stored = _steps(
                 self.key, done + warmup, count, weight, self.problem, self.measure, state, self.totals
             )
             records, self.done = (
-                {name: np.asarray(rows)[:count] for name, rows in records.items()},
+                {name: np.asarray(rows)[:count] for name, rows in stored.items()},
                 done + count,
             )
             if done >= 0:

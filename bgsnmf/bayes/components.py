@@ -53,7 +53,7 @@ class Reader:
 
     def record(self, chain: Chain) -> Arrays:
         """What is stored of one draw."""
-        state, found = {site: np.asarray(value) for site, value in chain.state.items()}, {}
+        state, found = {site: np.asarray(value) for site, value in chain.state.items()}, Arrays()
         for space in ("common", "individual"):
             bases = state[f"{space}_bases"][..., : self.features]
             bases = bases.swapaxes(0, 1) if space == "common" else bases

@@ -5,6 +5,7 @@ from threading import Event
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.optimize import linear_sum_assignment
@@ -21,8 +22,9 @@ PILOT_STEPS = 48  # leapfrog steps in a sweep, on average
 # Along the directions that only the priors hold, the posterior is wider than across them by about the
 # fourth root of a frame's χ². A chain takes this many steps for each unit of that, within limits.
 STEPS_PER_WIDTH, STEPS = 14, (64, 256)
-# The cap on the sweeps is this many cells times steps, within limits.
-CAP_WORK, CAP_SWEEPS = 3e10, (300, 8_000)
+# The cap on the sweeps goes by their work, and not by the clock, so that a seed decides the result. A step
+# costs 1 + components / 16 for each cell, and SEGMENT_WORK for each segment.
+CAP_WORK, SEGMENT_WORK, CAP_SWEEPS = 4.5e10, 2e4, (300, 8_000)
 SCATTER = 0.5  # of the logarithm of every entry, at a chain's start
 FIT_ITERATIONS, REFIT_ITERATIONS = 300, 20
 CHUNK = 10  # sweeps between reports of progress
@@ -112,7 +114,7 @@ class Sampler:
 
     def _start(self, index: int, key: Array, centre: dict, scatter: float, *iterations: int) -> Chain:
         centre = {site: np.asarray(centre[site], np.float32) for site in BASES + WEIGHTS}
-        key = jax.random.wrap_key_data(np.asarray(jax.random.key_data(key)))  # free of its device
+        key = jax.random.wrap_key_data(jnp.array(np.asarray(jax.random.key_data(key))))  # free of its device
         return started(
             key, self.copies[index % len(self.copies)], centre, scatter, np.array(iterations), self.steps
         )
@@ -132,7 +134,8 @@ class Sampler:
             records.append(self.reader.record(chain))
         return chain, self.reader.posterior([records])
 
-    def _warmed(self, key: Array) -> tuple[list[Chain], int]:
+    def warmed(self, key: Array) -> tuple[list[Chain], int]:
+        """The chains after their warm-up, and the number of rivals."""
         plan, keys = self.plan, jax.random.split(key, PILOTS + self.plan.chains)
         pilots = self._each(
             "Looking for the best fit", lambda k: self._pilot(k, keys[k]), PILOTS, plan.warmup
@@ -153,9 +156,11 @@ class Sampler:
 
     def run(self, key: Array, enough: Callable[[Posterior], bool]) -> Run:
         """Unless the plan fixes the sweeps, stop when there are `enough` without their first fifth."""
-        plan, (chains, rivals) = self.plan, self._warmed(key)
+        plan, (chains, rivals) = self.plan, self.warmed(key)
         records: list[dict[int, Arrays]] = [{} for _ in chains]
-        cap = plan.sweeps or int(np.clip(CAP_WORK / (self.problem.data.size * self.steps), *CAP_SWEEPS))
+        data, sizes = self.problem.data, self.problem.settings
+        work = data.size * (1 + (sizes.common + sizes.individual) / 16) + SEGMENT_WORK * len(data)
+        cap = plan.sweeps or int(np.clip(CAP_WORK / (work * self.steps), *CAP_SWEEPS))
         done, goal = 0, plan.sweeps or FIRST_CHECK
         while True:
             first = 0 if plan.sweeps else goal // 5

@@ -58,7 +58,7 @@ def regrouped(weights: np.ndarray, penalty: FrameSparsity) -> np.ndarray:
     totals, improved = np.eye(groups.max() + 1)[groups].T @ H + penalty.offset, True
     while improved:
         improved = False
-        for i, own in enumerate(groups):
+        for i, own in enumerate(groups.tolist()):
             moved = H[order] - H[order[i]]
             logs = np.log(totals).sum(axis=1)
             ratios = (
@@ -66,7 +66,8 @@ def regrouped(weights: np.ndarray, penalty: FrameSparsity) -> np.ndarray:
                 - logs[own]
                 - logs[groups]
             )
-            if ratios[j := np.where(groups != own, ratios, np.inf).argmin()] < -1e-6 and groups[j] != own:
+            j = int(np.where(groups != own, ratios, np.inf).argmin())
+            if ratios[j] < -1e-6 and groups[j] != own:
                 totals[own] += moved[j]
                 totals[groups[j]] -= moved[j]
                 order[[i, j]], improved = order[[j, i]], True

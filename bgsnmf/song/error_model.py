@@ -35,9 +35,7 @@ def powers(audio: np.ndarray, stft: STFT, peak: float) -> Iterator[np.ndarray]:
         before = min(start, stft.size)
         piece = (audio[start - before : stop + stft.size] / (peak * stft.size / 2)).astype(np.float32)
         piece = np.pad(piece, ((0, before + stop - start + stft.size - len(piece)), (0, 0)))
-        yield sum(np.abs(stft.forward(channel, before, stft.size)) ** 2 for channel in piece.T) / np.float32(
-            audio.shape[1]
-        )
+        yield np.mean([np.abs(stft.forward(channel, before, stft.size)) ** 2 for channel in piece.T], axis=0)
 
 
 def cues(drums: np.ndarray, rest: np.ndarray) -> dict[str, np.ndarray]:
@@ -54,7 +52,7 @@ def cues(drums: np.ndarray, rest: np.ndarray) -> dict[str, np.ndarray]:
     found |= {f"{name}rest": np.log(1.0001 - x) / 3 for name, x in shares.items()}
     return found | {
         "total": total,
-        "bias": np.float32(1),
+        "bias": np.ones((), np.float32),
         "share": share,
         "wide": np.tanh((wide - total) / 2) * 2,
         "usual": np.tanh((usual - total) / 2) * 2,

@@ -51,9 +51,12 @@ class Grid(NamedTuple):
         return cls(
             triangles(hz, np.array(centres)),
             triangles(np.arange(LAG_KNOTS[-1] + 1), np.array(LAG_KNOTS)).T,
-            *(triangles(np.log1p(each), np.log(ANCHORS)) for each in (hz, centres)),
+            triangles(np.log1p(hz), np.log(ANCHORS)),
+            triangles(np.log1p(centres), np.log(ANCHORS)),
             triangles(np.log(PITCHES), np.log(ANCHORS[:5])),
-            *(each.astype(np.float32) for each in (bands.sizes, hz, bands.sizes * bands.bin_hz)),
+            bands.sizes.astype(np.float32),
+            hz.astype(np.float32),
+            (bands.sizes * bands.bin_hz).astype(np.float32),
         )
 
     def profile(self, values: Array) -> Array:

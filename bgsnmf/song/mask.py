@@ -19,7 +19,8 @@ def _log_ratio(a: Array, b: Array, floor: float) -> Array:
 def drum_cues(problem: Problem, grid: Grid, parts: State, seen: State) -> State:
     valid, R = problem.valid, parts["common"] + 1e-6
     H = parts["individual"] + parts["note"] + 1e-6
-    balance = _log_ratio(*(matmul(frame_mean(part**2, valid), grid.sizes) for part in (R, H)), 1e-3)
+    drums, rest = (matmul(frame_mean(part**2, valid), grid.sizes) for part in (R, H))
+    balance = _log_ratio(drums, rest, 1e-3)
     usual, share = frame_mean(R, valid), R / (R + H)
     coverage = usual / frame_mean(R + H, valid)
     low, high = (grid.at_bands[:, anchors].sum(axis=1) for anchors in (slice(4), slice(5, None)))
@@ -37,9 +38,9 @@ def drum_cues(problem: Problem, grid: Grid, parts: State, seen: State) -> State:
     def in_frame(cue: Array, bands: Array) -> Array:
         """Its mean over some bands of the frame, and over the frames just before."""
         mean = (matmul(cue * problem.data, bands) / (matmul(problem.data, bands) + 1e-6)).ravel()
-        return (sum(shift(mean, -lag) * each for lag, each in enumerate((0.4, 0.3, 0.2, 0.1)))).reshape(
-            *valid.shape, 1
-        )
+        return jnp.asarray(
+            sum(shift(mean, -lag) * each for lag, each in enumerate((0.4, 0.3, 0.2, 0.1)))
+        ).reshape(*valid.shape, 1)
 
     return seen | {
         "kick_share": kick,

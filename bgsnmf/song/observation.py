@@ -1,11 +1,11 @@
 """What the song model takes from a block of audio: its magnitudes, and three cues from its phases."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bgsnmf.arrays import pad_to, unit_mean
+from bgsnmf.arrays import AnyArray, pad_to, unit_mean
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.song.grid import SEGMENT_FRAMES, SETTINGS
 from bgsnmf.spectral.bands import Bands
@@ -19,7 +19,7 @@ class Observation(NamedTuple):
 
     problem: Problem  # the magnitudes at mean one
     scale: float  # restores their level
-    cues: dict[str, np.ndarray]
+    cues: dict[str, AnyArray]
 
 
 def _power(z: np.ndarray) -> np.ndarray:
@@ -42,7 +42,8 @@ def observe(spectra: Iterable[np.ndarray], bands: Bands, segments: int) -> Obser
     A click's advances evenly from bin to bin ("click"). "centred" is the share that all channels have.
     """
     low = Bands(bands.edges[: max(2, np.searchsorted(bands.frequencies, PHASE_HZ) + 1)], bands.bin_hz)
-    power, in_time, in_frequency, mid, channels = [np.zeros((), np.float32)] * 4 + [0]
+    zero: Any = np.float32(0)
+    power, in_time, in_frequency, mid, channels = zero, zero, zero, zero, 0
     for z in spectra:
         bottom, channels = z[:, : low.edges[-1]], channels + 1
         power, mid = power + bands.pool(_power(z)), mid + bottom

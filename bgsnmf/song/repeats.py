@@ -65,14 +65,9 @@ def like_hits(mixture: np.ndarray, drums: np.ndarray, example: np.ndarray | None
         return scipy.fft.rfft(pieces, overwrite_x=True, workers=-1)[..., :BINS] * gains[..., None]
 
     like, like_drums = spectra(whole), spectra(track)
-    by_hit = (x[..., None].astype(np.float32) for x in (correlations, age > lengths))
-    return Likes(
-        like,
-        power(like_drums),
-        power(like - like_drums),
-        *by_hit,
-        np.clip(age / OLDEST, 0, 1).astype(np.float32),
-    )  # type: ignore[arg-type]
+    correlation, overrun = (x[..., None].astype(np.float32) for x in (correlations, age > lengths))
+    ages = np.clip(age / OLDEST, 0, 1).astype(np.float32)
+    return Likes(like, power(like_drums), power(like - like_drums), correlation, overrun, ages)
 
 
 def _steadied(values: Array, share: Array) -> Array:

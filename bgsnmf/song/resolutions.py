@@ -58,6 +58,6 @@ def resplit(p: Parameters, mixture: Array, drums: Array) -> Array:
         size = product / (dot(direction, both) + 1e-10)
         return (found + size * part, residual - size * both, direction, product), None
 
-    first = 0 * mixture, mixture, 0 * mixture, jnp.ones_like(mixture[:, :1])
+    first: tuple[Array, ...] = 0 * mixture, mixture, 0 * mixture, jnp.ones_like(mixture[:, :1])
     found, residual, *_ = jax.lax.scan(step, first, length=STEPS)[0]
     return found + filtered({MIDDLE_WINDOW: share / (share + other)}, residual)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import matmul
+from bgsnmf.arrays import AnyArray, matmul
 from bgsnmf.song.hits import RATE
 from bgsnmf.spectral.bands import triangles
 
@@ -32,7 +32,7 @@ def inverse(spectra: Array, size: int, samples: int) -> Array:
     return jnp.reshape(hops, (len(spectra), -1))[:, :samples]
 
 
-def power(spectra: Array) -> Array:
+def power(spectra: AnyArray) -> AnyArray:
     """The mean over the channels."""
     return (spectra.real**2 + spectra.imag**2).mean(axis=0)
 

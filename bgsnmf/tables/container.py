@@ -77,7 +77,7 @@ def to_arviz(fitted: Fitted) -> Any:
     )
     log_likelihood, predicted = np.empty((2, chains, len(draws), len(cells)), np.float32)
     for chain, place in np.ndindex(chains, len(draws)):
-        mean, tau = (each((chain, draws[place]))[at] for each in (fitted.mean, fitted.precision))
+        mean, tau = (each((chain, int(draws[place])))[at] for each in (fitted.mean, fitted.precision))
         log_likelihood[chain, place] = density(mean, tau)
         predicted[chain, place] = kind.variates(rng, mean, tau) * fitted.unit
 

@@ -91,17 +91,16 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             if name not in ("random_state", "progress")
         }
         settings, table = Settings(**given, seed=self._seed()), read_table("X", X)
-        return (
-            settings,
-            table,
-            *((np.zeros(len(table.values), int), None) if groups is None else read_groups(groups, table)),
+        group, labels = (
+            (np.zeros(len(table.values), int), None) if groups is None else read_groups(groups, table)
         )
+        return settings, table, group, labels
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> "BayesianNMF":
         """`groups` has a label for each sample. `y` is ignored."""
-        settings, *data = self._prepare(X, groups)
+        settings, table, group, labels = self._prepare(X, groups)
         with progress_bar(self.progress) as progress:
-            return self._adopt(settings.fit(*data, progress))  # type: ignore[arg-type, call-arg]
+            return self._adopt(settings.fit(table, group, labels, progress))
 
     def _adopt(self, fitted: Fitted) -> "BayesianNMF":
         def means(found: Any) -> np.ndarray:
@@ -120,7 +119,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         )
         self.likelihood_, self.diagnostics_ = fitted.likelihood, fitted.diagnostics
         self.n_features_in_ = fitted.table.values.shape[1]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if features and all(isinstance(name, str) for name in features):
             self.feature_names_in_ = np.array(features, object)
         return self

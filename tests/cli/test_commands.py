@@ -47,9 +47,13 @@ def test_help_has_an_example_and_every_flag_with_its_default_and_no_python():
             assert flag.is_flag or flag.default is None or f"[default: {flag.default}]" in text
 
 
-def test_separate_writes_stems_a_posterior_and_a_record_and_then_compiles_nothing(piece, separated, tmp_path):
+def test_separate_writes_stems_a_posterior_and_a_record_and_then_compiles_nothing(piece, tmp_path):
     song = sounds.write(tmp_path / "song.wav", sum(piece.values()), subtype="FLOAT")
-    assert bgsnmf_command("separate", song, "-o", tmp_path, "--posterior").returncode == 0
+    _, first, second = bgsnmf_command("separate", song, "-o", tmp_path, "--posterior").stdout.splitlines()
+    assert (
+        "rhythmic (the drums) and harmonic (the rest)" in first and "R-hat" not in first and "R-hat" in second
+    )
+    separated = bgsnmf.separate(sum(piece.values()), sounds.RATE)
     np.testing.assert_array_equal(
         bgsnmf.read(tmp_path / "song" / "rhythmic.wav")[0][:, 0], separated.stems["rhythmic"]
     )

@@ -144,3 +144,15 @@ def test_everything_stays_finite(name):
 def test_bad_input(options, cause):
     with pytest.raises(bgsnmf.InputError, match=cause):
         bgsnmf.nmf(V, **options)
+
+
+@pytest.mark.parametrize("free", [False, True])
+@pytest.mark.parametrize("strength", [1, 1e3, 1e7])
+def test_a_relative_penalty_neither_runs_away_nor_silences(strength, free):
+    rng = np.random.default_rng(0)
+    atoms, sources = rng.gamma(0.05, size=(30, 12)) + 1e-9, np.arange(12) // 6
+    V = atoms @ rng.exponential(size=(12, 40))
+    penalty = bgsnmf.GroupSparsity(np.arange(12), strength, sources, gamma=1)
+    fit = bgsnmf.nmf(V, atoms, free=free, divergence="is", penalty=penalty)
+    mass = np.bincount(sources, fit.atoms.sum(axis=0) * fit.weights.sum(axis=1))
+    assert mass.sum() < 3 * V.sum() and mass.min() > 0.01 * V.sum()

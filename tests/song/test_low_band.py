@@ -2,10 +2,15 @@ import numpy as np
 import pytest
 
 from bgsnmf.song.hits import BEFORE, RATE, find_hits
-from bgsnmf.song.low_band import refined
-from bgsnmf.song.repeats import averaged_hits
+from bgsnmf.song.low_band import refined as refine
+from bgsnmf.song.parameters import current
+from bgsnmf.song.repeats import averaged_hits, like_hits
 from bgsnmf.song.resolutions import resplit
 from bgsnmf.tasks.scores import sdr
+
+
+def refined(stems, rate):
+    return refine(current(), stems, rate, 8 * rate)
 
 
 def kicks_and_bass(rate, seconds=8):
@@ -34,10 +39,13 @@ def test_hits_are_found_and_matched_to_their_kind():
 
 
 def test_each_step_removes_leaked_bass():
-    kicks, bass, estimate = kicks_and_bass(RATE)
-    split = resplit(kicks + bass, estimate, RATE)
+    kicks, bass, estimate = (each.T for each in kicks_and_bass(RATE))
+    split = np.asarray(resplit(current(), kicks + bass, estimate))
     assert sdr(kicks, split) > sdr(kicks, estimate) + 3
-    assert sdr(kicks, averaged_hits(kicks + bass, split)) > sdr(kicks, split) + 1
+    assert (
+        sdr(kicks, averaged_hits(current(), kicks + bass, split, like_hits(kicks + bass, split)))
+        > sdr(kicks, split) + 1
+    )
 
 
 @pytest.mark.parametrize("rate", [8000, 44_100])

@@ -53,6 +53,11 @@ def test_the_level_does_not_matter_and_the_seed_does():
     assert not np.allclose(loud.common, other.common)
 
 
+def test_chains_are_not_copies(fitted):
+    draws = fitted.posterior.posterior["total_log_likelihood"].values
+    assert abs(np.corrcoef(np.diff(draws))[0, 1]) < 0.3
+
+
 def test_zeros_give_zeros():
     result = bgsnmf.fit(0 * X, **SETTINGS, draws=10, warmup=10)
     assert not result.common.any() and "all zeros" in result.diagnostics.verdict

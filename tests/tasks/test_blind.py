@@ -1,8 +1,12 @@
+import itertools
+
 import numpy as np
 import pytest
 from sounds import RATE, hiss, hum
 
 import bgsnmf
+from bgsnmf.solvers.group_is import regrouped
+from bgsnmf.tasks.blind.solo import best_path
 from bgsnmf.tasks.scores import matching, si_sdr
 
 
@@ -45,3 +49,32 @@ def test_a_source_keeps_its_identity_through_a_long_rest():
 def test_bad_settings(options):
     with pytest.raises(bgsnmf.InputError, match=next(iter(options))):
         bgsnmf.blind(hum(0), RATE, **options)
+
+
+def test_the_statistic_is_small_where_the_model_holds_though_the_channels_differ():
+    mix = during(hiss(0, 6, band=(200, 700)), 0, 3) + during(hiss(1, 6, band=(900, 1400)), 3, 6)
+    assert bgsnmf.blind(mix[:, None] * [0.3, 1], RATE, method="gis", atoms=1).chosen["ks_statistic"] < 0.03
+
+
+def test_the_papers_random_start_is_still_there():
+    first, second = during(hiss(0, 6, band=(200, 700)), 0, 3), during(hiss(1, 6), 3, 6)
+    assert (
+        si_sdr(
+            first, bgsnmf.blind(first + second, RATE, method="gis", atoms=1, start="random").stems["source1"]
+        )
+        > 10
+    )
+
+
+def test_the_best_path_is_that_of_brute_force():
+    costs = np.random.default_rng(0).random((7, 3))
+    paths = np.array(list(itertools.product(range(3), repeat=7)))
+    totals = costs[np.arange(7), paths].sum(axis=1) + 0.3 * np.count_nonzero(np.diff(paths), axis=1)
+    np.testing.assert_array_equal(best_path(costs, 0.3), paths[totals.argmin()])
+
+
+def test_regrouping_joins_the_atoms_that_sound_together():
+    rng, owners = np.random.default_rng(0), np.array([0, 1, 2, 2, 0, 1])
+    weights = rng.exponential(size=(6, 90)) * (owners[:, None] == np.arange(90) // 30)
+    order = regrouped(weights, bgsnmf.FrameSparsity([0, 0, 1, 1, 2, 2], 1, 0.01))
+    assert not np.diff(owners[order].reshape(3, 2)).any()

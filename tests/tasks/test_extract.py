@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ import sounds
 from sounds import RATE, hiss, hum
 
 import bgsnmf
-from bgsnmf.tasks.extract import dictionary
+from bgsnmf.tasks.extract import dictionary, memory
 from bgsnmf.tasks.extract.methods import RECIPES
 from bgsnmf.tasks.scores import si_sdr
 
@@ -95,7 +96,7 @@ def test_format_1_opens(tmp_path):
 def test_damaged_and_newer_dictionaries(library, tmp_path, monkeypatch):
     learnt, path = bgsnmf.learn(library / "hum", atoms=4), tmp_path / "d.npz"
     with monkeypatch.context() as patch:
-        patch.setattr(dictionary, "FORMAT_VERSION", 2)
+        patch.setattr(dictionary, "FILE", replace(dictionary.FILE, version=2))
         learnt.save(path)
     with pytest.raises(bgsnmf.InputError, match="newer"):
         bgsnmf.Dictionary.load(path)
@@ -136,3 +137,27 @@ def test_bad_sources(library, sources, options, cause):
 def test_a_folder_without_clips(tmp_path):
     with pytest.raises(bgsnmf.InputError, match="no usable clip"):
         bgsnmf.learn(tmp_path)
+
+
+def test_dictionaries_are_cached_by_content_and_keep_their_own_names(tmp_path, monkeypatch):
+    monkeypatch.setenv("BGSNMF_CACHE", str(tmp_path / "cache"))
+    first = bgsnmf.learn(sounds.write(tmp_path / "a.wav", hum(1)), atoms=4)
+    for other in (
+        bgsnmf.learn(tmp_path / "a.wav", atoms=4, seed=1),
+        bgsnmf.learn(sounds.write(tmp_path / "b.wav", hum(2)), atoms=4),
+    ):
+        assert not np.array_equal(other.atoms, first.atoms)
+    monkeypatch.setattr(memory, "learn_dictionary", pytest.fail)
+    again = bgsnmf.learn((tmp_path / "a.wav").rename(tmp_path / "c.wav"), atoms=4)
+    np.testing.assert_array_equal(again.atoms, first.atoms)
+    assert again.credits == [{"name": "c.wav"}]
+
+
+def test_the_exponent_can_be_set(library):
+    usual, half, whole = (
+        bgsnmf.extract(
+            MIX, RATE, list(TRUTH), library=library, method="universal", atoms=4, exponent=each
+        ).stems["hum"]
+        for each in (None, 0.5, 1)
+    )
+    assert np.array_equal(usual, half) and not np.array_equal(usual, whole)

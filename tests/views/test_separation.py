@@ -13,6 +13,8 @@ import bgsnmf
         ("bases", ["individual", 1], "(Hz)"),
         ("weights", [], "(s)"),
         ("uncertainty", [], "(s)"),
+        ("error_bound", [0.5], "(s)"),
+        ("bases", ["note"], "(Hz)"),
         ("relevance", [], "first"),
     ],
 )

@@ -96,9 +96,8 @@ def hear(recording: Recording) -> tuple[Heard, float]:
             )
         )
     loudest = max((peak for power, _, peak in excerpts if power.any()), default=1.0)
-    powers, singles = (
-        [each[k] * np.float32(min(each[2] / loudest, 1) ** 2) for each in excerpts] for k in range(2)
-    )
+    powers = [power * np.float32(min(peak / loudest, 1) ** 2) for power, _, peak in excerpts]
+    singles = [power * np.float32(min(peak / loudest, 1) ** 2) for _, power, peak in excerpts]
     scale = unit_mean(np.concatenate(powers))[1]
     return Heard(
         [power / np.float32(scale) for power in powers], np.concatenate(singles), bands, stft.hop_seconds

@@ -26,8 +26,8 @@ from bgsnmf.tasks.stream import PRESETS, Block, Progress, own_frames, plan
 
 METHODS = ("bgs", *SAMPLED, *UNSAMPLED)
 # (chains, draws, warmup). The published default is the paper's 1,000 sweeps.
-SCHEDULES = {"fast": None, "default": (4, "auto", 40), "best": (4, "auto", 60)}
-PUBLISHED_SCHEDULES = {"fast": (2, 160, 40), "default": (2, 800, 200), "best": (4, 800, 200)}
+SCHEDULES: dict[str, Any] = {"fast": None, "default": (4, "auto", 40), "best": (4, "auto", 60)}
+PUBLISHED_SCHEDULES: dict[str, Any] = {"fast": (2, 160, 40), "default": (2, 800, 200), "best": (4, 800, 200)}
 SAMPLES = {"fast": "weights", "default": "weights", "best": "common"}
 # With draws="auto" a chain stores this many. Its cap in sweeps is that times the most thinning.
 AUTO_DRAWS, MOST_THINNING = 80, {"weights": 32, "common": 8, "all": 8}

@@ -40,6 +40,10 @@ def _nmf(data: Array, bases: Array, weights: Array) -> tuple[Array, Array]:
     return run.factors.atoms.T, run.factors.weights
 
 
+def two_parts(bases: Array, weights: Array) -> list[Array]:
+    return [matmul(weights[:, group].mT, bases[:, group]) for group in (slice(COMMON), slice(COMMON, None))]
+
+
 class Published(Method):
     def __init__(
         self, name: str, rate: int, drums: np.ndarray | None = None, rest: np.ndarray | None = None
@@ -55,7 +59,9 @@ class Published(Method):
             None if audio is None else self.problem(self.spectrogram(audio))[0] for audio in (drums, rest)
         ]
         self.drums = solos[0] if name == "nmpcf" else None  # it factorises them along with the song
-        self.start = partial(clustered_factors, solos=[each and each.data[each.valid > 0] for each in solos])
+        self.start = partial(
+            clustered_factors, solos=[each.data[each.valid > 0] if each else None for each in solos]
+        )
 
     def problem(self, spectrogram: Spectrogram) -> tuple[Problem, float]:
         """The magnitudes at mean one, and the factor that restores their level."""
@@ -81,7 +87,7 @@ class Published(Method):
         else:
             S = S.at[own:, COMMON:].set(0)
             A, S = cofactorise(data, A, S, common=COMMON, shared=self.name == "nmpcf", iterations=ITERATIONS)
-        return [matmul(S[:own, group].mT, A[:own, group]) for group in (slice(COMMON), slice(COMMON, None))]
+        return two_parts(A[:own], S[:own])
 
     def fit(self, key: Array, spectrogram: Spectrogram, sampling: Sampling | None) -> BlockFit:
         problem, scale = self.problem(spectrogram)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import expit
@@ -94,7 +95,9 @@ class Shaped(Method):
             sampled, state = posterior.sampled_problem(problem, fits[0], self.grid.sizes, self.sample)
             start = partial(posterior.scattered, problem=sampled, state=state)
             run = chains.sample(key, sampled, start, *sampling[:3], partial(sampling.enough, scale))
-            members.append(({space: run.means[space] for space in problem.subspaces}, fits[0].cues))
+            members.append(
+                ({space: jnp.asarray(run.means[space]) for space in problem.subspaces}, fits[0].cues)
+            )
         odds = np.stack([_odds(self.p, problem, self.grid, *member, self.kit_power) for member in members])
         drums, bass = expit(odds.mean(axis=0)), None
         if self.bass:
