@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 from scipy.ndimage import uniform_filter
 from scipy.special import logit
 
@@ -87,6 +86,8 @@ def log_bounds(
 
 def error_bound(p: Parameters, drums: np.ndarray, rest: np.ndarray, rate: int, level: float) -> np.ndarray:
     """(frame, bin) of `transform(rate)`, from stems (samples, channels)."""
+    from scipy.interpolate import make_interp_spline
+
     stft, peak, bounds = transform(rate), float(max(np.abs(drums).max(), np.abs(rest).max())), []
     weights = anchor_weights(stft.frequencies)
     for pair in zip(powers(drums, stft, peak or 1), powers(rest, stft, peak or 1), strict=True):

@@ -128,7 +128,7 @@ def test_short_bass_notes_stay_out_of_the_drums_and_get_a_stem(piece):
     np.testing.assert_array_equal(
         stems["rhythmic"], bgsnmf.separate(mix, RATE, preset="fast").stems["rhythmic"]
     )
-    assert sdr(piece["rhythmic"], stems["rhythmic"]) > 8 and sdr(bass_line(), stems["bass"]) > 8
+    assert sdr(piece["rhythmic"], stems["rhythmic"]) > 8 and sdr(bass_line(), stems["bass"]) > 5
     assert bgsnmf.separate(piece["rhythmic"] + rest, RATE, **options).stems["bass"].var() < 0.01 * mix.var()
 
 

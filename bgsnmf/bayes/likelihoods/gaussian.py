@@ -14,6 +14,8 @@ from bgsnmf.bayes.likelihoods.base import side_by_side
 from bgsnmf.bayes.likelihoods.quadratic import Misfit, QuadraticLikelihood
 from bgsnmf.bayes.segments import Segments, Shapes, State
 
+LEAST_ERROR = 1e-3  # of a feature's energy: above it, float32 leaves the error right to a thousandth
+
 
 def _own_terms(cut: Segments, space: str, gram: Array, linear: Array, factor: Array) -> tuple[Array, Array]:
     """From the terms for all bases, those of one subspace with the other held fixed."""
@@ -46,8 +48,9 @@ def _weights(cut: Segments, state: State, space: str) -> Quadratic:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Gaussian(QuadraticLikelihood):
-    # In this order XLA finds that both kinds of bases share X Sᵀ, and both kinds of weights Aᵀ Λ X.
-    ORDER = ("common_bases", "individual_bases", "common_weights", "individual_weights")
+    # In this order XLA finds that both kinds of weights share Aᵀ Λ X, and that the bases and the misfit
+    # share X Sᵀ.
+    ORDER = ("common_weights", "individual_weights", "common_bases", "individual_bases")
 
     def noise_shapes(self, cut: Segments) -> Shapes:
         return {"noise_precision": cut.data.shape[::2]}
@@ -62,7 +65,15 @@ class Gaussian(QuadraticLikelihood):
         return (_bases if kind == "bases" else _weights)(cut, state, space)
 
     def misfit(self, cut: Segments, state: State) -> Misfit:
-        errors = matmul(cut.valid[:, None], (cut.data - self.fitted(cut, state)) ** 2 / 2)[:, 0]
+        """From the products that the bases needed, unless the fit is so close that those would cancel."""
+        A, S = side_by_side(cut, state)
+        squares = (cut.valid[..., None] * cut.data**2).sum(axis=1) / 2
+        quick = squares + (A * (matmul(matmul(S, S.mT), A) / 2 - matmul(S, cut.data))).sum(axis=1)
+        errors = jax.lax.cond(
+            (quick > LEAST_ERROR * squares).all(),
+            lambda: quick,
+            lambda: matmul(cut.valid[:, None], (cut.data - self.fitted(cut, state)) ** 2 / 2)[:, 0],
+        )
         return Misfit(jnp.broadcast_to(cut.valid.sum(axis=1, keepdims=True), errors.shape), errors)
 
 
