@@ -119,17 +119,19 @@ CALLS = {
 
 def faults(function, *arguments):
     """What would round, stall or crawl on an accelerator, in the code that is lowered for it."""
-    code = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    try:
+        code = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    except (ValueError, NotImplementedError) as error:  # host callbacks, and calls that only a CPU has
+        return [error]
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", code)
     found = [line for line in products if line.count("HIGHEST") < 2]
-    # 64-bit integers appear as attributes, and in JAX's own counter for random bits.
+    # 64-bit integers are not sought: they appear as attributes, and in JAX's own counter for random bits.
     return found + re.findall(r"custom_call @\S*callback|tensor<(?:\d+x)*(?:complex<)?f64>", code)
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_it_lowers_for_cuda_and_tpu_at_full_precision(name):
     function, *arguments = CALLS[name]()
-    jax.export.export(jax.jit(function), platforms=["tpu"])(*arguments)  # refuses calls that only a CPU has
     assert faults(function, *arguments) == []
 
 

@@ -113,7 +113,7 @@ def test_names_are_valid_on_windows_but_an_earlier_result_keeps_its_own(tmp_path
     names = folder_names(files)
     assert names[1:4] == ["AUX_.x", "end_", "a_"] and names[5] == "console" and len(set(names)) == 6
     assert all(portable(name) == name for name in names) and portable("nul.wav") == "nul_.wav"
-    sounds.write(tmp_path / "a?" / "run.json", [0], format="WAV")
+    sounds.write(tmp_path / "a?" / "run.json", [0.0], format="WAV")
     assert folder_names(files, tmp_path)[3] == "a?"
 
 

@@ -191,13 +191,14 @@ def test_a_long_recording_with_a_gap_and_an_offset():
     assert lifted.posterior is None and "no posterior" in lifted.diagnostics.verdict
 
 
-def test_a_rhythm_example_helps(piece):
-    mix, example = piece["rhythmic"] + 3 * piece["harmonic"], bgsnmf.demo_stems(5, 16000, seed=1)["rhythmic"]
+def test_a_rhythm_example_helps_under_a_loud_bass(piece):
+    mix, example = sum(piece.values()) + 3 * bass_line(), bgsnmf.demo_stems(5, 16000, seed=1)["rhythmic"]
     plain, informed = (
         bgsnmf.separate(mix, RATE, preset="fast", rhythm_example=each) for each in (None, (example, 16000))
     )
-    assert sdr(piece["rhythmic"], informed.stems["rhythmic"]) > sdr(
-        piece["rhythmic"], plain.stems["rhythmic"]
+    assert (
+        sdr(piece["rhythmic"], informed.stems["rhythmic"])
+        > sdr(piece["rhythmic"], plain.stems["rhythmic"]) + 2
     )
 
 
