@@ -53,10 +53,10 @@ def print_row(label, cases, separator):
     )
 
 
-def _pairs(data):
-    """The first two seconds of each source are kept apart as its solo, and the rest is scored."""
+def _pairs(data, solos=False):
+    """With `solos`, the first two seconds of each source are kept apart, and the rest is scored."""
     return {
-        name: ({stem: x[SOLO:] for stem, x in truth.items()}, [truth[stem][:SOLO] for stem in NAMES])
+        name: ({stem: x[SOLO * solos :] for stem, x in truth.items()}, [truth[stem][:SOLO] for stem in NAMES])
         for name, truth in load(data / "pairs").items()
     }
 
@@ -71,7 +71,7 @@ def _methods(data, names, solos, **options):
             examples = {"rhythm_example": drums, "harmonic_example": rest} if solos else {}
             return bgsnmf.separate(mixture(truth), RATE, **given, **examples).stems
 
-        print_row(f"{method} {options or ''}", _pairs(data), separator)
+        print_row(f"{method} {options or ''}", _pairs(data, solos), separator)
 
 
 def unaided(data):

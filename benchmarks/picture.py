@@ -13,9 +13,9 @@ if __name__ == "__main__":
         result.plot_stem(name, ax=ax).set_xlim(0, 4.4)
     figure.savefig(FIGURES / "separation.png", dpi=90)
 
-    nmf = bgsnmf.BayesianNMF(6).fit(load_digits().data[:300])
+    nmf = bgsnmf.BayesianNMF(4).fit(load_digits().data[:120])
     low, high = nmf.components_interval(0.9)
-    figure, axes = plt.subplots(2, nmf.n_components_, figsize=(12, 3.2), layout="compressed")
+    figure, axes = plt.subplots(2, nmf.n_components_, figsize=(7, 3.2), layout="compressed")
     for column, mean, width, name in zip(
         axes.T, nmf.components_, high - low, nmf.get_feature_names_out(), strict=True
     ):

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from bgsnmf import checks
 from bgsnmf.audio.recording import Recording, from_array, recording_of
 from bgsnmf.bayes.problem import Problem
+from bgsnmf.compiling import entry
 from bgsnmf.errors import InputError, warn
-from bgsnmf.forks import refuse_orphan
 from bgsnmf.tasks.blind.job import Blind
 from bgsnmf.tasks.extract.dictionary import Dictionary
 from bgsnmf.tasks.extract.job import Extract, learn_source
@@ -27,8 +27,8 @@ from bgsnmf.views.separation import Separation
 File = str | os.PathLike[str]
 
 
+@entry
 def _run(job: Job, recording: Recording, shape: tuple[int, ...]) -> Separation:
-    refuse_orphan()
     separator = job.open(recording, math.inf)
     stems = dict(zip(job.names, gather(recording, separator).reshape(-1, *shape), strict=True))
     return Separation(stems=stems, rate=recording.rate, settings=job.describe(), **vars(separator.findings()))
@@ -145,7 +145,6 @@ def learn(
 
     >>> learn("barks/").save("dog.npz")
     """
-    refuse_orphan()
     finder = Finder()
     clips = finder.clips(examples, "example")
     dictionary = learn_source(
@@ -193,6 +192,7 @@ def blind(
     return _run(job, from_array(audio, rate), np.shape(audio))
 
 
+@entry
 def audio_problem(audio: ArrayLike, rate: int, *, method: str = "bgs", seed: int = 0) -> Problem:
     """The problem that `separate` samples for a short clip, to give to `model` under any sampler.
 
@@ -206,6 +206,5 @@ def audio_problem(audio: ArrayLike, rate: int, *, method: str = "bgs", seed: int
         raise InputError(
             f"the clip is {recording.seconds:.1f} s, but one block is {fitter.block_samples / rate:.1f} s"
         )
-    refuse_orphan()
     fitter.segments = -(-fitter.stft.frames(recording.frames) // fitter.segment_frames)
     return fitter.sampled_problem(jax.random.key(seed), fitter.spectrogram(recording.read()))

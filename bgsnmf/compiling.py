@@ -1,13 +1,14 @@
-"""`jax.jit` with the XLA options that suit long loops of small steps on a CPU."""
+"""`jax.jit` with the XLA options that suit long loops of small steps on a CPU, and the way in."""
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 from bgsnmf.forks import refuse_orphan
 
+P = ParamSpec("P")
 R = TypeVar("R")
 
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # AVX-512, where there is any
@@ -38,5 +39,17 @@ def tuned_jit(function: Callable[..., R], **arguments: Any) -> Callable[..., R]:
         refuse_orphan()
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
         return (nested if traced else outermost())(*args, **kwargs)
+
+    return call
+
+
+def entry(function: Callable[P, R]) -> Callable[P, R]:
+    """A public way into JAX. It computes in float32, though the caller may have turned on 64-bit mode."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        refuse_orphan()
+        with jax.enable_x64(False):
+            return function(*args, **kwargs)
 
     return call

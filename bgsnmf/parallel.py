@@ -1,8 +1,10 @@
 """Run independent jitted calls side by side."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -28,9 +30,15 @@ def thread_map(
     workers = min(len(items), workers or cores())
     if workers <= 1:
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(workers)
+    pool, jax = ThreadPoolExecutor(workers), sys.modules.get("jax")
+    wide = jax and jax.config.jax_enable_x64
+
+    def call(item: T) -> R:
+        with jax.enable_x64(wide) if jax else nullcontext():  # that setting is the calling thread's own
+            return function(item)
+
     try:
-        return list(pool.map(function, items))
+        return list(pool.map(call, items))
     except BaseException:
         on_failure()
         raise

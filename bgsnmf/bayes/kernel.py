@@ -23,6 +23,12 @@ class GibbsState(NamedTuple):
     rng_key: Array
 
 
+def _problem(model_args: Any, model_kwargs: Any) -> Problem:
+    """In NumPyro's own precision, which may be 64 bits."""
+    problem = Problem.of(*model_args, **model_kwargs)
+    return jax.tree.map(lambda x: jnp.asarray(x, float), problem)
+
+
 def _pack(key: Array, problem: Problem, state: State, log_likelihood: Array) -> GibbsState:
     """Leave out the sites of an empty subspace, as the model does."""
     z = {site: value for site, value in state.items() if value.size}
@@ -68,7 +74,7 @@ class BGSGibbs(MCMCKernel):
     def init(
         self, rng_key: Array, num_warmup: int, init_params: State | None, model_args: Any, model_kwargs: Any
     ) -> GibbsState:
-        problem = Problem.of(*model_args, **model_kwargs)
+        problem = _problem(model_args, model_kwargs)
         given = {site: jnp.asarray(value, float) for site, value in (init_params or {}).items()}
         single = is_prng_key(rng_key)
         shapes = problem.site_shapes()
@@ -78,5 +84,5 @@ class BGSGibbs(MCMCKernel):
         return (_first if single else jax.vmap(_first, (None, 0, 0)))(problem, rng_key, given)
 
     def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
-        problem = Problem.of(*model_args, **model_kwargs)
+        problem = _problem(model_args, model_kwargs)
         return (_next if is_prng_key(state.rng_key) else jax.vmap(_next, (None, 0)))(problem, state)

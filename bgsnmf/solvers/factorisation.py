@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from bgsnmf import checks
 from bgsnmf.arrays import unit_mean
+from bgsnmf.compiling import entry
 from bgsnmf.errors import InputError
 from bgsnmf.solvers.divergences import DIVERGENCES
 from bgsnmf.solvers.multiplicative import Factors, descend
@@ -47,6 +48,7 @@ def _free_mask(free: ArrayLike | None, count: int, default: bool) -> np.ndarray:
     return np.broadcast_to(mask, count)
 
 
+@entry
 def nmf(
     X: ArrayLike,
     atoms: int | ArrayLike,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from bgsnmf import checks
 from bgsnmf.arrays import bucket, pad_to
+from bgsnmf.compiling import entry
 from bgsnmf.errors import InputError, InputWarning
 from bgsnmf.parallel import thread_map
 from bgsnmf.solvers import dense_coding, newton
@@ -90,6 +91,7 @@ def _dense(
     return results
 
 
+@entry
 def sparse_code(
     X: ArrayLike,
     dictionary: ArrayLike,
@@ -138,6 +140,6 @@ def sparse_code(
             f"{np.count_nonzero(~converged)} of {len(frames)} frames reached max_steps={max_steps} with a "
             f"KKT residual of up to {residual.max():.2g}; raise max_steps or tolerance",
             InputWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return SparseCode(weights.T, residual, np.count_nonzero(weights, axis=1), steps, converged)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from bgsnmf.bayes import inference_data
+from bgsnmf.compiling import entry
 from bgsnmf.tables.fitted import Fitted
 
 CELL_BYTES = 2**29  # of the groups log_likelihood and posterior_predictive, together
@@ -56,6 +57,7 @@ def _posterior(fitted: Fitted, labels: dict[str, np.ndarray]) -> tuple[dict[str,
     return variables, coordinates
 
 
+@entry
 def to_arviz(fitted: Fitted) -> Any:
     """An observation is a cell that is not missing. A large table gives a fixed random set of them."""
     import xarray

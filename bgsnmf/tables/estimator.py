@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from bgsnmf import checks
 from bgsnmf.arraylike import is_frame
+from bgsnmf.compiling import entry
 from bgsnmf.errors import InputError
-from bgsnmf.forks import refuse_orphan
 from bgsnmf.tables import container, plots, predictive, saving
 from bgsnmf.tables.fitted import Fitted, shortest_interval
 from bgsnmf.tables.progress import progress_bar
@@ -84,7 +84,6 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         return checks.count("random_state", state, 0, 2**32 - 1)
 
     def _prepare(self, X: Any, groups: Any) -> tuple[Settings, Table, np.ndarray, list | None]:
-        refuse_orphan()
         given = {
             name: value
             for name, value in self.get_params(deep=False).items()
@@ -96,6 +95,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         )
         return settings, table, group, labels
 
+    @entry
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> "BayesianNMF":
         """`groups` has a label for each sample. `y` is ignored."""
         settings, table, group, labels = self._prepare(X, groups)
@@ -180,6 +180,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             return type(X)(filled, X.index, table.features)[X.columns]
         return type(X)(filled, X.index, X.columns)
 
+    @entry
     def score(self, X: Any, y: Any = None, groups: Any = None) -> float:
         """The mean log density of a cell, with its sample's weights fitted to other cells.
 
@@ -212,6 +213,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         found = self._components(group)
         return shortest_interval(found.profiles[:, :, found.kept].astype(float), checks.level(level))
 
+    @entry
     def sample_prior_predictive(self, X: Any, groups: Any = None, draws: int = 20) -> np.ndarray:
         """(draws, samples, features) from the prior, given the size of X's samples. It needs no fit."""
         settings, table, group, labels = self._prepare(X, groups)

@@ -18,6 +18,7 @@ from bgsnmf.bayes.segments import SUBSPACES
 from bgsnmf.bayes.settings import Priors, Schedule
 from bgsnmf.bayes.start import random_start
 from bgsnmf.bayes.summaries import in_units, relevance
+from bgsnmf.compiling import entry
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +43,7 @@ class Fit:
         return f"<Fit of {self.common.shape}. {self.diagnostics}>"
 
 
+@entry
 def fit(
     X: ArrayLike,
     *,

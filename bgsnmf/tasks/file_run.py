@@ -15,8 +15,8 @@ from bgsnmf.audio import formats, writing
 from bgsnmf.audio.folders import RUN_RECORD
 from bgsnmf.audio.recording import from_file
 from bgsnmf.bayes import inference_data
+from bgsnmf.compiling import entry
 from bgsnmf.errors import InputError
-from bgsnmf.forks import refuse_orphan
 from bgsnmf.names import portable
 from bgsnmf.storage import digest
 from bgsnmf.tasks import releases, result_folder
@@ -84,6 +84,7 @@ def _protect(inputs: Collection[Path], folder: Path, names: Collection[str]) -> 
             raise InputError(f"{path} is an input and would be replaced; choose another output folder")
 
 
+@entry
 def run_file(
     job: Job,
     source: Path,
@@ -93,7 +94,6 @@ def run_file(
     inputs: Collection[Path] = (),
 ) -> tuple[Record, bool]:
     """Return the run's record, and whether it was made now. `inputs` are resolved paths to keep safe."""
-    refuse_orphan()
     began = time.perf_counter()
     folder = folder.resolve() if folder.is_symlink() else folder
     if folder.exists() and not folder.is_dir():

@@ -9,6 +9,7 @@ from bgsnmf import checks
 from bgsnmf.arrays import unit_mean
 from bgsnmf.audio.recording import Recording
 from bgsnmf.bayes.diagnostics import Diagnostics
+from bgsnmf.compiling import entry
 from bgsnmf.errors import InputError
 from bgsnmf.spectral.features import Analysis
 from bgsnmf.spectral.wiener import wiener_masks
@@ -28,6 +29,7 @@ LOWEST_COVER_HZ = 2000  # below this, a dictionary says too little about a wider
 RANKED_SECONDS = 60  # of the mixture, for pre-selection
 
 
+@entry
 def learn_source(
     clips: list[Clip],
     method: str,
