@@ -125,7 +125,7 @@ class FFmpeg:
 
     def _stream(self, container: Any) -> Any:
         streams = container.streams.audio
-        flagged = next((k for k, stream in enumerate(streams, 1) if int(stream.disposition) & 1), 1)
+        flagged = next((k for k, stream in enumerate(streams, 1) if stream.disposition.value & 1), 1)
         if (self.track or 1) > len(streams):
             raise InputError(
                 f"{self.path}: there is no sound track {self.track}, as the file has {len(streams)}"
@@ -195,7 +195,7 @@ class FFmpeg:
     def _in_step(self, container: Any, frames: Iterator[Any]) -> Iterator[Any]:
         name = container.format.name.partition(",")[0]
         pictures = [
-            stream for stream in container.streams.video if not int(stream.disposition) & 1024
+            stream for stream in container.streams.video if not stream.disposition.value & 1024
         ]  # not cover art
         clock = max(container.start_time or 0, 0) / 1e6 if pictures else None
         longest = BROADCAST_JUMP_SECONDS if name in BROADCAST else (container.duration or np.inf) / 1e6

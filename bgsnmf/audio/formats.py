@@ -34,8 +34,8 @@ FORMATS = {
     "wav16": Format("wav", "pcm_s16le", 16, 1 - 2**-15),
     "wav24": Format("wav", "pcm_s24le", 24, 1 - 2**-23),
     "flac": Format("flac", "flac", 24, 1 - 2**-23, max_channels=8, max_rate=655_350),
-    "mp3": Format("mp3", "libmp3lame", 0, 1.0, max_channels=2, masked=False),
-    "ogg": Format("ogg", "vorbis", 0, 1.0, max_rate=192_000, masked=False),
+    "mp3": Format("mp3", "MPEG_LAYER_III", 0, 1.0, max_channels=2, masked=False),
+    "ogg": Format("ogg", "VORBIS", 0, 1.0, max_rate=192_000, masked=False),
 }
 
 

@@ -1,6 +1,7 @@
 """Write stems piece by piece, in any of the output formats."""
 
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -10,12 +11,13 @@ from typing import Any, BinaryIO
 import numpy as np
 import soundfile
 
+from bgsnmf.audio import tagging
 from bgsnmf.audio.ffmpeg import About
 from bgsnmf.audio.formats import Format
 
 CHUNK_FRAMES = 1 << 15  # the Vorbis encoder overflows its stack on long writes
 RIFF_BYTES = 2**32 - 2**20  # past this, a WAV file is written as RF64
-MP3_BITS_PER_SAMPLE = 2.6  # and channel: 224 kbit/s for stereo at 44.1 kHz
+HEADS = {"mp3": tagging.mp3_head, "ogg": tagging.ogg_head}
 
 Writer = Callable[[np.ndarray], None]
 
@@ -72,11 +74,7 @@ def _by_ffmpeg(path: Path, form: Format, rate: int, shape: tuple[int, int], abou
     kind = {0: "flt", 16: "s16", 24: "s32"}[form.bits]
     with _sink(path) as sink, av.open(sink, "w", form.container, container_options=options) as container:  # type: ignore[call-overload]
         container.metadata.update(tags)
-        stream: Any = container.add_stream(
-            form.codec, rate, layout=layout, format=kind if form.masked else "fltp"
-        )
-        if form.container == "mp3":
-            stream.bit_rate = int(MP3_BITS_PER_SAMPLE * rate * channels)
+        stream: Any = container.add_stream(form.codec, rate, layout=layout, format=kind)
 
         def write(samples: np.ndarray) -> None:
             nonlocal done
@@ -97,11 +95,13 @@ def _by_ffmpeg(path: Path, form: Format, rate: int, shape: tuple[int, int], abou
 
 
 @contextmanager
-def _by_vorbis(path: Path, form: Format, rate: int, shape: tuple[int, int], about: About) -> Iterator[Writer]:
-    """PyAV has no good Vorbis encoder, and libsndfile knows ten tags. So one codes, and the other tags."""
-    import av
-
-    with _sink(path) as sink, soundfile.SoundFile(sink, "w", rate, shape[1], "VORBIS", format="OGG") as file:
+def _by_sndfile(
+    path: Path, form: Format, rate: int, shape: tuple[int, int], about: About
+) -> Iterator[Writer]:
+    with (
+        _sink(path) as sink,
+        soundfile.SoundFile(sink, "w", rate, shape[1], form.codec, format=form.container) as file,
+    ):
 
         def write(samples: np.ndarray) -> None:
             file.write(samples)
@@ -110,18 +110,9 @@ def _by_vorbis(path: Path, form: Format, rate: int, shape: tuple[int, int], abou
         yield write
     if about.tags:
         bare = path.rename(path.with_name(f".{path.name}"))
-        with (
-            bare.open("rb") as handle,
-            av.open(handle, "r") as coded,
-            _sink(path) as sink,
-            av.open(sink, "w", "ogg") as tagged,
-        ):  # type: ignore[call-overload]
-            stream = tagged.add_stream_from_template(coded.streams.audio[0])
-            stream.metadata.update(about.tags)
-            for packet in coded.demux():
-                if packet.size:
-                    packet.stream = stream
-                    tagged.mux(packet)
+        with bare.open("rb") as coded, _sink(path) as sink:
+            sink.write(HEADS[form.container](coded, about.tags))
+            shutil.copyfileobj(coded, sink)
         bare.unlink()
 
 
@@ -139,7 +130,7 @@ def _encode(
         layout=tuple(about.layout[k] for k in order) if about.layout and form.masked else ()
     )
     encoder, columns = (
-        _by_vorbis if form.container == "ogg" else _by_ffmpeg,
+        _by_sndfile if form.container in HEADS else _by_ffmpeg,
         slice(None) if order == sorted(order) else order,
     )
     with ExitStack() as stack:
