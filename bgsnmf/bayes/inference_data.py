@@ -3,6 +3,7 @@
 import os
 import tempfile
 import warnings
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -41,12 +42,13 @@ def arviz() -> ModuleType:
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 on import
         try:
             import arviz
-        except OSError:  # and notes that in the user's cache folder, which may not be writable
+        except OSError:  # and notes that in the user's cache or home folder, which may not be writable
             from unittest.mock import patch
 
             with (
                 tempfile.TemporaryDirectory() as folder,
                 patch("platformdirs.user_cache_dir", lambda *_: folder),
+                patch("pathlib.Path.home", lambda: Path(folder)),
             ):
                 import arviz
     return arviz
