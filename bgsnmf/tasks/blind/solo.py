@@ -29,7 +29,7 @@ OFFSET = 0.01  # a, per band, of a penalty that the user asks for
 
 @dataclass(frozen=True)
 class Tuning:
-    """Chosen by `training/solos.py`."""
+    """`training/solos.py` tries other values, by fold."""
 
     premium: float = 0.15  # what one source more costs a frame, as a log ratio of divergences
     change: float = 4.0  # what a change of the set costs, in the same unit

@@ -30,7 +30,7 @@ SCHEDULES: dict[str, Any] = {"fast": None, "default": (4, "auto", 40), "best": (
 PUBLISHED_SCHEDULES: dict[str, Any] = {"fast": (2, 160, 40), "default": (2, 800, 200), "best": (4, 800, 200)}
 SAMPLES = {"fast": "weights", "default": "weights", "best": "common"}
 # With draws="auto" a chain stores this many. Its cap in sweeps is that times the most thinning.
-AUTO_DRAWS, MOST_THINNING = 80, {"weights": 32, "common": 8, "all": 8}
+AUTO_DRAWS, MOST_THINNING = 80, {"weights": 32, "common": 4, "all": 8}
 EFFORTS = {"fast": Effort(4, 1), "default": Effort(4, 2), "best": Effort(4, 6)}
 OVERLAP_SHARE = 0.06  # of a block, at least
 
