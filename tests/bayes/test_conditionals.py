@@ -14,7 +14,10 @@ import bgsnmf
 from bgsnmf.bayes import conditionals, sweep
 
 
-@pytest.fixture(scope="module", params=GIBBS_KINDS)
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(kind, marks=[pytest.mark.slow] * (kind == "shaped-common")) for kind in GIBBS_KINDS],
+)
 def case(request):
     with jax.enable_x64():
         problem, rng = tiny(request.param), np.random.default_rng(1)

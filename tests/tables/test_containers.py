@@ -41,6 +41,7 @@ def test_other_containers(given):
     np.testing.assert_array_equal(checks.matrix("X", given), FRAME)
 
 
+@pytest.mark.slow
 def test_the_model_draws_data_and_has_one_observation_for_each_cell():
     key, sizes = jax.random.key(0), {"common": 1, "individual": 0}
     prior = Predictive(bgsnmf.model, num_samples=5)(key, None, data_shape=(12, 41), **sizes)["X"]

@@ -152,6 +152,7 @@ def test_the_web_page_from_upload_to_download(page, address, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_demo_from_the_keyboard_and_a_new_input_clears_it(page, address, tmp_path):
     page.goto(address)
     page.get_by_label("Give the bass").press("Space")
