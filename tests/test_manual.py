@@ -29,7 +29,7 @@ def test_examples(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(path)])
     runpy.run_path(str(path))
-    assert len(list(tmp_path.iterdir())) == 2
+    assert len([file for file in tmp_path.iterdir() if file.stat().st_size]) >= 2
 
 
 @pytest.mark.slow
