@@ -29,11 +29,11 @@ OFFSET = 0.01  # a, per band, of a penalty that the user asks for
 
 @dataclass(frozen=True)
 class Tuning:
-    """`training/solos.py` tries other values, by fold."""
+    """As `training/solos.py` chooses them."""
 
     premium: float = 0.15  # what one source more costs a frame, as a log ratio of divergences
-    change: float = 4.0  # what a change of the set costs, in the same unit
-    mask_power: float = 1.6  # of the magnitudes
+    change: float = 8.0  # what a change of the set costs, in the same unit
+    mask_power: float = 1.2  # of the magnitudes
     compression: float = 0.25  # the power of the envelopes in which solos are sought
 
 
