@@ -114,13 +114,6 @@ def _draw_banded(x: Array, gram: Banded, scale: Array | float, linear: Array, no
     return jnp.moveaxis(rows[..., :-1], 0, -1).reshape(*x.shape[:2], -1)[..., :size]
 
 
-def square(gram: Array, x: Array) -> Array:
-    """(batch,): x G x / 2."""
-    ahead = [shift(x, d) * (1 if d else 0.5) for d in range(gram.shape[1])]
-    pulls = sum(gram[:, d, :, k] * row[:, k, None] for d, row in enumerate(ahead) for k in range(x.shape[1]))
-    return (x * pulls).sum(axis=(1, 2))
-
-
 def draw(seed: Array, x: Array, likelihood: Quadratic, rate: Array, shape: Array | None = None) -> Array:
     """Update every entry once, under the prior Gamma(shape, rate). No shape means exponential."""
     if shape is None:

@@ -52,9 +52,10 @@ def draw_shapes(seeds: Array, problem: Problem, state: State) -> State:
 
 
 def move_along_ridges(seed: Array, problem: Problem, state: State) -> State:
-    ridge, unravel = _joined(
-        {space: conditionals.ridge(problem, state, space) for space in problem.subspaces}
-    )
+    spaces = [s for s in problem.subspaces if problem.held_count(s) < getattr(problem.settings, s)]
+    if not spaces:
+        return state
+    ridge, unravel = _joined({space: conditionals.ridge(problem, state, space) for space in spaces})
     spread = (1 + jnp.abs(ridge.power)) ** -0.5
     for space, scale in unravel(
         variates.metropolis(seed, jnp.ones_like(spread), ridge.log_density, spread)

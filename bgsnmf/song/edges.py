@@ -1,7 +1,6 @@
 """What lies beyond a file's ends. Silence there would make the cut of a held note look like a hit."""
 
 import numpy as np
-from scipy.signal import lfilter, lfiltic
 
 FIT_SECONDS, ORDER_SECONDS = 0.25, 0.016
 HIT_SECONDS = 0.05  # an opening this long that is twice as strong as what follows is a real hit
@@ -24,10 +23,10 @@ def continued(audio: np.ndarray, rate: int, samples: int) -> np.ndarray:
     known, result = audio[-round(FIT_SECONDS * rate) :].astype(float), np.zeros((samples, audio.shape[1]))
     order, peak = min(round(ORDER_SECONDS * min(rate, 48_000)), len(known) // 3), np.abs(known).max()
     for channel, signal in enumerate(known.T / peak if order and peak else ()):
-        polynomial = _burg(signal, order)
-        result[:, channel] = lfilter(
-            [1], polynomial, np.zeros(samples), zi=lfiltic([1], polynomial, signal[::-1][:order])
-        )[0]
+        taps, track = -_burg(signal, order)[:0:-1], np.append(signal[-order:], np.zeros(samples))
+        for n in range(samples):  # importing scipy.signal for its `lfilter` takes far longer than this
+            track[order + n] = taps @ track[n : order + n]
+        result[:, channel] = track[order:]
     # Rounding can still make a predictor of so high an order grow.
     return result * peak if np.abs(result).max() < 4 else np.zeros_like(result)
 

@@ -27,10 +27,15 @@ class Forms(NamedTuple):
     pull: State  # (slice, frame): minus its gradient
     cost: State  # (slice, frame)
     own: State  # (slice, frame): the Gram matrix of a subspace times its own centre
-    between: dict[str, State]  # [a][b]: (slice of b, slice of a, frame)
+    between: dict[str, State]  # [a][b], for a ≤ b: (frame, slice of a, slice of b)
     gram: State  # of the weights, as `Shaped.gram` gives it; of the common ones, for each segment's τ
     bands: dict[str, Banded]  # the same, regrouped
     energy: Array  # (segment, slice, slice): the products of the slices
+
+
+def _summed(values: Array) -> Array:
+    """Over the slices of (..., slice, frame). XLA runs a product many times faster than that reduction."""
+    return matmul(jnp.ones(values.shape[-2]), values)
 
 
 @jax.tree_util.register_dataclass
@@ -53,11 +58,8 @@ class WeightSpace(Shaped):
             return end_to_end(matmul(slices, bins.mT))
 
         def products(a: str, b: str) -> Array:
-            if a > b:
-                return products(b, a).swapaxes(0, 1)
-            return on((A[b][:, :, None] * A[a][:, None]).reshape(count, -1, w.shape[2]), w).reshape(
-                A[b].shape[1], A[a].shape[1], -1
-            )
+            pairs = (A[a][:, :, None] * A[b][:, None]).reshape(count, -1, w.shape[2])
+            return matmul(w, pairs.mT).reshape(cut.valid.size, A[a].shape[1], A[b].shape[1])
 
         def gram_at(tau: Array, space: str) -> Array:
             return shaped.gram(cut, state | {"noise_precision": tau[:, None]}, f"{space}_weights")
@@ -69,9 +71,7 @@ class WeightSpace(Shaped):
             pull={space: on(A[space], w * residual) for space in spaces},
             cost={space: on(A[space], shape.cost[space] * cut.valid[..., None]) for space in spaces},
             own={space: on(A[space], w * parts[space]) for space in spaces},
-            between={
-                a: {b: products(a, b) for b in spaces if b != a or a not in shape.knots} for a in spaces
-            },
+            between={a: {b: products(a, b) for b in spaces if a <= b} for a in spaces},
             gram=gram | {"common": jax.lax.map(lambda tau: gram_at(tau, "common"), jnp.eye(count))},
             bands={space: coordinates.banded(each) for space, each in gram.items()},
             energy=einsum("ljf,lkf->ljk", whole * features, whole),
@@ -86,8 +86,8 @@ class WeightSpace(Shaped):
 
     def _times(self, cut: Segments, state: State, a: str, b: str) -> Array:
         """What b's move takes from the pull on a."""
-        gram, moved = self.forms.between[a][b], self._moved(cut, state, b)
-        return jnp.asarray(sum(gram[k] * moved[k] for k in range(len(gram))))  # XLA runs a reduction slower
+        gram = self.forms.between[min(a, b)][max(a, b)]
+        return einsum("tab,bt->at" if a < b else "tba,bt->at", gram, self._moved(cut, state, b))
 
     def quadratic(self, cut: Segments, state: State, site: str) -> Quadratic:
         forms, space, tau = self.forms, site.removesuffix("_weights"), state["noise_precision"]
@@ -109,20 +109,11 @@ class WeightSpace(Shaped):
     def misfit(self, cut: Segments, state: State) -> Misfit:
         forms, errors = self.forms, self.forms.errors
         for place, space in enumerate(cut.subspaces):
-            weights = state[f"{space}_weights"]
-            bend = (
-                sum(self._times(cut, state, space, other) for other in cut.subspaces[:place])
-                - forms.pull[space]
-            )
-            if space in self.shape.knots:
-                errors += coordinates.square(forms.gram[space], weights - forms.centre[space])
-            else:
-                bend += self._times(cut, state, space, space) / 2
-            terms = (
-                self._moved(cut, state, space) * bend
-                + self._rows(cut, space, weights * self.shape.price[space]) * forms.cost[space]
-            )
-            errors += terms.sum(axis=0).reshape(cut.valid.shape).sum(axis=1)
+            earlier = sum(self._times(cut, state, space, other) for other in cut.subspaces[:place])
+            bend = earlier + self._times(cut, state, space, space) / 2 - forms.pull[space]
+            paid = self._rows(cut, space, state[f"{space}_weights"] * self.shape.price[space])
+            terms = self._moved(cut, state, space) * bend + paid * forms.cost[space]
+            errors += _summed(terms).reshape(cut.valid.shape).sum(axis=1)
         return Misfit(cut.valid.sum(axis=1, keepdims=True) * cut.data.shape[2], errors[:, None])
 
     def energies(self, cut: Segments, state: State, features: Array) -> Array:
@@ -133,7 +124,7 @@ class WeightSpace(Shaped):
         blocks = slice(rows[0].shape[1]), slice(rows[0].shape[1], None)
         return jnp.stack(
             [
-                (matmul(self.forms.energy[:, at, at], s) * s).sum(axis=1)
+                _summed(matmul(self.forms.energy[:, at, at], s) * s)
                 for at, s in zip(blocks, sources, strict=True)
             ],
             -1,
