@@ -1,5 +1,6 @@
 """`extract`: its quality with every method, and its speed against scikit-learn."""
 
+import itertools
 import os
 import shutil
 import tempfile
@@ -9,20 +10,14 @@ from functools import cache, partial
 import numpy as np
 import soundfile
 from cases import load, mean_si_sdr, mixture, row, run_parts, seconds
+from matching_cases import RATE, cases, gains, scored, sounds
 from sklearn.decomposition import non_negative_factorization
 
 import bgsnmf
 from bgsnmf.spectral.wiener import wiener_masks
-from bgsnmf.tasks.bss_eval import bss_eval
 from bgsnmf.tasks.extract.methods import DEFAULT, RECIPES
 
-RATE = 16_000
 warnings.filterwarnings("ignore", module="sklearn")
-
-
-def cases(data):
-    """Each case with its sources in the order of its name."""
-    return [{name: truth[name] for name in case.split("+")} for case, truth in load(data / "sounds").items()]
 
 
 def default(data):
@@ -34,7 +29,7 @@ def default(data):
                     mixture(t), RATE, list(t)[:count], library=data / "library", background=count == 1
                 ),
             )
-            for t in cases(data)
+            for t in sounds(data)
         ]
         row(
             f"SI-SDR, {label}",
@@ -42,73 +37,40 @@ def default(data):
         )
 
 
-def bss(truth, stems):
-    return bss_eval(np.stack(list(truth.values()))[..., None], np.stack(list(stems))[..., None])[:2].mean(
-        axis=1
-    )
-
-
 def matching(data):
-    """The second half of each case is separated. Of a source's 8 examples one is its own first half, four are
-    other recordings of its keyword, and three are of keywords that are not in the mixture."""
-    library, rng, prepared = data / "library", np.random.default_rng(0), []
-    for truth in cases(data):
-        middle = len(mixture(truth)) // 2
-        halves = {name: (x[:middle], x[middle:]) for name, x in truth.items()}
-        if (
-            min(
-                np.square(half).sum() / np.square(truth[name]).sum()
-                for name in truth
-                for half in halves[name]
+    """The cases of training/matching_cases.py. training/strengths.py has the papers' penalties on them."""
+    found = cases(data)
+    row(f"{len(found)} cases", "background", "NSDR", "worst", "the match leads, %")
+    for label, kept in (("all examples", slice(None)), ("no match", slice(1, None)), ("the match", slice(1))):
+        for method, background in itertools.product((DEFAULT, "universal"), (False, True)):
+            nsdr, leads = np.transpose(
+                [
+                    scored(truth, {name: x[kept] for name, x in examples.items()}, background, method=method)
+                    for truth, examples in found
+                ]
             )
-            < 0.05
-        ):
-            continue  # one short sound has no other stretch
-        others = sorted(file for file in library.glob("*/*") if file.parent.name not in truth)
-        examples = {
-            name: [
-                (halves[name][0], RATE),
-                *sorted((library / name).iterdir())[:4],
-                *rng.choice(others, 3, False),
-            ]
-            for name in truth
-        }
-        prepared.append(({name: halves[name][1] for name in truth}, examples))
-    row(
-        f"{len(prepared)} cases",
-        "NSDR",
-        "the match leads, %",
-        "with a background: NSDR",
-        "the match leads, %",
-    )
-    for method in (
-        "universal",
-        "universal-block",
-        "universal-component",
-        "block",
-        "component",
-        "relative-block",
-        "relative-component",
-        "kl",
-        "kl, no match",
-    ):
-        cells, first = [], int("," in method)
-        for count in (2, 1):
-            gains, leads = [], []
-            for truth, examples in prepared:
-                sources = {name: examples[name][first:] for name in list(truth)[:count]}
-                result = bgsnmf.extract(
-                    mixture(truth), RATE, sources, method=method.partition(",")[0], background=count == 1
-                )
-                gains.append(bss(truth, result.stems.values())[0] - bss(truth, [mixture(truth)] * 2)[0])
-                leads += [np.argmax(list(shares.values())) == 0 for shares in result.usage.values()]
-            cells += [np.mean(gains), "" if first else 100 * np.mean(leads)]
-        row(method, *cells)
+            row(
+                f"{method}, {label}",
+                background,
+                nsdr.mean(),
+                nsdr.min(),
+                leads.mean() if not kept.start else "",
+            )
+
+
+def best_block(data):
+    """How often the match gives the least IS divergence, beside the other source's own match."""
+    recipe, found = RECIPES["universal"], []
+    for truth, examples in cases(data):
+        V = recipe.analysis.columns(recipe.analysis.spectrogram(mixture(truth)[:, None], RATE))
+        blocks = [np.hsplit(bgsnmf.learn(x, method="universal").atoms, len(x)) for x in examples.values()]
+        for own, other in (blocks, blocks[::-1]):
+            fits = (bgsnmf.nmf(V, np.hstack([each, other[0]]), divergence="is") for each in own)
+            found.append(np.argmin([fit.objective[-1] for fit in fits]) == 0)
+    row("%", 100 * np.mean(found))
 
 
 def tables(data):
-    """NSDR and NSIR are BSS-eval's SDR and SIR, less those of the mixture."""
-
     @cache
     def learnt(keyword, method):
         return bgsnmf.learn(data / "library" / keyword, method=method)
@@ -117,8 +79,7 @@ def tables(data):
         first = next(name for name, recipe in RECIPES.items() if recipe.kind == RECIPES[method].kind)
         return data / "library" / keyword if RECIPES[method].ranking else learnt(keyword, first)
 
-    truths = cases(data)
-    floor = np.mean([bss(truth, [mixture(truth)] * 2) for truth in truths], axis=0)
+    truths = sounds(data)
     row("method", "SI-SDR", "NSDR", "NSIR", "with background: SI-SDR", "NSDR", "NSIR")
     for method, recipe in RECIPES.items():
         cells = []
@@ -130,7 +91,7 @@ def tables(data):
                     mixture(truth), RATE, sources, method=method, background=count == 1
                 ).stems.values()
                 scores.append(
-                    [mean_si_sdr(truth, dict(zip(truth, stems, strict=True))), *(bss(truth, stems) - floor)]
+                    [mean_si_sdr(truth, dict(zip(truth, stems, strict=True))), *gains(truth, stems)]
                 )
             cells += list(np.mean(scores, axis=0))
         if cells:
@@ -202,7 +163,7 @@ def sklearn_extract(audio, folders, method):
 
 
 def one_case(data):
-    truth = cases(data)[0]
+    truth = sounds(data)[0]
     audio, library = mixture(truth), data / "library"
     row(
         "",
@@ -222,4 +183,4 @@ def one_case(data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, default, tables, matching, updates, one_case)
+    run_parts(__doc__, default, tables, matching, best_block, updates, one_case)
