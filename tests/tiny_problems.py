@@ -93,12 +93,14 @@ def tiny(kind):
 
 
 def with_data(problem, data):
-    """Where all bases are held, the sweep works on forms that are made from the data."""
+    """Where bases are held, the sweep works on forms that are made beforehand."""
     problem = replace(problem, data=data)
-    if len(problem.held) < 3:
+    if problem.shape is None or not problem.held:
         return problem
     centre = problem.with_held({site: jnp.ones(shape) for site, shape in problem.site_shapes().items()})
     shaped = problem.shaped(problem.shape).likelihood
+    if len(problem.held) < 3:
+        return replace(problem, likelihood=shaped.holding(problem, centre))
     return replace(problem, likelihood=WeightSpace.around(shaped, problem, centre, jnp.arange(4.0)))
 
 

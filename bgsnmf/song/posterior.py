@@ -30,13 +30,12 @@ def sampled_problem(problem: Problem, fit: PointFit, features: Array, sample: st
     it, and every conditional is still a cut normal.
     """
     shape = replace(fit.shape, precision=fit.shape.precision / (sum(fit.parts.values()) + VARIANCE_FLOOR))
-    likelihood = Shaped(shape, shape.grams(problem.valid))
-    state = with_hyperparameters(replace(problem, likelihood=likelihood), fit.factors)
+    shaped = Shaped(shape, shape.grams(problem.valid))
+    state = with_hyperparameters(replace(problem, likelihood=shaped), fit.factors)
+    problem = replace(problem, held={space: state[f"{space}_bases"] for space in HELD[sample]})
     if sample == "weights":
-        likelihood = WeightSpace.around(likelihood, problem, state, features)
-    return replace(
-        problem, likelihood=likelihood, held={space: state[f"{space}_bases"] for space in HELD[sample]}
-    ), state
+        return replace(problem, likelihood=WeightSpace.around(shaped, problem, state, features)), state
+    return replace(problem, likelihood=shaped.holding(problem, state)), state
 
 
 @tuned_jit

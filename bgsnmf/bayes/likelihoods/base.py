@@ -64,7 +64,7 @@ class Likelihood(ABC):
     def energies(self, cut: Segments, state: State, features: Array) -> Array:
         """(segment, frame, 2): the weighted sum of squares of the common part, and of all the others."""
         common, *others = self.parts(cut, state).values()
-        return jnp.stack([(part**2 * features).sum(axis=2) for part in (common, sum(others))], -1)
+        return jnp.stack([matmul(jnp.square(part), features) for part in (common, sum(others))], -1)
 
     def site_shapes(self, cut: Segments) -> Shapes:
         """The factors and the noise."""

@@ -4,7 +4,7 @@ The common bases are smooth over the features and span several frames. The weigh
 subspace are smooth over the frames of a segment. Each part also pays a cost, linear in each factor.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.arrays import einsum, matmul, shift
-from bgsnmf.bayes.coordinates import Quadratic
+from bgsnmf.bayes.coordinates import Banded, Quadratic, banded
 from bgsnmf.bayes.likelihoods.quadratic import Misfit, QuadraticLikelihood
 from bgsnmf.bayes.segments import Segments, Shapes, State, end_to_end, is_shared
 
@@ -70,11 +70,19 @@ class Shape:
 class Shaped(QuadraticLikelihood):
     shape: Shape
     grams: Any  # as w is fixed, they are made once
+    # By subspace: the Gram matrix of the weights at τ = 1, where `holding` has made it beforehand.
+    made: dict[str, tuple[Array, Banded]] = field(default_factory=dict, kw_only=True)
 
     STRIDE = 5
     ORDER = tuple(
         f"{space}_{kind}" for space in ("common", "individual", "note") for kind in ("bases", "weights")
     )
+
+    def holding(self, cut: Segments, state: State) -> "Shaped":
+        """Quicker for as long as the bases that `cut` holds stay as they are in `state`."""
+        spaces = [space for space in cut.held if space in self.shape.knots]
+        grams = {space: _gram_on_knots(self.shape, space, state, self.grams[space]) for space in spaces}
+        return replace(self, made={space: (gram, banded(gram)) for space, gram in grams.items()})
 
     def noise_shapes(self, cut: Segments) -> Shapes:
         return {"noise_precision": (len(cut.data), 1)}
@@ -115,7 +123,7 @@ class Shaped(QuadraticLikelihood):
     def cost(self, cut: Segments, state: State) -> Array:
         """(segment,): what the parts pay for the bins that they take."""
         paid = sum(self.shape.cost[s] * self._part(cut, state, s, self.shape.price[s]) for s in cut.subspaces)
-        return (jnp.sum(paid, axis=2) * cut.valid).sum(axis=1)
+        return _per_segment(cut, jnp.asarray(paid))
 
     def _precision(self, cut: Segments) -> Array:
         return jnp.where(cut.valid[..., None] > 0, self.shape.precision, 1)
@@ -131,8 +139,7 @@ class Shaped(QuadraticLikelihood):
         return -(state["noise_precision"][:, 0] * self.cost(cut, state)).sum()
 
     def misfit(self, cut: Segments, state: State) -> Misfit:
-        squares = (cut.data - self.fitted(cut, state)) ** 2 / 2
-        errors = ((squares * self.shape.precision).sum(axis=2) * cut.valid).sum(axis=1)
+        errors = _per_segment(cut, (cut.data - self.fitted(cut, state)) ** 2 * self.shape.precision / 2)
         counts = cut.valid.sum(axis=1, keepdims=True) * cut.data.shape[2]
         return Misfit(counts, (errors + self.cost(cut, state))[:, None])
 
@@ -169,6 +176,9 @@ class Shaped(QuadraticLikelihood):
             for each in (self.shape.precision * rest, -self.shape.cost[space])
         ]
         linear = jax.vjp(both, state[site])[1](pulls)[0]
+        if space in self.made and site.endswith("_weights"):
+            gram, bands = self.made[space]
+            return Quadratic(gram, linear, tau[..., 0], bands)
         return Quadratic(self.gram(cut, state, site), self.laid_out(site, linear))
 
     def gram(self, cut: Segments, state: State, site: str) -> Array:
@@ -177,6 +187,11 @@ class Shaped(QuadraticLikelihood):
         if space in self.shape.knots:
             return (_gram_of_bases if kind == "bases" else _gram_on_knots)(self.shape, space, state, gram)
         return (_gram_on_bumps if kind == "bases" else _gram_on_frames)(self.shape, cut.valid, state, gram)
+
+
+def _per_segment(cut: Segments, bins: Array) -> Array:
+    """The sum over the real frames. XLA runs a product many times faster than that reduction."""
+    return (matmul(bins, jnp.ones(bins.shape[2])) * cut.valid).sum(axis=1)
 
 
 def _gram_on_bumps(shape: Shape, valid: Array, state: State, gram: Array) -> Array:

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.arrays import einsum, matmul
-from bgsnmf.bayes import coordinates
-from bgsnmf.bayes.coordinates import Banded, Quadratic
+from bgsnmf.bayes.coordinates import Quadratic
 from bgsnmf.bayes.likelihoods.quadratic import Misfit
 from bgsnmf.bayes.likelihoods.shaped import Shaped
 from bgsnmf.bayes.segments import Segments, State, end_to_end
@@ -28,8 +27,7 @@ class Forms(NamedTuple):
     cost: State  # (slice, frame)
     own: State  # (slice, frame): the Gram matrix of a subspace times its own centre
     between: dict[str, State]  # [a][b], for a ≤ b: (frame, slice of a, slice of b)
-    gram: State  # of the weights, as `Shaped.gram` gives it; of the common ones, for each segment's τ
-    bands: dict[str, Banded]  # the same, regrouped
+    common: Array  # (segment, ...): each segment's share of the Gram matrix of the common weights
     energy: Array  # (segment, slice, slice): the products of the slices
 
 
@@ -61,10 +59,9 @@ class WeightSpace(Shaped):
             pairs = (A[a][:, :, None] * A[b][:, None]).reshape(count, -1, w.shape[2])
             return matmul(w, pairs.mT).reshape(cut.valid.size, A[a].shape[1], A[b].shape[1])
 
-        def gram_at(tau: Array, space: str) -> Array:
-            return shaped.gram(cut, state | {"noise_precision": tau[:, None]}, f"{space}_weights")
+        def common_gram(tau: Array) -> Array:
+            return shaped.gram(cut, state | {"noise_precision": tau[:, None]}, "common_weights")
 
-        gram = {space: gram_at(jnp.ones(count), space) for space in shape.knots}
         forms = Forms(
             centre={space: state[f"{space}_weights"] for space in spaces},
             errors=(w * residual**2).sum(axis=(1, 2)) / 2,
@@ -72,11 +69,10 @@ class WeightSpace(Shaped):
             cost={space: on(A[space], shape.cost[space] * cut.valid[..., None]) for space in spaces},
             own={space: on(A[space], w * parts[space]) for space in spaces},
             between={a: {b: products(a, b) for b in spaces if a <= b} for a in spaces},
-            gram=gram | {"common": jax.lax.map(lambda tau: gram_at(tau, "common"), jnp.eye(count))},
-            bands={space: coordinates.banded(each) for space, each in gram.items()},
+            common=jax.lax.map(common_gram, jnp.eye(count)),
             energy=einsum("ljf,lkf->ljk", whole * features, whole),
         )
-        return cls(shape, None, forms)
+        return cls(shape, None, forms, made=shaped.holding(cut, state).made)
 
     def _rows(self, cut: Segments, space: str, weights: Array) -> Array:
         return end_to_end(self.shape.frame_weights(space, weights, cut.valid))
@@ -101,9 +97,10 @@ class WeightSpace(Shaped):
         )
         linear = self.laid_out(site, pull - self.shape.price[space] * cost)
         if space in self.shape.knots:
-            return Quadratic(forms.gram[space], linear, tau, forms.bands[space])
+            gram, bands = self.made[space]
+            return Quadratic(gram, linear, tau, bands)
         return Quadratic(
-            jnp.asarray(sum(x * gram for x, gram in zip(tau, forms.gram[space], strict=True))), linear
+            jnp.asarray(sum(x * gram for x, gram in zip(tau, forms.common, strict=True))), linear
         )
 
     def misfit(self, cut: Segments, state: State) -> Misfit:
