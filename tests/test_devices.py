@@ -14,6 +14,7 @@ from bgsnmf.bayes import summaries
 from bgsnmf.bayes.sweep import sweep
 from bgsnmf.solvers import clustering, cofactorisation, dense_coding, group_is, multiplicative, newton
 from bgsnmf.song import grid, mask, parameters, point_fit, posterior, resolutions
+from bgsnmf.song.bass import bass_mask, evidence
 from bgsnmf.song.observation import observe
 from bgsnmf.tasks.separate import published
 
@@ -70,7 +71,7 @@ def song(p, seen):
     at = grid.Grid.of(BANDS)
     fit = point_fit.point_fit(p, jax.random.key(0), seen, at)
     odds = mask.drum_odds(p, seen.problem, at, mask.drum_cues(seen.problem, at, fit.parts, fit.cues))
-    bass = mask.bass_mask(p, seen.problem, at, fit.parts, fit.cues, odds)
+    bass = bass_mask(p, at, evidence(seen.problem, fit, odds), seen.problem.valid)
     return bass, posterior.sampled_problem(seen.problem, fit, at.sizes, "weights")
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from collections import defaultdict
 from pathlib import Path
 
 import jax
@@ -31,13 +32,18 @@ def _separated(song, file):
     """The stems, the separator, and maps (frame, band) of the inputs that are only tried."""
     os.environ["BGSNMF_SONG_PARAMETERS"] = str(file)
     recording = from_array(sum(song.stems.values()), remix.RATE)
-    separator, fits = Separate().open(recording, np.inf), []
+    separator, fits = Separate().open(recording, np.inf), defaultdict(list)
     method, fit_once = separator.method, separator.method.point_fit
-    method.point_fit = lambda seen, key: fits.append((seen.problem.data, fit_once(seen, key))) or fits[-1][1]
+
+    def kept_fit(seen, key, number):
+        fits[number].append((seen.problem.data, fit_once(seen, key, number)))
+        return fits[number][-1][1]
+
+    method.point_fit = kept_fit
     stems, found = gather(recording, separator), separator.findings(False)
     maps = {"fits": [], "residual": []}
     for block, (data, first), (_, second), signs in zip(
-        separator.blocks, fits[::2], fits[1::2], separator.signs, strict=True
+        separator.blocks, fits[0], fits[1], separator.signs, strict=True
     ):
         own = slice(-(-(block.first - block.start) // method.stft.hop), None)
         shares = [fit.parts["common"] / (sum(fit.parts.values()) + 1e-9) for fit in (first, second)]

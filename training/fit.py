@@ -8,6 +8,7 @@ import argparse
 import json
 from pathlib import Path
 
+import bass_stem
 import errors
 import masks
 import numpy as np
@@ -66,7 +67,8 @@ def fit(data, work, run, seed):
         return masks.case(data, work, rng.choice(folds), rng.choice(remix.SPARSE))
 
     values = descend(masks.SPARSE, values, wider, work / f"{run}-sparse.npz", seed)
-    write(run, values, songs, seed)
+    cases = bass_stem.cases(data, work, folds, values)
+    write(run, descend(bass_stem.BASS, values, cases, work / f"{run}-bass.npz", seed), songs, seed)
 
 
 def fit_errors(data, work, seed):

@@ -1,4 +1,4 @@
-"""The stages that fit the priors and the masks, through the point fit."""
+"""The stages that fit the priors and the drums' mask, through the point fit."""
 
 from functools import partial
 
@@ -78,22 +78,22 @@ def decibels(error, stem, mixture, floor=FLOOR):
     )
 
 
-def _error(found, share, name, floor=FLOOR):
-    power, energy = found["data"] ** 2, found["energies"][int(name == "bass")]
-    error = energy + ((share**2 * power - 2 * share * found[name]) @ GRID.sizes).sum()
+def _error(found, share, floor=FLOOR):
+    power, energy = found["data"] ** 2, found["energies"][0]
+    error = energy + ((share**2 * power - 2 * share * found["drums"]) @ GRID.sizes).sum()
     return decibels(jnp.maximum(error, 0), energy, (power @ GRID.sizes).sum(), floor)
 
 
-def stems_loss(p, key, found, floor=FLOOR):
-    """The bass's error moves its own mask only."""
+def fitted(p, key, found):
+    """A case's problem, its point fit and the mask of its drums."""
     seen = _observed(found)
     fit = point_fit(p, key, seen, GRID)
-    drums = jax.nn.sigmoid(
-        mask.drum_odds(p, seen.problem, GRID, mask.drum_cues(seen.problem, GRID, fit.parts, fit.cues))
-    )
-    parts, cues, fixed = jax.lax.stop_gradient((fit.parts, fit.cues, drums))
-    bass = (1 - fixed) * mask.bass_mask(p, seen.problem, GRID, parts, cues, fixed)
-    return _error(found, drums, "drums", floor) + 0.5 * _error(found, bass, "bass")
+    cues = mask.drum_cues(seen.problem, GRID, fit.parts, fit.cues)
+    return seen.problem, fit, jax.nn.sigmoid(mask.drum_odds(p, seen.problem, GRID, cues))
+
+
+def drums_loss(p, key, found, floor=FLOOR):
+    return _error(found, fitted(p, key, found)[2], floor)
 
 
 def example_loss(p, key, found):
@@ -103,20 +103,19 @@ def example_loss(p, key, found):
         mask.drum_cues(seen.problem, GRID, fit.parts, fit.cues),
         (clip.problem.data**2).mean(axis=(0, 1)),
     )
-    return _error(found, jax.nn.sigmoid(mask.drum_odds(p, seen.problem, GRID, cues, spectrum)), "drums")
+    return _error(found, jax.nn.sigmoid(mask.drum_odds(p, seen.problem, GRID, cues, spectrum)))
 
 
-HEADS = ("mask.", "bass")
 PRIORS = Stage(
     "priors",
-    ("importance.", "cost.", "kit.", "individual.", "note.", "start.", *HEADS),
-    stems_loss,
+    ("importance.", "cost.", "kit.", "individual.", "note.", "start.", "mask."),
+    drums_loss,
     500,
     4,
     0.03,
 )
-MASKS = Stage("masks", HEADS, stems_loss, 200, 8, 0.02)
+MASKS = Stage("masks", ("mask.",), drums_loss, 200, 8, 0.02)
 EXAMPLE = Stage("example", ("example.",), example_loss, 40, 3, 0.15)
 # At the end, the priors and masks go on with sparse music among the cases, where small errors count too.
-SPARSE = Stage("sparse", PRIORS.prefixes, partial(stems_loss, floor=FLOOR / 5), 200, 4, 0.015)
+SPARSE = Stage("sparse", PRIORS.prefixes, partial(drums_loss, floor=FLOOR / 5), 200, 4, 0.015)
 SPARSE_SHARE = 0.3

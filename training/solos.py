@@ -15,8 +15,14 @@ from bgsnmf.cli.runtime import keep_compiled_code
 from bgsnmf.tasks.blind.job import Blind, analysis, hear
 from bgsnmf.tasks.blind.solo import Solo, Tuning
 
-FIRST = Tuning(0.15, 4.0, 1.6, 0.25)
-TRIED = {"premium": (0.1, 0.2), "change": (8.0,), "mask_power": (1.2,), "compression": (0.5,)}
+FIRST = Tuning(0.15, 8.0, 1.6, 0.25, 0.07)
+TRIED = {
+    "premium": (0.1, 0.2),
+    "change": (4.0,),
+    "mask_power": (1.2,),
+    "compression": (0.5,),
+    "tolerance": (0.03, 0.16),
+}
 CLEAN_DB = 25  # no case counts for more than this
 
 

@@ -25,8 +25,6 @@ PHASE_CUES = ("steady", "glide", "click", "low_glide", "middle_click", "middle_p
 KICK_CUES = ("kick_share", "kicks_steady", "kicks_glide", "kicks_peak")
 DRUM_CUES = ("ratio", "share", "notes", "unexplained", "strength", "band_share", "low_share", "high_share")
 SONG_CUES = ("balance", "dominance", "high_coverage")
-BASS_CUES = ("bias", "peak", "level", "burst", "loudness", "notes", "lowest", "over_bass", "band_over_bass")
-BASS_LINE_CUES = ("band_lowest", "bass_now", "bass_ever", "with_bass", "centred", "band_centred")
 FLAT = np.zeros(8)
 
 
@@ -95,17 +93,35 @@ entry("example.trust", "log odds of the example in the prior mean, by drum", [2,
 entry("example.counts", "log factor on the prior mass, by drum", [4, 4])
 entry("example.balance", "log odds per unit of mismatch, by frequency", FLAT + 2)
 
-profiles(
-    "bass",
-    "log odds of the bass",
-    BASS_CUES + BASS_LINE_CUES,
-    6,
-    bias=[3, 3, 2, 0, -1, -3, -5, -6],
-    bass_ever=1,
-)
+# The bass's profiles lie on anchors of their own: see `song.bass.ANCHORS`.
+for prefix, unit, first in (
+    (
+        "bass",
+        "log odds of the bass",
+        {"bias": [3, 3, 2, 0, -1, -3], "bass_ever": [1] * 4, "level": [0] * 6, "with_bass": [0] * 6}
+        | dict.fromkeys(("notes", "band_over_bass"), [0] * 3)
+        | dict.fromkeys(("burst", "loudness", "drums", "lowest", "over_bass", "bass_now"), [0] * 4)
+        | dict.fromkeys(("centred", "band_centred"), [0] * 4),
+    ),
+    (
+        "bass_again",
+        "further log odds of the bass",
+        {"comb": [1] * 4}
+        | dict.fromkeys(("bias", "first", "band_comb", "comb_peak", "under", "pitch", "sure"), [0] * 4)
+        | dict.fromkeys(("timbre", "same_note"), [0] * 4),
+    ),
+):
+    for cue, value in first.items():
+        entry(f"{prefix}.{cue}", f"{unit} per unit of the cue, by frequency", value)
+entry("bass_line.depth", "log weight of a band in the bass's level, by frequency", [0, 0, -1, -3, -3, 0])
 entry(
-    "bass_line.depth", "log weight of a band in the bass's level, by frequency", [0, 0, -1, -3, -3, 0, 0, 0]
+    "bass_line.template",
+    "log odds of a pitch per unit of the bass and of the log spectrum, by six partials and four gaps",
+    [[1, 1, 0.7, 0.5, 0.3, 0.2, -0.5, -0.3, -0.3, -0.3], [0.5, 0.3, 0.3, 0.2, 0, 0, -0.5, -0.3, -0.3, -0.3]],
 )
+entry("bass_line.prior", "log odds of a pitch, from 30 to 250 Hz", np.zeros(5))
+entry("bass_line.support", "power of a pitch's chance nearby, and in the whole block", [0.5, 0.3])
+entry("bass_line.partials", "weight in the comb, by partial", np.ones(6))
 
 # Rows: the drums' two windows, the rest's two, and the drums and the rest in the preconditioner.
 # Frequencies: 40, 80, 160, 400 and 1,500 Hz.

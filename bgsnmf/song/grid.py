@@ -33,6 +33,13 @@ PRIORS = Priors(common_shape=(15.0, 1.0), sparsity_shape=(8.0, 1.0), sparsity_ra
 SETTINGS = ModelSettings(2, 12, priors=PRIORS, note=len(PITCHES))
 
 
+def _ages(spacing: int, reach: int, advance: float) -> np.ndarray:
+    starts = np.arange(1 - (reach - 0.5) * spacing // 1, SEGMENT_FRAMES - 1, spacing) - round(
+        advance * spacing
+    )
+    return ((np.arange(SEGMENT_FRAMES)[:, None] - starts + 1) / (reach * spacing + 1)).astype(np.float32)
+
+
 class Grid(NamedTuple):
     bumps: np.ndarray  # (band, bump)
     lags: np.ndarray  # (lag knot, lag)
@@ -42,9 +49,11 @@ class Grid(NamedTuple):
     sizes: np.ndarray  # the bins in each band
     frequencies: np.ndarray
     widths: np.ndarray  # of the bands, in Hz
+    ages: dict[str, np.ndarray]  # by subspace, (frame, knot): from 0 to 1 over a knot's envelope
 
     @classmethod
-    def of(cls, bands: Bands) -> "Grid":
+    def of(cls, bands: Bands, advance: float = 0.0) -> "Grid":
+        """`advance` moves the knots earlier, by a share of their spacing."""
         hz, centres = np.minimum(bands.frequencies, TOP_HZ), [0.0]
         while centres[-1] < hz[-1]:
             centres.append(centres[-1] + max(BUMP_HZ, BUMP_SHARE * centres[-1]))
@@ -57,6 +66,7 @@ class Grid(NamedTuple):
             bands.sizes.astype(np.float32),
             hz.astype(np.float32),
             (bands.sizes * bands.bin_hz).astype(np.float32),
+            {space: _ages(*each, advance) for space, each in KNOTS.items()},
         )
 
     def profile(self, values: Array) -> Array:
@@ -68,6 +78,12 @@ class Grid(NamedTuple):
         """The sum of each cue times its profile."""
         return jnp.asarray(sum(self.profile(values) * cues[name] for name, values in profiles.items()))
 
+    def knot_matrix(self, space: str, envelope: Array) -> Array:
+        """(frame, knot), from the logarithm of a knot's envelope at even steps. A frame's mean sum is one."""
+        heights = jnp.pad(jnp.exp(envelope), 1)
+        knots = jnp.interp(self.ages[space], np.linspace(0, 1, len(heights)), heights)
+        return knots / knots.sum(axis=1).mean()
+
     def bump_means(self, values: Array) -> Array:
         return matmul(values, self.bumps / (self.bumps.sum(axis=0) + 1e-9))
 
@@ -75,17 +91,6 @@ class Grid(NamedTuple):
 def analysis(rate: int) -> tuple[STFT, Bands]:
     stft = STFT.of(rate, WINDOW_MS)
     return stft, Bands.of(stft, BAND_WIDTH, TOP_HZ)
-
-
-def knot_matrix(space: str, envelope: Array) -> Array:
-    """(frame, knot), from the logarithm of a knot's envelope at even steps. The frames' mean sum is one."""
-    spacing, reach = KNOTS[space]
-    ages = np.arange(SEGMENT_FRAMES)[:, None] - np.arange(
-        1 - (reach - 0.5) * spacing // 1, SEGMENT_FRAMES - 1, spacing
-    )
-    points = np.linspace(-1, reach * spacing, len(envelope) + 2)
-    knots = matmul(triangles(ages.ravel(), points)[:, 1:-1], jnp.exp(envelope)).reshape(ages.shape)
-    return knots / knots.sum(axis=1).mean()
 
 
 def frame_mean(values: Array, valid: Array) -> Array:
@@ -99,3 +104,8 @@ def running_mean(values: Array, width: int, axis: int) -> Array:
     return (
         jnp.asarray(sum(padded[k : k + values.shape[axis]] for k in range(width))).swapaxes(0, axis) / width
     )
+
+
+def soft_log_ratio(a: Array, b: Array, floor: float) -> Array:
+    """Held softly within ± log(floor)."""
+    return jnp.log((a + floor * b + 1e-9) / (b + floor * a + 1e-9))

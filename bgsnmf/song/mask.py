@@ -1,4 +1,4 @@
-"""From the three parts to the masks. Their log odds are sums of cues, each times a fitted profile."""
+"""From the three parts to the drums' mask. Its log odds are a sum of cues, each times a fitted profile."""
 
 import jax
 import jax.numpy as jnp
@@ -7,20 +7,15 @@ from jax import Array
 from bgsnmf.arrays import matmul, shift
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State
-from bgsnmf.song.grid import Grid, frame_mean, running_mean
+from bgsnmf.song.grid import Grid, frame_mean, soft_log_ratio
 from bgsnmf.song.parameters import Parameters, under
-
-
-def _log_ratio(a: Array, b: Array, floor: float) -> Array:
-    """Held softly within ± log(floor)."""
-    return jnp.log((a + floor * b + 1e-9) / (b + floor * a + 1e-9))
 
 
 def drum_cues(problem: Problem, grid: Grid, parts: State, seen: State) -> State:
     valid, R = problem.valid, parts["common"] + 1e-6
     H = parts["individual"] + parts["note"] + 1e-6
     drums, rest = (matmul(frame_mean(part**2, valid), grid.sizes) for part in (R, H))
-    balance = _log_ratio(drums, rest, 1e-3)
+    balance = soft_log_ratio(drums, rest, 1e-3)
     usual, share = frame_mean(R, valid), R / (R + H)
     coverage = usual / frame_mean(R + H, valid)
     low, high = (grid.at_bands[:, anchors].sum(axis=1) for anchors in (slice(4), slice(5, None)))
@@ -50,7 +45,7 @@ def drum_cues(problem: Problem, grid: Grid, parts: State, seen: State) -> State:
         "low_glide": 2 * in_frame(seen["glide"], low),
         "middle_click": 2 * in_frame(seen["click"], grid.at_bands[:, 4:7].sum(axis=1)),
         "middle_peak": 2 * in_frame(seen["peak"], grid.at_bands[:, 3:6].sum(axis=1)),
-        "ratio": _log_ratio(R, H, 1e-3),  # alone, this would give a Wiener mask
+        "ratio": soft_log_ratio(R, H, 1e-3),  # alone, this would give a Wiener mask
         "share": 2 * share - 1,
         "notes": parts["note"] / (R + H),
         "unexplained": jnp.log((problem.data + 1e-3) / (R + H + 1e-3)),  # a gliding voice is no drum
@@ -77,33 +72,3 @@ def drum_odds(
     mismatch = jnp.log(wanted) - jnp.log(ours)
     mismatch -= jnp.average(mismatch, weights=jnp.sqrt(ours))
     return odds + grid.profile(p["example.balance"]) * jnp.tanh(mismatch / 3)
-
-
-def bass_mask(p: Parameters, problem: Problem, grid: Grid, parts: State, seen: State, drums: Array) -> Array:
-    """The bass's share of what the mask of the `drums` leaves."""
-    valid, size = problem.valid, problem.data.shape
-    rest = ((1 - drums) * problem.data).reshape(valid.size, -1)
-    power = running_mean(rest**2, 5, 0).reshape(size) * grid.sizes + 1e-6
-    below, usual = jnp.cumsum(power, axis=2), frame_mean(power, valid)
-    depth = jnp.exp(grid.profile(p["bass_line.depth"])) * grid.at_bands[:, :4].sum(axis=1)
-    now = matmul(power, depth)[..., None]
-    H = parts["individual"] + parts["note"] + 1e-6
-    fit = running_mean(power.reshape(valid.size, -1), 3, 1).reshape(size) ** 0.5 - jnp.sqrt(usual)
-    line = jnp.sqrt(now) - frame_mean(jnp.sqrt(now), valid)
-    found = (
-        seen
-        | {
-            "notes": parts["note"] / H,
-            "lowest": power / (below - power + 0.3 * power + 1e-6) / 3,  # nothing sounds beneath a bass
-            "over_bass": _log_ratio(power, now, 1e-3) / 4,
-            "band_over_bass": _log_ratio(usual, matmul(usual, depth), 1e-3) / 4,
-            "band_lowest": frame_mean(below, valid) / usual.sum(),
-            "bass_now": _log_ratio(now, below[..., -1:], 1e-3) / 3,
-            "bass_ever": _log_ratio(matmul(usual, depth), usual.sum(), 1e-4) / 3,
-            "with_bass": frame_mean(fit * line, valid)
-            / jnp.sqrt(frame_mean(fit**2, valid) * frame_mean(line**2, valid) + 1e-12),
-            "centred": jnp.log(1.01 - seen["centred"]) / 3,
-            "band_centred": jnp.log(1.01 - frame_mean(seen["centred"] * power, valid) / usual) / 3,
-        }
-    )
-    return jax.nn.sigmoid(grid.weighted(under(p, "bass"), found))

@@ -9,7 +9,7 @@ from bgsnmf.arrays import matmul
 from bgsnmf.bayes.likelihoods.shaped import Shape
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State
-from bgsnmf.song.grid import KNOTS, LEAD, PARTIALS, PITCHES, Grid, frame_mean, knot_matrix, running_mean
+from bgsnmf.song.grid import KNOTS, LEAD, PARTIALS, PITCHES, Grid, frame_mean, running_mean
 from bgsnmf.song.parameters import Parameters, under
 
 
@@ -97,7 +97,7 @@ def song_shape(p: Parameters, problem: Problem, grid: Grid, seen: State) -> Shap
     return Shape(
         bumps=jnp.asarray(grid.bumps),
         lags=jnp.asarray(grid.lags),
-        knots={space: knot_matrix(space, p[f"{space}.envelope"]) for space in KNOTS},
+        knots={space: grid.knot_matrix(space, p[f"{space}.envelope"]) for space in KNOTS},
         precision=importance,
         cost={
             space: importance * 2 * jax.nn.sigmoid(grid.weighted(under(p, f"cost.{space}"), seen))

@@ -49,5 +49,5 @@ def test_a_few_steps_on_a_folder_of_multitracks_lower_the_loss(tmp_path):
     fitted = descent.descend(
         masks.MASKS._replace(steps=8, batch=1), first, lambda rng: case, tmp_path / "a.npz", 0
     )
-    before, after = (jax.jit(masks.stems_loss)(each, jax.random.key(0), case) for each in (first, fitted))
+    before, after = (jax.jit(masks.drums_loss)(each, jax.random.key(0), case) for each in (first, fitted))
     assert after < before - 0.2

@@ -22,7 +22,6 @@ from bgsnmf.tasks.blind.learner import Heard, Learner, padded
 
 ROUNDS = 2  # of learning from the solos, and finding them anew
 ITERATIONS, TRIAL_ITERATIONS = 24, 12
-SOLO_SHARES = (0.16, 0.32)  # of the frames, over all sources: the range that the starts take as solos
 WORST_FRAME = 1.5  # the most that one frame counts against a set, as a log ratio of divergences
 OFFSET = 0.01  # a, per band, of a penalty that the user asks for
 
@@ -35,6 +34,7 @@ class Tuning:
     change: float = 8.0  # what a change of the set costs, in the same unit
     mask_power: float = 1.2  # of the magnitudes
     compression: float = 0.25  # the power of the envelopes in which solos are sought
+    tolerance: float = 0.07  # of a solo's purity; the starts take from a third of it to three times as much
 
 
 def best_path(costs: np.ndarray, change: float) -> np.ndarray:
@@ -76,10 +76,10 @@ class Solo(Learner):
             for power in heard.powers
         ]
         nearness = solos.purity(np.concatenate(envelopes), count, tuning.compression)
-        shares = np.geomspace(*SOLO_SHARES, 2 * starts + 1)[1::2] / count
+        tolerances = tuning.tolerance * np.geomspace(1 / 3, 3, 2 * starts + 1)[1::2]
         data = self._magnitudes(heard.power)
         learnt = thread_map(
-            lambda k: self._learn(data, solos.solo_frames(nearness, shares[k]), k), range(starts)
+            lambda k: self._learn(data, solos.solo_frames(nearness, tolerances[k]), k), range(starts)
         )
         self.atoms = [atoms for atoms, _ in learnt]
         self.fits = [self._parts(data, atoms, playing) for atoms, playing in learnt]

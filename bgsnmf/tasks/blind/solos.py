@@ -9,6 +9,8 @@ import numpy as np
 ENVELOPE_SECONDS = 1.4
 ENVELOPE_BAND = 0.25  # of the frequency
 QUIET = 0.03  # of the mean power; quieter stretches are no one's solo
+# Of the frames, over all sources: those that stand for the corners, and the least and most that are solos.
+PUREST, SOLO_SHARES = 0.1, (0.18, 0.6)
 
 
 def envelopes(power: np.ndarray, hz: np.ndarray, hop_seconds: float) -> np.ndarray:
@@ -38,7 +40,13 @@ def purity(envelope: np.ndarray, sources: int, compression: float) -> np.ndarray
     return np.where(loud, np.linalg.pinv(np.array(corners)).T @ points.T, -np.inf)
 
 
-def solo_frames(nearness: np.ndarray, share: float) -> np.ndarray:
-    """(sources, frames): for each source, the purest `share` of the frames that are not quiet."""
-    loud = np.isfinite(nearness[0])
-    return nearness >= np.quantile(nearness[:, loud], 1 - share, axis=1, keepdims=True)
+def solo_frames(nearness: np.ndarray, tolerance: float) -> np.ndarray:
+    """(sources, frames): those within `tolerance` of a source's purest, as a share of its range.
+
+    A long solo is then taken whole, and a short one without the overlap beside it.
+    """
+    shares = np.array([PUREST, *SOLO_SHARES]) / len(nearness)
+    top, highest, lowest, bottom = np.quantile(
+        nearness[:, np.isfinite(nearness[0])], [*(1 - shares), 0.1], axis=1, keepdims=True
+    )
+    return nearness >= np.clip(top - tolerance * (top - bottom), lowest, highest)

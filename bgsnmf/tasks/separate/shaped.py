@@ -17,13 +17,21 @@ from bgsnmf.bayes.summaries import Arrays
 from bgsnmf.compiling import tuned_jit
 from bgsnmf.parallel import thread_map
 from bgsnmf.song import edges, grade, grid, mask, parameters, posterior
+from bgsnmf.song.bass import bass_mask, evidence
 from bgsnmf.song.low_band import refined
 from bgsnmf.song.observation import Observation, observe
 from bgsnmf.song.point_fit import PointFit, point_fit
 from bgsnmf.spectral.wiener import Spectrogram
 from bgsnmf.tasks.separate.method import BlockFit, Method, Sampling
 
-_point_fit, _bass_mask = tuned_jit(point_fit, static_argnames="alone"), tuned_jit(mask.bass_mask)
+_point_fit = tuned_jit(point_fit, static_argnames="alone")
+
+
+@tuned_jit
+def _bass_mask(
+    p: parameters.Parameters, problem: Problem, at: grid.Grid, fit: PointFit, drums: Array
+) -> Array:
+    return bass_mask(p, at, evidence(problem, fit, drums), problem.valid)
 
 
 @tuned_jit
@@ -58,7 +66,9 @@ class Shaped(Method):
     ) -> None:
         (self.segments, self.fits), self.sample, self.bass = effort, sample, bass
         self.stft, self.bands = grid.analysis(rate)
-        self.grid, self.p = grid.Grid.of(self.bands), values or parameters.current()
+        # Random starts alone end in nearly one fit, so each point fit has its knots in other places.
+        self.grids = [grid.Grid.of(self.bands, number / self.fits) for number in range(self.fits)]
+        self.grid, self.p = self.grids[0], values or parameters.current()
         self.example = self.kit = self.kit_power = None
         if example is not None:
             self.example = example[: self.block_samples]
@@ -80,8 +90,8 @@ class Shaped(Method):
     def _observe(self, spectrogram: Spectrogram) -> Observation:
         return observe(spectrogram.spectra(), self.bands, self.segments)
 
-    def point_fit(self, seen: Observation, key: Array) -> PointFit:
-        return jax.block_until_ready(_point_fit(self.p, key, seen, self.grid, self.kit))
+    def point_fit(self, seen: Observation, key: Array, number: int = 0) -> PointFit:
+        return jax.block_until_ready(_point_fit(self.p, key, seen, self.grids[number], self.kit))
 
     def sampled_problem(self, key: Array, spectrogram: Spectrogram) -> Problem:
         seen = self._observe(spectrogram)
@@ -89,7 +99,8 @@ class Shaped(Method):
 
     def fit(self, key: Array, spectrogram: Spectrogram, sampling: Sampling | None) -> BlockFit:
         seen, (key, *keys) = self._observe(spectrogram), jax.random.split(key, self.fits + 1)
-        fits, problem, run = thread_map(partial(self.point_fit, seen), keys), seen.problem, None
+        fits = thread_map(lambda number: self.point_fit(seen, keys[number], number), range(self.fits))
+        problem, run = seen.problem, None
         scale, members = seen.scale * spectrogram.peak, [(fit.parts, fit.cues) for fit in fits]
         if sampling:
             sampled, state = posterior.sampled_problem(problem, fits[0], self.grid.sizes, self.sample)
@@ -99,11 +110,8 @@ class Shaped(Method):
                 ({space: jnp.asarray(run.means[space]) for space in problem.subspaces}, fits[0].cues)
             )
         odds = np.stack([_odds(self.p, problem, self.grid, *member, self.kit_power) for member in members])
-        drums, bass = expit(odds.mean(axis=0)), None
-        if self.bass:
-            bass = np.mean(
-                [_bass_mask(self.p, problem, self.grid, *member, drums) for member in members], axis=0
-            )
+        drums = expit(odds.mean(axis=0))
+        bass = np.asarray(_bass_mask(self.p, problem, self.grid, fits[0], drums)) if self.bass else None
         signs = grade.signs(self.grid, problem.data * np.float64(scale), drums, fits[0].parts)
         return BlockFit(drums, scale, np.asarray(self.grid.profile(self.p["mask.ratio"])), run, bass, signs)
 
