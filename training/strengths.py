@@ -1,6 +1,7 @@
 """Choose each penalty's strength over a grid, as the papers do. A case is scored with the others' choice."""
 
 import argparse
+from functools import cache
 from pathlib import Path
 
 import matching_cases
@@ -8,17 +9,18 @@ import numpy as np
 
 import bgsnmf
 from bgsnmf.cli.runtime import keep_compiled_code
-from bgsnmf.tasks.extract.methods import RECIPES
 
 BLOCK, COMPONENT = (2e-5, 1e-4, 5e-4, 2e-3, 1e-2), (1e-6, 1e-5, 5e-5, 2e-4, 1e-3)
+# For each method: its grid, and the paper's strength without and with a background.
 GRIDS = {
-    "universal-block": (8, 32, 128, 512),
-    "universal-component": (16, 64, 256, 1024),
-    "block": BLOCK,
-    "relative-block": BLOCK,
-    "component": COMPONENT,
-    "relative-component": COMPONENT,
+    "universal-block": ((8, 32, 128, 512), [128]),
+    "universal-component": ((16, 64, 256, 1024), [64]),
+    "block": (BLOCK, [1e-4, 1.0]),
+    "relative-block": (BLOCK, [1e-4, 4e-4]),
+    "component": (COMPONENT, [1e-6, 2e-8]),
+    "relative-component": (COMPONENT, [1e-6, 5e-7]),
 }
+SILENCED_DB = -10  # what a case counts for at least; a silenced source has no NSDR
 
 
 def main(data):
@@ -26,23 +28,28 @@ def main(data):
         (truth, {name: bgsnmf.learn(each, method="universal") for name, each in examples.items()})
         for truth, examples in matching_cases.cases(data)
     ]
-    for method, grid in GRIDS.items():
-        for background in (False,) if RECIPES[method].absolute else (False, True):
-            found = np.array(
-                [
-                    [matching_cases.scored(*case, background, method=method, sparsity=x) for x in grid]
-                    for case in cases
-                ]
-            )
-            nsdr = np.nan_to_num(found[..., 0], nan=-np.inf).clip(-10)  # a silenced source has none
-            chosen = (nsdr.sum(axis=0) - nsdr).argmax(axis=1)
-            held, leads = (x[range(len(cases)), chosen] for x in (nsdr, found[..., 1]))
+
+    @cache
+    def scores(method, background, strength):
+        """(case, 2): the NSDR, and how often the match leads."""
+        found = [matching_cases.scored(*case, background, method=method, sparsity=strength) for case in cases]
+        return np.fmax(found, SILENCED_DB)
+
+    print("mean NSDR, worst NSDR, per cent in which the match leads")
+    for method, (grid, published) in GRIDS.items():
+        for background, strength in zip((False, True), published, strict=False):
+            tried = np.stack([scores(method, background, each) for each in grid], axis=1)
+            totals = tried[..., 0].sum(axis=0)
+            held = tried[range(len(cases)), (totals - tried[..., 0]).argmax(axis=1)]
             print(
-                f"{method}{', with a background' * background}: {nsdr.mean(axis=0).round(2)}; "
-                f"on all: {grid[nsdr.sum(axis=0).argmax()]}; cross-validated: NSDR {held.mean():.2f}, "
-                f"worst {held.min():.2f}, the match leads in {leads.mean():.0f} %",
-                flush=True,
+                f"{method}{', with a background' * background}: best on all cases at {grid[totals.argmax()]}"
             )
+            for label, found in (
+                ("published", scores(method, background, strength)),
+                ("cross-validated", held),
+            ):
+                nsdr, leads = found.T
+                print(f"  {label}: {nsdr.mean():.2f}, {nsdr.min():.2f}, {leads.mean():.0f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The command `bgsnmf`: its small commands, and the one place where an error becomes an exit status."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -110,6 +112,8 @@ for _command, _example in EXAMPLES.items():
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # imports and tracing make many objects that all stay
+    atexit.register(gc.freeze)  # and the last collection would only delay the exit
     terminal.tolerate_any_text()
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")  # XLA's own notes
     warnings.showwarning = lambda message, *args, **kwargs: terminal.complain("warning", str(message))

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from bgsnmf.bayes import variates
 from bgsnmf.bayes.likelihoods.shaped import Shaped
@@ -41,8 +42,7 @@ def sampled_problem(problem: Problem, fit: PointFit, features: Array, sample: st
 @tuned_jit
 def scattered(key: Array, problem: Problem, state: State) -> State:
     """A start far from the fit, and from every other start."""
-    sites = [site for site in state if site.endswith(("_weights", "_bases", "_precision", "_sparsity"))]
-    noise = zip(sites, variates.seeds_from(key, len(sites)), strict=True)
-    return problem.with_held(
-        state | {s: state[s] * jnp.exp(SCATTER * variates.normal(seed, state[s].shape)) for s, seed in noise}
-    )
+    endings = "_weights", "_bases", "_precision", "_sparsity"
+    values, unravel = ravel_pytree({site: x for site, x in state.items() if site.endswith(endings)})
+    noise = variates.normal(variates.seeds_from(key, 1)[0], values.shape)
+    return problem.with_held(state | unravel(values * jnp.exp(SCATTER * noise)))

@@ -15,7 +15,7 @@ from bgsnmf.tasks.findings import Findings
 from bgsnmf.tasks.separate.job import Separate
 from bgsnmf.tasks.stream import Job, Progress
 from bgsnmf.views import media, pages
-from bgsnmf.views.report import from_folder, opening, report
+from bgsnmf.views.report import from_folder, opening
 
 JOBS = {"Drums from the rest": "separate", "Named sounds": "extract", "Sources that take turns": "blind"}
 PREVIEW_SECONDS = 10
@@ -83,8 +83,9 @@ class Workshop:
         views = []
 
         def reporter(new: Path, record: Record, findings: Findings) -> str:
-            views.append(pages.short_view(from_folder(new, record, findings), REPORT_SECONDS - 1))
-            return report(new, record, findings)
+            shown = from_folder(new, record, findings)
+            views.append(pages.short_view(shown, REPORT_SECONDS - 1))
+            return pages.report_page(shown, record, Path(recording).name)
 
         return (
             folder,

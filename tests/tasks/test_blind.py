@@ -7,6 +7,7 @@ from sounds import RATE, hiss, hum
 import bgsnmf
 from bgsnmf.solvers.group_is import regrouped
 from bgsnmf.tasks.blind.solo import best_path
+from bgsnmf.tasks.blind.solos import solo_frames
 from bgsnmf.tasks.scores import matching, si_sdr
 
 
@@ -78,3 +79,12 @@ def test_regrouping_joins_the_atoms_that_sound_together():
     weights = rng.exponential(size=(6, 90)) * (owners[:, None] == np.arange(90) // 30)
     order = regrouped(weights, bgsnmf.FrameSparsity([0, 0, 1, 1, 2, 2], 1, 0.01))
     assert not np.diff(owners[order].reshape(3, 2)).any()
+
+
+def test_a_long_solo_is_taken_whole_and_a_short_one_alone():
+    first = np.r_[np.ones(250), np.full(630, 0.5), np.zeros(120)] + np.random.default_rng(0).normal(
+        0, 0.01, 1000
+    )
+    long, short = solo_frames(np.stack([first, 1 - first]), 0.1)
+    assert np.array_equal(np.flatnonzero(long), range(250))
+    assert np.array_equal(np.flatnonzero(short), range(880, 1000))

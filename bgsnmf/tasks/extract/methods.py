@@ -63,10 +63,11 @@ RECIPES = {
     "universal": _PAPER,
     "universal-block": replace(_PAPER, groups=("block",), strengths=(128, 128), absolute=True),
     "universal-component": replace(_PAPER, groups=("component",), strengths=(64, 64), absolute=True),
-    # El Badawy, Ozerov and Duong (2015)
-    "block": replace(_PAPER, groups=("block",), strengths=(1e-4, 1.0)),
+    # El Badawy, Ozerov and Duong (2015). The strengths are its own, but for those of "block" and
+    # "relative-block", where the choice of `training/strengths.py` is clearly better in cross-validation.
+    "block": replace(_PAPER, groups=("block",), strengths=(1e-4, 1e-4)),
     "component": replace(_PAPER, groups=("component",), strengths=(1e-6, 2e-8)),
-    "relative-block": _RELATIVE_BLOCK,
+    "relative-block": replace(_RELATIVE_BLOCK, strengths=(2e-3, 2e-5)),
     "relative-component": _RELATIVE_COMPONENT,
     "relative-block-eq9": replace(_RELATIVE_BLOCK, inside=True),
     "relative-component-eq9": replace(_RELATIVE_COMPONENT, inside=True),
