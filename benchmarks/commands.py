@@ -45,7 +45,8 @@ def speed(data):
         timed("default, first run ever", "separate", song)
         timed("default", "separate", song)
         timed("fast", "separate", song, "--preset", "fast")
-        timed("best, first run ever", "separate", song, "--preset", "best")
+        timed(None, "separate", write_song(folder / "short.flac", data, 3), "--preset", "best")
+        timed("best", "separate", song, "--preset", "best")
         timed("default with --report", "separate", song, "--report")
         row("report, MB", (folder / "out" / "song" / "report.html").stat().st_size / 1e6)
         timed(None, "blind", folder / "turns.flac")
@@ -74,7 +75,7 @@ def start_up(data):
 def length(data):
     row("minutes of stereo", "seconds", "peak GB")
     with tempfile.TemporaryDirectory() as folder:
-        for minutes in (0.25, 3, 30, 60):  # the first compiles
+        for minutes in (0.25, 3, 30):  # the first compiles
             song = write_song(Path(folder) / "song.flac", data, int(60 * minutes))
             row(minutes, *measured(*COMMAND, "separate", song, "-o", folder, "--overwrite"))
 

@@ -74,6 +74,7 @@ def _preset(data, preset, **options):
                 )
                 figures["bass SDR"] = sdr(song.stems["bass"], result.stems["bass"])
                 figures["over the low-pass"] = figures["bass SDR"] - sdr(song.stems["bass"], low)
+        row(song.name, *map(float, figures.values()))
         for name, value in figures.items():
             found[name][song.name] = float(value)
     row(preset, "mean", "median", "least", "most")
