@@ -3,16 +3,19 @@
 import argparse
 import itertools
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import turn_cases
 from remix import RATE
 
+import bgsnmf
 from bgsnmf.audio.recording import from_array
 from bgsnmf.cli.runtime import keep_compiled_code
-from bgsnmf.tasks.blind.job import Blind, analysis, hear
+from bgsnmf.tasks import scores
+from bgsnmf.tasks.blind.job import METHODS, Blind, analysis, hear
 from bgsnmf.tasks.blind.solo import Solo, Tuning
 
 FIRST = Tuning(0.15, 8.0, 1.6, 0.25, 0.07)
@@ -23,6 +26,7 @@ TRIED = {
     "compression": (0.5,),
     "tolerance": (0.03, 0.16),
 }
+IMPORTANCE = 0.25, 1, 1  # of each overlap; without any, the stems are clean under most settings
 CLEAN_DB = 25  # no case counts for more than this
 
 
@@ -38,7 +42,8 @@ def prepared(truth):
     )
 
 
-def si_sdr(case, tuning):
+def quick_score(case, tuning):
+    """The SI-SDR of one start's masks, taken on the bands."""
     heard, products, energies = case
     masks = Solo(Blind(len(energies)), heard, 1, np.random.default_rng(0), tuning).masks(None)
     target = np.einsum("itf,jtf->ij", products, masks) ** 2 / energies[:, None]
@@ -50,6 +55,19 @@ def si_sdr(case, tuning):
     return max(pairs[range(len(pairs)), order].mean() for order in itertools.permutations(range(len(pairs))))
 
 
+def delivered(stems, tuning):
+    """The SI-SDR of `blind` itself, with all its starts, at each overlap."""
+    found = []
+    with patch.dict(METHODS, solo=partial(Solo, tuning=tuning)):
+        for overlap in turn_cases.OVERLAPS:
+            truth = turn_cases.taking_turns(stems, overlap)
+            ours = bgsnmf.blind(sum(truth.values()), RATE, len(truth)).stems
+            found.append(
+                np.mean([scores.si_sdr(truth[a], ours[b]) for a, b in scores.matching(ours, truth).items()])
+            )
+    return found
+
+
 def main(data):
     groups = turn_cases.groups(data)
     folds = np.array([fold for fold, _ in groups])
@@ -59,8 +77,8 @@ def main(data):
     ]
 
     @cache
-    def scores(tuning):
-        found = np.array([[si_sdr(case, tuning) for case in each] for each in cases])
+    def tried(tuning):
+        found = np.array([[quick_score(case, tuning) for case in each] for each in cases])
         print(tuning, found.mean(axis=0).round(2), flush=True)
         return found
 
@@ -70,17 +88,20 @@ def main(data):
             return max(
                 values,
                 key=lambda x: (
-                    np.minimum(scores(replace(FIRST, **{name: x}))[seen], CLEAN_DB) @ [0.5, 1, 1]
+                    np.minimum(tried(replace(FIRST, **{name: x}))[seen], CLEAN_DB) @ IMPORTANCE
                 ).mean(),
             )
 
         return Tuning(**{name: best(name) for name in TRIED})
 
-    held = np.concatenate([scores(chosen(folds != fold))[folds == fold] for fold in np.unique(folds)])
+    print("on all:", chosen(folds >= 0), flush=True)
+    held = np.array([delivered(stems, chosen(folds != fold)) for fold, stems in groups])
     print(
-        "cross-validated, at each overlap:", held.mean(axis=0).round(2), "worst:", held.min(axis=0).round(2)
+        "cross-validated SI-SDR at each overlap:",
+        held.mean(axis=0).round(2),
+        "worst:",
+        held.min(axis=0).round(2),
     )
-    print("on all:", chosen(folds >= 0))
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from bgsnmf.tasks.blind import solos
 from bgsnmf.tasks.blind.learner import Heard, Learner, padded
 
 ROUNDS = 2  # of learning from the solos, and finding them anew
-ITERATIONS, TRIAL_ITERATIONS = 24, 12
+ITERATIONS, TRIAL_ITERATIONS = 36, 12
 WORST_FRAME = 1.5  # the most that one frame counts against a set, as a log ratio of divergences
 OFFSET = 0.01  # a, per band, of a penalty that the user asks for
 
