@@ -147,6 +147,9 @@ def test_dictionaries_are_cached_by_content_and_keep_their_own_names(tmp_path, m
         bgsnmf.learn(sounds.write(tmp_path / "b.wav", hum(2)), atoms=4),
     ):
         assert not np.array_equal(other.atoms, first.atoms)
+    bgsnmf.learn(tmp_path / "a.wav")
+    with pytest.raises(bgsnmf.InputError, match="number of atoms"):
+        bgsnmf.learn(tmp_path / "a.wav", atoms=0)
     monkeypatch.setattr(memory, "learn_dictionary", pytest.fail)
     again = bgsnmf.learn((tmp_path / "a.wav").rename(tmp_path / "c.wav"), atoms=4)
     np.testing.assert_array_equal(again.atoms, first.atoms)

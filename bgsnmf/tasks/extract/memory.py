@@ -34,7 +34,7 @@ def remembered(
         contents,
         recipe.kind,
         recipe.learn_iterations,
-        atoms or recipe.atoms,
+        recipe.atoms if atoms is None else atoms,
         analysis,
         rate,
         seed,
