@@ -45,6 +45,7 @@ class Grid(NamedTuple):
     lags: np.ndarray  # (lag knot, lag)
     at_bands: np.ndarray  # (band, anchor): interpolates a profile
     at_bumps: np.ndarray
+    pitches: np.ndarray
     at_pitches: np.ndarray
     sizes: np.ndarray  # the bins in each band
     frequencies: np.ndarray
@@ -53,16 +54,18 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(cls, bands: Bands, advance: float = 0.0) -> "Grid":
-        """`advance` moves the knots earlier, by a share of their spacing."""
+        """`advance` moves the knots and the notes' pitches, by a share of their spacing."""
         hz, centres = np.minimum(bands.frequencies, TOP_HZ), [0.0]
         while centres[-1] < hz[-1]:
             centres.append(centres[-1] + max(BUMP_HZ, BUMP_SHARE * centres[-1]))
+        pitches = PITCHES * (PITCHES[1] / PITCHES[0]) ** (advance - (advance > 0.5))
         return cls(
             triangles(hz, np.array(centres)),
             triangles(np.arange(LAG_KNOTS[-1] + 1), np.array(LAG_KNOTS)).T,
             triangles(np.log1p(hz), np.log(ANCHORS)),
             triangles(np.log1p(centres), np.log(ANCHORS)),
-            triangles(np.log(PITCHES), np.log(ANCHORS[:5])),
+            pitches.astype(np.float32),
+            triangles(np.log(pitches), np.log(ANCHORS[:5])),
             bands.sizes.astype(np.float32),
             hz.astype(np.float32),
             (bands.sizes * bands.bin_hz).astype(np.float32),

@@ -9,7 +9,7 @@ from bgsnmf.arrays import matmul
 from bgsnmf.bayes.likelihoods.shaped import Shape
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State
-from bgsnmf.song.grid import KNOTS, LEAD, PARTIALS, PITCHES, Grid, frame_mean, running_mean
+from bgsnmf.song.grid import KNOTS, LEAD, PARTIALS, Grid, frame_mean, running_mean
 from bgsnmf.song.parameters import Parameters, under
 
 
@@ -68,7 +68,7 @@ def _kit(p: Parameters, X: Array, valid: Array, grid: Grid) -> Array:
 
 def _combs(p: Parameters, grid: Grid) -> Array:
     """(note, 1, band): one timbre at every pitch. Each sums to one."""
-    partials = (PITCHES[:, None] * np.arange(1, PARTIALS + 1))[..., None].astype(np.float32)
+    partials = (grid.pitches[:, None] * np.arange(1, PARTIALS + 1, dtype=np.float32))[..., None]
     squared = jnp.exp(2 * p["note.width"]) + (grid.widths**2 + (0.06 * partials) ** 2) / 12
     heights = jnp.exp(
         p["note.partials"]

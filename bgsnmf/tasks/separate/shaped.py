@@ -66,7 +66,7 @@ class Shaped(Method):
     ) -> None:
         (self.segments, self.fits), self.sample, self.bass = effort, sample, bass
         self.stft, self.bands = grid.analysis(rate)
-        # Random starts alone end in nearly one fit, so each point fit has its knots in other places.
+        # Random starts alone end in nearly one fit, so each point fit has other knots and pitches.
         self.grids = [grid.Grid.of(self.bands, number / self.fits) for number in range(self.fits)]
         self.grid, self.p = self.grids[0], values or parameters.current()
         self.example = self.kit = self.kit_power = None
