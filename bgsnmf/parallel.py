@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from typing import TypeVar
@@ -14,6 +14,18 @@ R = TypeVar("R")
 def cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _as_here(function: Callable[..., R]) -> Callable[..., R]:
+    """For another thread: JAX's 64-bit mode is each thread's own."""
+    jax = sys.modules.get("jax")
+    wide = jax and jax.config.jax_enable_x64
+
+    def call(*arguments: object) -> R:
+        with jax.enable_x64(wide) if jax else nullcontext():
+            return function(*arguments)
+
+    return call
 
 
 def thread_map(
@@ -30,17 +42,23 @@ def thread_map(
     workers = min(len(items), workers or cores())
     if workers <= 1:
         return [function(item) for item in items]
-    pool, jax = ThreadPoolExecutor(workers), sys.modules.get("jax")
-    wide = jax and jax.config.jax_enable_x64
-
-    def call(item: T) -> R:
-        with jax.enable_x64(wide) if jax else nullcontext():  # that setting is the calling thread's own
-            return function(item)
-
+    pool = ThreadPoolExecutor(workers)
     try:
-        return list(pool.map(call, items))
+        return list(pool.map(_as_here(function), items))
     except BaseException:
         on_failure()
         raise
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def overlapped(calls: Iterable[Callable[[], R]]) -> Iterator[R]:
+    """Yield the result of each call in order. One runs on a thread while the next is being made."""
+    with ThreadPoolExecutor(1) as pool:
+        running = None
+        for call in calls:
+            earlier, running = running, pool.submit(_as_here(call))
+            if earlier:
+                yield earlier.result()
+        if running:
+            yield running.result()

@@ -8,10 +8,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from bgsnmf.audio.recording import Recording
+from bgsnmf.parallel import overlapped
 from bgsnmf.tasks.findings import Findings
 
 PRESETS = ("fast", "default", "best")
 Progress = Callable[[float], None]  # told the share of the work that is done
+Synthesis = Callable[[], np.ndarray]  # gives a block's stems (sources, samples, channels), which add up to it
 
 
 @dataclass(frozen=True)
@@ -29,8 +31,8 @@ class Separator(Protocol):
 
     blocks: list[Block]
 
-    def stems(self, audio: np.ndarray, block: Block, progress: Progress) -> np.ndarray:
-        """(sources, samples, channels), adding up to `audio`."""
+    def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
+        """Do all that touches the state. The rest may then run beside the next block's fit."""
 
     def findings(self, posterior: bool = True) -> Findings:
         """What was learnt, once every block is done. Any `posterior` may be left out."""
@@ -70,6 +72,19 @@ def _half_fade(blocks: list[Block]) -> int:
     return min(overlaps + [(block.last - block.first) // 2 for block in blocks[1:-1]], default=0)
 
 
+def _fitted(recording: Recording, separator: Separator, progress: Progress) -> Iterator[Synthesis]:
+    blocks = separator.blocks
+    spans = recording.spans((block.start, block.stop) for block in blocks)
+    for index, (block, audio) in enumerate(zip(blocks, spans, strict=True)):
+
+        def within(done: float, index: int = index) -> None:
+            progress((index + done) / len(blocks))
+
+        synthesis = separator.fit(audio, block, within)
+        within(1.0)
+        yield synthesis
+
+
 def pieces(
     recording: Recording, separator: Separator, progress: Progress = lambda done: None
 ) -> Iterator[np.ndarray]:
@@ -80,13 +95,8 @@ def pieces(
         :, None
     ]
     tail = None
-    spans = recording.spans((block.start, block.stop) for block in blocks)
-    for index, (block, audio) in enumerate(zip(blocks, spans, strict=True)):
-
-        def within(done: float, index: int = index) -> None:
-            progress((index + done) / len(blocks))
-
-        stems = separator.stems(audio, block, within)
+    for index, stems in enumerate(overlapped(_fitted(recording, separator, progress))):
+        block = blocks[index]
         begin, end = block.first - block.start, block.last - block.start
         if tail is not None:
             begin -= half
@@ -95,7 +105,6 @@ def pieces(
         if index + 1 < len(blocks):
             end -= half
             tail = stems[:, end : end + 2 * half].copy()
-        within(1.0)
         yield stems[:, begin:end]
 
 

@@ -27,11 +27,11 @@ def test_blocks_that_disagree_are_crossfaded_without_a_seam(frames):
     shares = itertools.cycle([0.0, 1.0])
     blocks = plan(frames, 1000, 100)
 
-    def stems(audio, block, progress):
+    def fit(audio, block, progress):
         share = next(shares)
-        return np.stack([share * audio, (1 - share) * audio])
+        return lambda: np.stack([share * audio, (1 - share) * audio])
 
-    result = gather(from_array(np.ones(frames), 8000), SimpleNamespace(blocks=blocks, stems=stems))[..., 0]
+    result = gather(from_array(np.ones(frames), 8000), SimpleNamespace(blocks=blocks, fit=fit))[..., 0]
     np.testing.assert_allclose(result.sum(axis=0), 1, atol=1e-6)
     assert np.abs(np.diff(result)).max(initial=0) < 0.02
     assert len({block.stop - block.start for block in blocks}) == 1

@@ -1,6 +1,7 @@
 """The job `blind`: learn each source's atoms from the whole recording, then fit each block."""
 
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from bgsnmf.tasks.blind.gis import Gis
 from bgsnmf.tasks.blind.learner import Heard, Learner
 from bgsnmf.tasks.blind.solo import Solo
 from bgsnmf.tasks.findings import Findings
-from bgsnmf.tasks.stream import PRESETS, Block, Progress, own_frames, plan
+from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, own_frames, plan
 
 METHODS: dict[str, Any] = {"solo": Solo, "gis": Gis}
 WINDOW_MS, BAND_WIDTH, TOP_HZ = 93, 0.01, 16_000
@@ -122,7 +123,7 @@ class BlindSeparator:
             levels @ np.arange(levels.shape[1]) / (levels.sum(axis=1) + 1e-300)
         )  # the earliest first
 
-    def stems(self, audio: np.ndarray, block: Block, progress: Progress) -> np.ndarray:
+    def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
         spectrogram = Spectrogram(audio, self.stft, self.bands)
         level = (spectrogram.peak / self.amplitude) ** 2 if spectrogram.power.any() else 0.0
         power = spectrogram.power * np.float32(min(level, 1e12))
@@ -130,7 +131,7 @@ class BlindSeparator:
         own = own_frames(block, self.stft.hop, len(power))
         self.levels.append(((masks**2 * power) @ self.bands.sizes)[:, own])
         self.times.append((block.start / self.stft.rate + self.stft.hop_seconds * np.arange(len(own)))[own])
-        return spectrogram.stems(masks)
+        return partial(spectrogram.stems, masks)
 
     def findings(self, posterior: bool = True) -> Findings:
         levels, times = np.concatenate(self.levels, axis=1), np.concatenate(self.times)

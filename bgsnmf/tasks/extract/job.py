@@ -1,6 +1,7 @@
 """The job `extract`: its settings, and its work on each block."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from bgsnmf.tasks.extract.methods import DEFAULT, RECIPES
 from bgsnmf.tasks.extract.ranking import top_examples
 from bgsnmf.tasks.extract.sources import Clip, Finder, Source, check_names
 from bgsnmf.tasks.findings import Findings
-from bgsnmf.tasks.stream import PRESETS, Block, Progress, own_frames, plan
+from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, own_frames, plan
 
 BACKGROUND = "background"
 BLOCK_FRAMES, OVERLAP_FRAMES = 512, 32
@@ -237,7 +238,7 @@ class NamedSeparator:
             np.concatenate([levels, np.repeat(top_octave, len(self.hz) - self.covered, axis=2)], axis=2)
         )
 
-    def stems(self, audio: np.ndarray, block: Block, progress: Progress) -> np.ndarray:
+    def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
         spectrogram = self.analysis.spectrogram(audio, self.rate)
         data, scale = unit_mean(self.analysis.columns(spectrogram, self.covered))
         fits, strength = self.fitter.fits(data, [self.job.seed, len(self.strengths)])
@@ -247,7 +248,7 @@ class NamedSeparator:
         self.mass += level * sum(
             np.asarray(fit.weights)[: len(self.mass), own].sum(axis=1, dtype=float) for fit in fits
         )
-        return spectrogram.stems(np.mean([self._masks(*fit) for fit in fits], axis=0))
+        return partial(spectrogram.stems, np.mean([self._masks(*fit) for fit in fits], axis=0))
 
     def findings(self, posterior: bool = True) -> Findings:
         usage, credits = {}, {}

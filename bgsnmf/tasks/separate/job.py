@@ -22,7 +22,7 @@ from bgsnmf.tasks.separate.examples import Example
 from bgsnmf.tasks.separate.method import Method, Sampling
 from bgsnmf.tasks.separate.published import SAMPLED, UNSAMPLED, Published
 from bgsnmf.tasks.separate.shaped import Effort, Shaped
-from bgsnmf.tasks.stream import PRESETS, Block, Progress, own_frames, plan
+from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, own_frames, plan
 
 METHODS = ("bgs", *SAMPLED, *UNSAMPLED)
 # (chains, draws, warmup). The published default is the paper's 1,000 sweeps.
@@ -145,7 +145,7 @@ class RhythmSeparator:
         bases = method.settings.common + method.settings.individual + method.settings.note
         schedule.check_storage(segments * 6 * bases, size_of(layout.site_shapes()))
 
-    def stems(self, audio: np.ndarray, block: Block, progress: Progress) -> np.ndarray:
+    def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
         method, schedule = self.method, self.schedule
         spectrogram = method.spectrogram(audio, block.first == 0, block.last == block.stop)
         own, sampling = own_frames(block, method.stft.hop, method.stft.frames(len(audio))), None
@@ -157,7 +157,7 @@ class RhythmSeparator:
         if schedule:
             self.collector.add(fit, block.start / method.stft.rate, own)
         self.signs.append({name: values.ravel()[: len(own)][own] for name, values in fit.signs.items()})
-        return method.stems(spectrogram, fit)
+        return partial(method.stems, spectrogram, fit)
 
     def findings(self, posterior: bool = True) -> Findings:
         found = Findings(diagnostics=Diagnostics(False, f"There is no posterior: {self.job.why_unsampled}."))
