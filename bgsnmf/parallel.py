@@ -2,8 +2,9 @@
 
 import os
 import sys
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import nullcontext
 from typing import TypeVar
 
@@ -52,13 +53,13 @@ def thread_map(
         pool.shutdown(cancel_futures=True)
 
 
-def overlapped(calls: Iterable[Callable[[], R]]) -> Iterator[R]:
-    """Yield the result of each call in order. One runs on a thread while the next is being made."""
-    with ThreadPoolExecutor(1) as pool:
-        running = None
+def overlapped(calls: Iterable[Callable[[], R]], ahead: int = 2) -> Iterator[R]:
+    """Yield the result of each call in order. Up to `ahead` run on threads while the next is being made."""
+    running = deque[Future[R]]()
+    with ThreadPoolExecutor(ahead) as pool:
         for call in calls:
-            earlier, running = running, pool.submit(_as_here(call))
-            if earlier:
-                yield earlier.result()
-        if running:
-            yield running.result()
+            running.append(pool.submit(_as_here(call)))
+            while running and (len(running) > ahead or running[0].done()):
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
