@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import einsum, matmul
+from bgsnmf.arrays import AnyArray, einsum, matmul
 from bgsnmf.bayes.segments import State
 from bgsnmf.song.grid import running_mean, soft_log_ratio
 from bgsnmf.song.parameters import Parameters
@@ -20,7 +20,7 @@ PARTIALS, GAPS = (1, 2, 3, 4, 5, 6), (0.5, 1.5, 2.5, 3.5)
 LOBE_HZ = 9.0  # the standard deviation of the window's main lobe
 
 
-def _lobes(hz: Array, widths: Array) -> Array:
+def _lobes(hz: AnyArray, widths: AnyArray) -> Array:
     """(partial or gap, pitch, band), with a peak of one."""
     centres = np.multiply.outer(np.array(PARTIALS + GAPS, np.float32), PITCHES)[..., None]
     exponents = (hz - centres) ** 2 / (2 * LOBE_HZ**2 + (widths**2 + (0.03 * centres) ** 2) / 6)
@@ -39,7 +39,7 @@ def _chances(p: Parameters, lobes: Array, spectra: tuple[Array, Array], weights:
     return jax.nn.softmax(odds + habit * jnp.log(matmul(weights, first) + 0.003))
 
 
-def line_cues(p: Parameters, hz: Array, widths: Array, rest: Array, bass: Array, valid: Array) -> State:
+def line_cues(p: Parameters, hz: AnyArray, widths: AnyArray, rest: Array, bass: Array, valid: Array) -> State:
     """From all that is not drums, and a first estimate of the bass in it."""
     level = jnp.sqrt((bass**2).sum(axis=1) + 1e-12)
     weights = valid * level / matmul(valid, level)
