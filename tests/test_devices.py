@@ -42,6 +42,7 @@ print(len(used), len(mcmc.last_state.z["common_bases"].devices()))
 """
 
 
+@pytest.mark.slow
 def test_chains_spread_over_two_devices():
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     assert subprocess.check_output([sys.executable, "-c", TWO_DEVICES], env=env, text=True).split() == [

@@ -66,11 +66,11 @@ def geweke(kind, step):
     return min((stats.ks_2samp(ours[name], theirs[name], method="asymp").pvalue, name) for name in ours)
 
 
-QUICK = "published-laplace", "shaped-weights", "poisson"
+QUICK = "published-laplace"  # the others take as long again each
 
 
 @pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind not in QUICK)) for kind in KINDS]
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind != QUICK)) for kind in KINDS]
 )
 def test_geweke(kind):
     if "individual" not in tiny(kind).held:

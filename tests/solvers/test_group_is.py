@@ -63,6 +63,7 @@ def test_the_objective_falls_at_every_step(exponent):
     assert (np.diff(result.objective) < 0).all()
 
 
+@pytest.mark.slow
 def test_mislabelled_frames_vanish_as_the_data_grows():
     few, many = (
         mislabelled(found[0], truth)

@@ -1,14 +1,15 @@
 """The bass's pitch and its mask, on spectra made for them."""
 
+import jax
 import numpy as np
 import pytest
 
-from bgsnmf.song import grid, parameters
+from bgsnmf.song import bass_line, grid, parameters
 from bgsnmf.song.bass import BANDS
-from bgsnmf.song.bass_line import line_cues
 
 AT = grid.Grid.of(grid.analysis(44_100)[1])
 HZ = AT.frequencies[:BANDS]
+line_cues = jax.jit(bass_line.line_cues)
 
 
 def partials(pitch, heights):
