@@ -132,6 +132,7 @@ def faults(function, *arguments):
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_it_lowers_for_cuda_and_tpu_at_full_precision(name):
     function, *arguments = CALLS[name]()
     assert faults(function, *arguments) == []

@@ -51,6 +51,7 @@ def test_densities_and_variates_in_float32(mean, precision):
         assert kind.variance(mean, precision) == pytest.approx(law.var())
 
 
+@pytest.mark.slow
 def test_the_hamiltonian_target_is_the_models_conditional(case):
     problem, state, other, density = case
     target = problem.likelihood.target(problem, state)

@@ -56,6 +56,7 @@ def test_posterior_means_agree_with_nuts_and_arviz_reads_them():
     )
 
 
+@pytest.mark.slow
 def test_sequential_chains_with_a_traced_problem_and_given_start():
     problem = bgsnmf.Problem.of(X, common=2, individual=0, weights="laplace")
     mcmc = MCMC(

@@ -72,6 +72,7 @@ def test_mislabelled_frames_vanish_as_the_data_grows():
     assert many < 0.03 and few > 4 * many
 
 
+@pytest.mark.slow
 def test_the_least_statistic_recovers_the_supports():
     found, truth = choices(2000, (1, 7, 50))
     assert found[0].penalty.strength == 7

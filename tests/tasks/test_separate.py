@@ -191,6 +191,7 @@ def test_a_long_recording_with_a_gap_and_an_offset():
     assert lifted.posterior is None and "no posterior" in lifted.diagnostics.verdict
 
 
+@pytest.mark.slow
 def test_a_rhythm_example_helps_under_a_loud_bass(piece):
     mix, example = sum(piece.values()) + 3 * bass_line(), bgsnmf.demo_stems(5, 16000, seed=1)["rhythmic"]
     plain, informed = (
