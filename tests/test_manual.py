@@ -29,7 +29,8 @@ def test_examples(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(path)])
     runpy.run_path(str(path))
-    assert len([file for file in tmp_path.iterdir() if file.stat().st_size]) >= 2
+    written = [file.stat().st_size for file in tmp_path.iterdir()]
+    assert all(written) and len(written) == (3 if path.name == "extract.py" else 2)  # it saves a dictionary
 
 
 @pytest.mark.slow
