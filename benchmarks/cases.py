@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from bgsnmf.cli.runtime import keep_compiled_code
+from bgsnmf.support.compile_cache import keep_compiled_code
 from bgsnmf.tasks.scores import matching, sdr, si_sdr
 
 sys.path.append(str(Path(__file__).parent.parent / "training"))  # its cases are used here too

@@ -6,10 +6,10 @@ import numpy as np
 from cases import RATE, hpss, load, mixture, row, run_parts
 
 import bgsnmf
-from bgsnmf.parallel import thread_map
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
+from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.scores import paper_sir, sdr
 from bgsnmf.tasks.separate.published import SAMPLED
 

@@ -19,9 +19,9 @@ from bgsnmf.bayes.convergence import r_hat_and_ess
 from bgsnmf.bayes.settings import Schedule
 from bgsnmf.bayes.start import random_start
 from bgsnmf.bayes.sweep import sweep
-from bgsnmf.compiling import tuned_jit
 from bgsnmf.song import posterior
 from bgsnmf.song.observation import observe
+from bgsnmf.support.compiling import tuned_jit
 from bgsnmf.tables.layout import lay_out
 from bgsnmf.tables.verdict import judged
 from bgsnmf.tasks.separate.shaped import Effort, Shaped

@@ -9,8 +9,8 @@ Names load on first use, because JAX, NumPyro and ArviZ take seconds to import.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from bgsnmf import forks as _forks  # noqa: F401  (it must be watching before any fork)
 from bgsnmf._version import __version__ as __version__
+from bgsnmf.support import forks as _forks  # noqa: F401  (it must be watching before any fork)
 
 if TYPE_CHECKING:
     from bgsnmf.api import audio_problem as audio_problem
@@ -23,13 +23,13 @@ if TYPE_CHECKING:
     from bgsnmf.bayes.kernel import BGSGibbs as BGSGibbs
     from bgsnmf.bayes.problem import Problem as Problem
     from bgsnmf.bayes.settings import Priors as Priors
-    from bgsnmf.errors import InputError as InputError
-    from bgsnmf.errors import InputWarning as InputWarning
     from bgsnmf.solvers.factorisation import nmf as nmf
     from bgsnmf.solvers.penalties import L1 as L1
     from bgsnmf.solvers.penalties import FrameSparsity as FrameSparsity
     from bgsnmf.solvers.penalties import GroupSparsity as GroupSparsity
     from bgsnmf.solvers.sparse_coding import sparse_code as sparse_code
+    from bgsnmf.support.errors import InputError as InputError
+    from bgsnmf.support.errors import InputWarning as InputWarning
     from bgsnmf.tables.estimator import BayesianNMF as BayesianNMF
     from bgsnmf.tables.fitting import Fit as Fit
     from bgsnmf.tables.fitting import fit as fit
@@ -46,7 +46,7 @@ _HOMES = {
     "bayes.kernel": ("BGSGibbs",),
     "bayes.problem": ("Problem",),
     "bayes.settings": ("Priors",),
-    "errors": ("InputError", "InputWarning"),
+    "support.errors": ("InputError", "InputWarning"),
     "solvers.factorisation": ("nmf",),
     "solvers.penalties": ("L1", "GroupSparsity", "FrameSparsity"),
     "solvers.sparse_coding": ("sparse_code",),

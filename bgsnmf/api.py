@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bgsnmf import checks
 from bgsnmf.audio.recording import Recording, from_array, recording_of
 from bgsnmf.bayes.problem import Problem
-from bgsnmf.compiling import entry
-from bgsnmf.errors import InputError, warn
+from bgsnmf.support import checks
+from bgsnmf.support.compiling import entry
+from bgsnmf.support.errors import InputError, warn
 from bgsnmf.tasks.blind.job import Blind
 from bgsnmf.tasks.extract.dictionary import Dictionary
 from bgsnmf.tasks.extract.job import Extract, learn_source

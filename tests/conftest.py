@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import numpy as np
 import pytest
 
 
@@ -16,11 +17,17 @@ def pytest_configure(config):
 
     from hypothesis import settings
 
-    from bgsnmf.cli.runtime import keep_compiled_code
+    from bgsnmf.support.compile_cache import keep_compiled_code
 
     keep_compiled_code()
     settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
     settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    """Each test has a generator of its own, so its data does not depend on which tests ran before."""
+    return np.random.default_rng(1)
 
 
 @pytest.fixture(scope="session")

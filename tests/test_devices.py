@@ -22,7 +22,7 @@ TWO_DEVICES = """
 import jax, numpy as np, bgsnmf
 from numpyro.infer import MCMC
 from bgsnmf.bayes import chains
-from bgsnmf.cli.runtime import keep_compiled_code
+from bgsnmf.support.compile_cache import keep_compiled_code
 
 keep_compiled_code()
 used, step = set(), chains._steps

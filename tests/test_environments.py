@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-KEEP = "from bgsnmf.cli.runtime import keep_compiled_code; keep_compiled_code()\n"
+KEEP = "from bgsnmf.support.compile_cache import keep_compiled_code; keep_compiled_code()\n"
 EVERYTHING = """
 import jax, numpy as np, numpyro, sounds, bgsnmf
 from numpyro.infer import MCMC

@@ -5,19 +5,7 @@ from pathlib import Path
 import bgsnmf
 
 PACKAGE = Path(bgsnmf.__file__).parent
-BASE = {
-    "_version",
-    "errors",
-    "checks",
-    "arrays",
-    "arraylike",
-    "text",
-    "names",
-    "forks",
-    "compiling",
-    "parallel",
-    "storage",
-}
+BASE = {"_version", "support"}
 # What each part may import, beside itself and the base.
 ALLOWED = {
     "audio": set(),

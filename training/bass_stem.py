@@ -8,8 +8,8 @@ import masks
 from descent import Stage
 from masks import GRID
 
-from bgsnmf.compiling import tuned_jit
 from bgsnmf.song.bass import BANDS, bass_mask, evidence
+from bgsnmf.support.compiling import tuned_jit
 
 
 @tuned_jit

@@ -9,8 +9,8 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from bgsnmf.compiling import tuned_jit
-from bgsnmf.storage import whole_file
+from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.support.storage import whole_file
 
 CHECKPOINT_STEPS = 25
 CLIP = 1.5  # a case's gradient is cut to this many times the usual length

@@ -16,7 +16,7 @@ from bgsnmf.audio.recording import from_array
 from bgsnmf.song import error_model
 from bgsnmf.song import grade as grading
 from bgsnmf.song.error_model import LEVELS
-from bgsnmf.storage import whole_file
+from bgsnmf.support.storage import whole_file
 from bgsnmf.tasks.scores import sdr
 from bgsnmf.tasks.separate.job import Separate
 from bgsnmf.tasks.stream import gather

@@ -17,8 +17,8 @@ import waveforms
 from descent import descend
 from start import ENTRIES
 
-from bgsnmf.cli.runtime import keep_compiled_code
 from bgsnmf.song import parameters
+from bgsnmf.support.compile_cache import keep_compiled_code
 
 RUNS = ["all", "0", "1", "2", "3"]
 FOLDS = Path(__file__).with_name("folds")

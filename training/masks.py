@@ -14,7 +14,7 @@ from bgsnmf.song import mask
 from bgsnmf.song.grid import SETTINGS, Grid
 from bgsnmf.song.observation import Observation, observe
 from bgsnmf.song.point_fit import point_fit
-from bgsnmf.storage import whole_file
+from bgsnmf.support.storage import whole_file
 
 GRID = Grid.of(BANDS)
 CASES = 400  # of each fold

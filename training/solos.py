@@ -13,7 +13,7 @@ from remix import RATE
 
 import bgsnmf
 from bgsnmf.audio.recording import from_array
-from bgsnmf.cli.runtime import keep_compiled_code
+from bgsnmf.support.compile_cache import keep_compiled_code
 from bgsnmf.tasks import scores
 from bgsnmf.tasks.blind.job import METHODS, Blind, analysis, hear
 from bgsnmf.tasks.blind.solo import Solo, Tuning

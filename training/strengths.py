@@ -8,7 +8,7 @@ import matching_cases
 import numpy as np
 
 import bgsnmf
-from bgsnmf.cli.runtime import keep_compiled_code
+from bgsnmf.support.compile_cache import keep_compiled_code
 
 BLOCK, COMPONENT = (2e-5, 1e-4, 5e-4, 2e-3, 1e-2), (1e-6, 1e-5, 5e-5, 2e-4, 1e-3)
 # For each method: its grid, and the paper's strength without and with a background.

@@ -8,11 +8,11 @@ import remix
 from descent import Stage
 from masks import decibels
 
-from bgsnmf.arrays import pad_to
 from bgsnmf.song import hits
 from bgsnmf.song.low_band import low_band, trusted_change
 from bgsnmf.song.repeats import averaged_hits, like_hits
 from bgsnmf.song.resolutions import resplit
+from bgsnmf.support.arrays import pad_to
 from bgsnmf.tasks.separate.job import EFFORTS
 from bgsnmf.tasks.separate.shaped import Shaped
 

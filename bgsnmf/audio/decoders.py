@@ -15,7 +15,7 @@ import soundfile
 
 from bgsnmf.audio import content
 from bgsnmf.audio.ffmpeg import About, FFmpeg
-from bgsnmf.errors import InputError
+from bgsnmf.support.errors import InputError
 
 CHUNK_FRAMES = 1 << 16
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from bgsnmf.audio import content
 from bgsnmf.audio.speakers import Layout, layout_of
-from bgsnmf.errors import InputError
+from bgsnmf.support.errors import InputError
 
 # A stream this much shorter than its header says has lost its end. Headers of whole
 # compressed files are often a little off.

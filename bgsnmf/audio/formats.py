@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from bgsnmf import checks
-from bgsnmf.audio import speakers
-from bgsnmf.errors import InputError
+from bgsnmf.audio import limits, speakers
+from bgsnmf.support import checks
+from bgsnmf.support.errors import InputError
 
 MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 
@@ -14,8 +14,8 @@ class Format(NamedTuple):
     codec: str
     bits: int  # of an integer sample; 0 for floats
     ceiling: float | None  # the largest sample that it holds; None where nothing clips
-    max_channels: int = checks.MAX_CHANNELS
-    max_rate: int = checks.MAX_RATE
+    max_channels: int = limits.MAX_CHANNELS
+    max_rate: int = limits.MAX_RATE
     masked: bool = True  # whether it states its speakers, or has one layout for each number of them
 
     @property

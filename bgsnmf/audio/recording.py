@@ -10,10 +10,10 @@ import numpy as np
 import soundfile
 from numpy.typing import ArrayLike
 
-from bgsnmf import checks
-from bgsnmf.audio import decoders
+from bgsnmf.audio import decoders, limits
 from bgsnmf.audio.ffmpeg import About
-from bgsnmf.errors import InputError, warn
+from bgsnmf.support import checks
+from bgsnmf.support.errors import InputError, warn
 
 KEPT_VALUES = 2**17  # a file with no more samples than this is decoded only once
 
@@ -66,14 +66,14 @@ class Recording:
 
 
 def _check_limits(rate: int, channels: int, frames: int) -> None:
-    if not checks.MIN_RATE <= rate <= checks.MAX_RATE:
+    if not limits.MIN_RATE <= rate <= limits.MAX_RATE:
         raise InputError(
-            f"the sample rate must be {checks.MIN_RATE:,} to {checks.MAX_RATE:,} Hz, not {rate:,}"
+            f"the sample rate must be {limits.MIN_RATE:,} to {limits.MAX_RATE:,} Hz, not {rate:,}"
         )
-    if channels > checks.MAX_CHANNELS:
-        raise InputError(f"{channels:,} channels are more than the limit of {checks.MAX_CHANNELS}")
-    if frames > checks.MAX_HOURS * 3600 * rate:
-        raise InputError(f"the audio is longer than the limit of {checks.MAX_HOURS} hours")
+    if channels > limits.MAX_CHANNELS:
+        raise InputError(f"{channels:,} channels are more than the limit of {limits.MAX_CHANNELS}")
+    if frames > limits.MAX_HOURS * 3600 * rate:
+        raise InputError(f"the audio is longer than the limit of {limits.MAX_HOURS} hours")
 
 
 def from_array(audio: ArrayLike, rate: float | None) -> Recording:
@@ -88,7 +88,7 @@ def from_array(audio: ArrayLike, rate: float | None) -> Recording:
         raise InputError(f"the audio must be (frames,) or (frames, channels), not {samples.shape}")
     samples = samples.reshape(len(samples), -1)
     frames, channels = samples.shape
-    if channels > checks.MAX_CHANNELS >= frames:
+    if channels > limits.MAX_CHANNELS >= frames:
         raise InputError(f"audio of shape {samples.shape} has too many channels: pass (frames, channels)")
     _check_limits(rate, channels, frames)
     return Recording(rate, channels, frames, [samples].__iter__)

@@ -17,8 +17,8 @@ from bgsnmf.bayes.segments import State
 from bgsnmf.bayes.settings import Schedule
 from bgsnmf.bayes.summaries import Arrays, Measure, describe_factors, describe_parts, identified
 from bgsnmf.bayes.sweep import sweep
-from bgsnmf.compiling import tuned_jit
-from bgsnmf.parallel import cores, thread_map
+from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.support.parallel import cores, thread_map
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import shift
 from bgsnmf.bayes import variates
+from bgsnmf.support.arrays import shift
 
 UNROLLED = 48  # components up to which a sum is written out, which XLA runs faster than a reduction
 

@@ -12,10 +12,10 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform
 
-from bgsnmf.arraylike import plain
 from bgsnmf.bayes.problem import Problem, uncut
 from bgsnmf.bayes.segments import State, basis_axis, per_entry
-from bgsnmf.errors import InputError
+from bgsnmf.support.arraylike import plain
+from bgsnmf.support.errors import InputError
 
 # ArviZ 1.x imports NumPyro lazily. If it is imported first, `numpyro.infer` is built twice and loses
 # this submodule, which `arviz.from_numpyro` then needs.

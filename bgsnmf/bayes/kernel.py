@@ -13,8 +13,8 @@ from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State
 from bgsnmf.bayes.start import random_start, with_hyperparameters
 from bgsnmf.bayes.sweep import log_prior, sweep
-from bgsnmf.compiling import tuned_jit
-from bgsnmf.errors import InputError
+from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.support.errors import InputError
 
 
 class GibbsState(NamedTuple):

@@ -15,7 +15,7 @@ from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.start import BASES, WEIGHTS
 from bgsnmf.bayes.summaries import Arrays
 from bgsnmf.bayes.tuned_chain import Chain, advanced, started
-from bgsnmf.parallel import cores, thread_map
+from bgsnmf.support.parallel import cores, thread_map
 
 PILOTS = 4
 PILOT_STEPS = 48  # leapfrog steps in a sweep, on average

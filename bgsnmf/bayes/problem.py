@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf import checks
-from bgsnmf.arrays import AnyArray
 from bgsnmf.bayes.likelihoods.base import Likelihood
 from bgsnmf.bayes.likelihoods.gaussian import GappyGaussian, Gaussian
 from bgsnmf.bayes.likelihoods.shaped import Shape, Shaped
 from bgsnmf.bayes.segments import Segments, Shapes, State, is_shared
 from bgsnmf.bayes.settings import ModelSettings
-from bgsnmf.errors import InputError
-from bgsnmf.forks import refuse_orphan
+from bgsnmf.support import checks
+from bgsnmf.support.arrays import AnyArray
+from bgsnmf.support.errors import InputError
+from bgsnmf.support.forks import refuse_orphan
+from bgsnmf.support.pytrees import pytree
 
 DEFAULT_SEGMENTS = 4
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, init=False)
 class Problem(Segments):
     """Data and model settings as one JAX pytree, which `model` and `BGSGibbs` take in place of X."""

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import AnyArray
 from bgsnmf.bayes.settings import ModelSettings
+from bgsnmf.support.arrays import AnyArray
 
 State = dict[str, Array]  # the model's sample sites by name
 Shapes = dict[str, tuple[int, ...]]

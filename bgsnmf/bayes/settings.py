@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field, fields
 
-from bgsnmf import checks
-from bgsnmf.errors import InputError
+from bgsnmf.support import checks
+from bgsnmf.support.errors import InputError
 
 
 @dataclass(frozen=True)

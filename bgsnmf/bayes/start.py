@@ -9,7 +9,7 @@ from jax import Array
 from bgsnmf.bayes import conditionals, variates
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State, is_shared, per_entry
-from bgsnmf.compiling import tuned_jit
+from bgsnmf.support.compiling import tuned_jit
 
 WEIGHTS = ("common_weights", "individual_weights")
 BASES = ("common_bases", "individual_bases")

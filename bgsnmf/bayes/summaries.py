@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgsnmf.arrays import AnyArray
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import SUBSPACES, State, is_shared, per_entry
+from bgsnmf.support.arrays import AnyArray
 
 Arrays = dict[str, np.ndarray]
 

@@ -12,7 +12,7 @@ from bgsnmf.bayes.likelihoods.cellwise import Cellwise, Tuning
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State, is_shared, per_entry
 from bgsnmf.bayes.sweep import sweep
-from bgsnmf.compiling import tuned_jit
+from bgsnmf.support.compiling import tuned_jit
 
 ACCEPTANCE = 0.8  # what the step size is tuned to
 FIRST_SIZE, LARGEST_SIZE = 0.05, 1.0

@@ -6,12 +6,12 @@ from functools import partial
 from pathlib import Path
 from threading import Event
 
-from bgsnmf import checks
 from bgsnmf.audio.formats import FORMATS
 from bgsnmf.cli import inputs, terminal
-from bgsnmf.cli.runtime import keep_compiled_code
-from bgsnmf.errors import InputError, missing_extra
-from bgsnmf.parallel import thread_map
+from bgsnmf.support import checks
+from bgsnmf.support.compile_cache import keep_compiled_code
+from bgsnmf.support.errors import InputError, missing_extra
+from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.file_run import Output, Record, run_file
 from bgsnmf.tasks.releases import is_older
 from bgsnmf.tasks.stream import Job, Progress

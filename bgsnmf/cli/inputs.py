@@ -9,9 +9,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bgsnmf.audio.folders import RUN_RECORD, recordings_in
-from bgsnmf.errors import InputError
-from bgsnmf.names import portable
-from bgsnmf.storage import new_folder
+from bgsnmf.support.errors import InputError
+from bgsnmf.support.file_names import portable
+from bgsnmf.support.storage import new_folder
 
 
 def expand(paths: list[Path]) -> tuple[list[Path], list[str]]:

@@ -7,7 +7,7 @@ from typer import Exit
 
 from bgsnmf.cli import options as o
 from bgsnmf.cli.options import EXAMPLES, FILES, METHOD, SAMPLER, flag
-from bgsnmf.errors import InputError
+from bgsnmf.support.errors import InputError
 
 if TYPE_CHECKING:
     from bgsnmf.cli.batch import Batch

@@ -15,8 +15,8 @@ from bgsnmf._version import __version__
 from bgsnmf.cli import jobs, scoring, terminal
 from bgsnmf.cli import options as o
 from bgsnmf.cli.help import Command
-from bgsnmf.cli.runtime import keep_compiled_code
-from bgsnmf.errors import InputError
+from bgsnmf.support.compile_cache import keep_compiled_code
+from bgsnmf.support.errors import InputError
 
 app = Typer(
     add_completion=False,

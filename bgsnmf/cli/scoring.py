@@ -12,7 +12,7 @@ from typer import Argument, Exit, Option
 from bgsnmf.cli import options as o
 from bgsnmf.cli import terminal
 from bgsnmf.cli.jobs import batch_of
-from bgsnmf.errors import InputError
+from bgsnmf.support.errors import InputError
 
 HEADINGS = ("SDR", "SI-SDR", "BSS SDR", "BSS SIR", "BSS SAR", "paper SIR")
 

@@ -8,11 +8,11 @@ from pathlib import Path
 import httpx
 
 from bgsnmf.audio.recording import from_file
-from bgsnmf.errors import InputError
 from bgsnmf.search import http
 from bgsnmf.search.example import Example
 from bgsnmf.search.services import SERVICES
-from bgsnmf.storage import cache_folder, whole_file
+from bgsnmf.support.errors import InputError
+from bgsnmf.support.storage import cache_folder, whole_file
 
 TRIES_PER_EXAMPLE = 3  # a service full of dead links must not keep us for ever
 LONGEST_SECONDS = 120

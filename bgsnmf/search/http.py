@@ -8,7 +8,7 @@ from typing import Any
 import httpx
 
 from bgsnmf._version import __version__
-from bgsnmf.errors import InputError
+from bgsnmf.support.errors import InputError
 
 TIMEOUT_SECONDS = 15.0  # to connect, and between two reads
 DEADLINE_SECONDS = 120.0  # for one whole reply

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import httpx
 
-from bgsnmf.errors import InputError
 from bgsnmf.search import http
-from bgsnmf.storage import cache_folder, whole_file
+from bgsnmf.support.errors import InputError
+from bgsnmf.support.storage import cache_folder, whole_file
 
 KEPT_SECONDS = 7 * 86_400  # for which a reply is used again
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import bucket, matmul, pad_to
+from bgsnmf.support.arrays import bucket, matmul, pad_to
 
 BATCH = 2048  # points whose distances to all centres are held at once
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import matmul
+from bgsnmf.support.arrays import matmul
 
 # The weights that Chien and Hsieh (2013) give GNMF.
 BASIS_NORM = 0.35

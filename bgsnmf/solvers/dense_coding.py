@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import matmul
-from bgsnmf.compiling import tuned_jit
 from bgsnmf.solvers.newton import FLOOR, kkt_residual
+from bgsnmf.support.arrays import matmul
+from bgsnmf.support.compiling import tuned_jit
 
 DNA_GROWTH = 4.0  # a weight grows by at most this many times itself in a step
 DNA_SHRINKAGE = 0.01  # and keeps at least this share

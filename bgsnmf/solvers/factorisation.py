@@ -8,13 +8,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bgsnmf import checks
-from bgsnmf.arrays import unit_mean
-from bgsnmf.compiling import entry
-from bgsnmf.errors import InputError
 from bgsnmf.solvers.divergences import DIVERGENCES
 from bgsnmf.solvers.multiplicative import Factors, descend
 from bgsnmf.solvers.penalties import Penalty
+from bgsnmf.support import checks
+from bgsnmf.support.arrays import unit_mean
+from bgsnmf.support.compiling import entry
+from bgsnmf.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import matmul
-from bgsnmf.compiling import tuned_jit
-from bgsnmf.parallel import thread_map
 from bgsnmf.solvers.multiplicative import FLOOR, Factors, Run, descend
 from bgsnmf.solvers.penalties import FrameSparsity, Penalty
+from bgsnmf.support.arrays import matmul
+from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.support.parallel import thread_map
 
 # From a random start the penalty shuts a source out of a frame before the atoms mean anything, and no
 # multiplicative update lets it back in. So the weights start afresh a few times, on the atoms learnt so far.

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import AnyArray, matmul
-from bgsnmf.compiling import tuned_jit
 from bgsnmf.solvers.divergences import DIVERGENCES, Divergence
 from bgsnmf.solvers.penalties import Penalty
+from bgsnmf.support.arrays import AnyArray, matmul
+from bgsnmf.support.compiling import tuned_jit
 
 FLOOR = 1e-9  # added to both the data and the model: the IS divergence is infinite at zero
 # A penalty that rewards growth does so without bound, and the IS divergence charges a narrow atom too

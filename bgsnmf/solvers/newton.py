@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import AnyArray, einsum, matmul
-from bgsnmf.compiling import tuned_jit
+from bgsnmf.support.arrays import AnyArray, einsum, matmul
+from bgsnmf.support.compiling import tuned_jit
 
 FLOOR = 1e-15  # added to the model, for bins that no active atom covers yet
 RIDGE = 1e-5  # on a Hessian with unit diagonal: duplicate atoms make it singular

@@ -5,7 +5,7 @@ They see the weights of atoms that sum to one, for data scaled to mean one.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf import checks
-from bgsnmf.arrays import matmul
-from bgsnmf.errors import InputError
+from bgsnmf.support import checks
+from bgsnmf.support.arrays import matmul
+from bgsnmf.support.errors import InputError
+from bgsnmf.support.pytrees import pytree
 
 TINY = 1e-20  # keeps the norm of a source that has no weight inside the logarithm
 LOOSE_CEILING, TIGHT_CEILING = 1e4, 2.0
@@ -27,17 +28,7 @@ class Penalty:
     static: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        def flatten(penalty: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            names = tuple(field.name for field in fields(penalty) if field.name not in cls.static)
-            fixed = tuple((name, getattr(penalty, name)) for name in cls.static)
-            return [getattr(penalty, name) for name in names], (names, fixed)
-
-        def unflatten(extra: Any, leaves: Any) -> Any:
-            penalty = object.__new__(cls)  # tracers must not go through the checks again
-            vars(penalty).update(zip(extra[0], leaves, strict=True), **dict(extra[1]))
-            return penalty
-
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+        pytree(cls)
 
     def check(self, atoms: int) -> None:
         """Raise InputError unless the penalty fits this many atoms."""

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from bgsnmf import checks
-from bgsnmf.arrays import bucket, pad_to
-from bgsnmf.compiling import entry
-from bgsnmf.errors import InputError, InputWarning
-from bgsnmf.parallel import thread_map
 from bgsnmf.solvers import dense_coding, newton
+from bgsnmf.support import checks
+from bgsnmf.support.arrays import bucket, pad_to
+from bgsnmf.support.compiling import entry
+from bgsnmf.support.errors import InputError, InputWarning
+from bgsnmf.support.parallel import thread_map
 
 METHODS = ("asna", *dense_coding.RULES)
 BATCH = 32  # frames in one Newton step: their atoms stay in cache

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import matmul
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State
 from bgsnmf.song.bass_line import line_cues
 from bgsnmf.song.grid import Grid, running_mean, soft_log_ratio
 from bgsnmf.song.parameters import Parameters, under
 from bgsnmf.song.point_fit import PointFit
+from bgsnmf.support.arrays import matmul
 
 BANDS = 120  # up to about 2 kHz; the stem has nothing above
 # A profile's anchors in Hz, by the number of its values.

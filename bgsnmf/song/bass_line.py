@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import AnyArray, einsum, matmul
 from bgsnmf.bayes.segments import State
 from bgsnmf.song.grid import running_mean, soft_log_ratio
 from bgsnmf.song.parameters import Parameters
 from bgsnmf.spectral.bands import triangles
+from bgsnmf.support.arrays import AnyArray, einsum, matmul
 
 PITCHES = np.geomspace(30, 250, 96, dtype=np.float32)  # Hz
 # A pitch's partials, and then the gaps between them, where it wants nothing.

@@ -9,8 +9,8 @@ import numpy as np
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State
 from bgsnmf.bayes.start import WEIGHTS, descend
-from bgsnmf.compiling import tuned_jit
 from bgsnmf.solvers.clustering import gaussian_mixture, kmeans
+from bgsnmf.support.compiling import tuned_jit
 
 WEIGHT_ITERATIONS = 20
 

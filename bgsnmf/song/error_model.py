@@ -11,11 +11,11 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 from scipy.special import logit
 
-from bgsnmf.arrays import AnyArray
 from bgsnmf.song.grid import ANCHORS, WINDOW_MS
 from bgsnmf.song.parameters import Parameters, under
 from bgsnmf.spectral.bands import triangles
 from bgsnmf.spectral.stft import STFT
+from bgsnmf.support.arrays import AnyArray
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.9, 0.97, 0.995)
 SPAN_FRAMES = 1024  # analysed at once

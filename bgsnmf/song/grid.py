@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import AnyArray, matmul
 from bgsnmf.bayes.settings import ModelSettings, Priors
 from bgsnmf.song.parameters import Parameters
 from bgsnmf.spectral.bands import Bands, triangles
 from bgsnmf.spectral.stft import STFT
+from bgsnmf.support.arrays import AnyArray, matmul
 
 WINDOW_MS = 93  # frames are a quarter of this apart
 BAND_WIDTH = 0.02  # of the frequency

@@ -6,14 +6,14 @@ import numpy as np
 from jax import Array
 from scipy.ndimage import uniform_filter1d
 
-from bgsnmf.arrays import pad_to
 from bgsnmf.audio.resample import resample
-from bgsnmf.compiling import tuned_jit
-from bgsnmf.parallel import thread_map
 from bgsnmf.song.hits import RATE
 from bgsnmf.song.parameters import Parameters
 from bgsnmf.song.repeats import averaged_hits, like_hits
 from bgsnmf.song.resolutions import resplit
+from bgsnmf.support.arrays import pad_to
+from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.support.parallel import thread_map
 
 SHORTEST_SECONDS = 0.5
 LEAST_LEVEL = 1e-4  # of the peak; a low band below it holds nothing worth moving

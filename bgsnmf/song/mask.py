@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import matmul, shift
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State
 from bgsnmf.song.grid import Grid, frame_mean, soft_log_ratio
 from bgsnmf.song.parameters import Parameters, under
+from bgsnmf.support.arrays import matmul, shift
 
 
 def drum_cues(problem: Problem, grid: Grid, parts: State, seen: State) -> State:

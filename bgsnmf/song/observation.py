@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bgsnmf.arrays import AnyArray, pad_to, unit_mean
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.song.grid import SEGMENT_FRAMES, SETTINGS
 from bgsnmf.spectral.bands import Bands
+from bgsnmf.support.arrays import AnyArray, pad_to, unit_mean
 
 DATA_FLOOR = 1e-4  # added to magnitudes of mean one, so that digital silence has a level
 PHASE_HZ = 5000  # above this the phases say little, and take the most time

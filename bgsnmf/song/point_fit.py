@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import matmul
 from bgsnmf.bayes import start
 from bgsnmf.bayes.likelihoods.shaped import Shape, Shaped
 from bgsnmf.bayes.problem import Problem
@@ -17,6 +16,7 @@ from bgsnmf.song.grid import Grid, frame_mean
 from bgsnmf.song.observation import Observation
 from bgsnmf.song.parameters import Parameters
 from bgsnmf.song.priors import cues, song_shape
+from bgsnmf.support.arrays import matmul
 
 ITERATIONS = 20
 EXAMPLE_COST = 5.0  # times the usual cost of all but the drums, in a clip that holds nothing else

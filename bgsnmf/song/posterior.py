@@ -13,8 +13,8 @@ from bgsnmf.bayes.likelihoods.weight_space import WeightSpace
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State
 from bgsnmf.bayes.start import with_hyperparameters
-from bgsnmf.compiling import tuned_jit
 from bgsnmf.song.point_fit import PointFit
+from bgsnmf.support.compiling import tuned_jit
 
 # For each choice of `sample`: the subspaces whose bases are held, and the same in words.
 HELD = {"weights": ("common", "individual", "note"), "common": ("individual", "note"), "all": ()}

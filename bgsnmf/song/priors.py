@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import matmul
 from bgsnmf.bayes.likelihoods.shaped import Shape
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State
 from bgsnmf.song.grid import KNOTS, LEAD, PARTIALS, Grid, frame_mean, running_mean
 from bgsnmf.song.parameters import Parameters, under
+from bgsnmf.support.arrays import matmul
 
 
 def _frames(problem: Problem) -> Array:

@@ -15,11 +15,11 @@ import scipy.fft
 from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bgsnmf.compiling import tuned_jit
 from bgsnmf.song.grid import running_mean
 from bgsnmf.song.hits import LIKE_HITS, find_hits
 from bgsnmf.song.parameters import Parameters, under
 from bgsnmf.song.transform import forward, inverse, power, profile, window
+from bgsnmf.support.compiling import tuned_jit
 
 SIZE, BINS = 640, 128  # a window of 145 ms, up to 880 Hz
 MARGIN = 2400  # samples of silence around each signal

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.compiling import tuned_jit
 from bgsnmf.song.grid import running_mean
 from bgsnmf.song.parameters import Parameters
 from bgsnmf.song.transform import forward, inverse, power, profile
+from bgsnmf.support.compiling import tuned_jit
 
 # Window lengths in samples: 15 and 58 ms, and 174 and 464 ms. The middle one only preconditions the solve.
 DRUM_WINDOWS, MIDDLE_WINDOW, REST_WINDOWS = (64, 256), 384, (768, 2048)

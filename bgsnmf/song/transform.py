@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import AnyArray, matmul
 from bgsnmf.song.hits import RATE
 from bgsnmf.spectral.bands import triangles
+from bgsnmf.support.arrays import AnyArray, matmul
 
 LOW_ANCHORS = (40, 80, 160, 400, 1500)  # Hz
 

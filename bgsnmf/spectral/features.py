@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bgsnmf import checks
-from bgsnmf.errors import InputError
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
+from bgsnmf.support import checks
+from bgsnmf.support.errors import InputError
 
 
 @dataclass(frozen=True)

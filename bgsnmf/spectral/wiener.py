@@ -6,9 +6,9 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from bgsnmf.parallel import thread_map
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
+from bgsnmf.support.parallel import thread_map
 
 OFFSET_SHARE = 0.05  # a mean above this share of the standard deviation is a DC offset
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from bgsnmf.bayes import inference_data
-from bgsnmf.compiling import entry
+from bgsnmf.support.compiling import entry
 from bgsnmf.tables.fitted import Fitted
 
 CELL_BYTES = 2**29  # of the groups log_likelihood and posterior_predictive, together

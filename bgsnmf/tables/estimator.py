@@ -9,10 +9,10 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from bgsnmf import checks
-from bgsnmf.arraylike import is_frame
-from bgsnmf.compiling import entry
-from bgsnmf.errors import InputError
+from bgsnmf.support import checks
+from bgsnmf.support.arraylike import is_frame
+from bgsnmf.support.compiling import entry
+from bgsnmf.support.errors import InputError
 from bgsnmf.tables import container, plots, predictive, saving
 from bgsnmf.tables.fitted import Fitted, shortest_interval
 from bgsnmf.tables.progress import progress_bar

@@ -8,8 +8,6 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bgsnmf import checks
-from bgsnmf.arrays import unit_mean
 from bgsnmf.bayes import chains as chain_runner
 from bgsnmf.bayes import inference_data
 from bgsnmf.bayes.diagnostics import Diagnostics, diagnose
@@ -18,7 +16,9 @@ from bgsnmf.bayes.segments import SUBSPACES
 from bgsnmf.bayes.settings import Priors, Schedule
 from bgsnmf.bayes.start import random_start
 from bgsnmf.bayes.summaries import in_units, relevance
-from bgsnmf.compiling import entry
+from bgsnmf.support import checks
+from bgsnmf.support.arrays import unit_mean
+from bgsnmf.support.compiling import entry
 
 
 @dataclass(frozen=True, eq=False, repr=False)

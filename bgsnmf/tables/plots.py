@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from bgsnmf.bayes.components import Components
+from bgsnmf.support.text import plot_label
 from bgsnmf.tables.fitted import Fitted, shortest_interval
-from bgsnmf.text import plot_label
 
 MOST_BARS, MOST_TICKS = 128, 32
 

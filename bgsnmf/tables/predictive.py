@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import stats
 
-from bgsnmf import checks
 from bgsnmf.bayes.likelihoods.cellwise import MEAN_FLOOR
-from bgsnmf.errors import InputError
+from bgsnmf.support import checks
+from bgsnmf.support.errors import InputError
 from bgsnmf.tables.fitted import Fitted
 from bgsnmf.tables.layout import Layout
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bgsnmf.bayes.components import Components, Posterior
 from bgsnmf.bayes.diagnostics import Diagnostics
-from bgsnmf.storage import Archive
+from bgsnmf.support.storage import Archive
 from bgsnmf.tables.fitted import Fitted
 from bgsnmf.tables.table import Table
 

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from bgsnmf import checks
 from bgsnmf.bayes.components import Reader
 from bgsnmf.bayes.likelihoods.cellwise import NOISES
 from bgsnmf.bayes.piloted import Plan, Sampler
-from bgsnmf.errors import InputError
+from bgsnmf.support import checks
+from bgsnmf.support.errors import InputError
 from bgsnmf.tables.choice import choose_likelihood
 from bgsnmf.tables.fitted import Fitted
 from bgsnmf.tables.layout import LIKELIHOODS, Layout, lay_out

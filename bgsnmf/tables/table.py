@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from bgsnmf.arraylike import columns_frame, is_frame, is_sparse, listed, plain
-from bgsnmf.errors import InputError
+from bgsnmf.support.arraylike import columns_frame, is_frame, is_sparse, listed, plain
+from bgsnmf.support.errors import InputError
 
 MAX_CELLS = 20_000_000
 MAX_GROUPS = 1_000

@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from bgsnmf import checks
+from bgsnmf.audio import limits
+from bgsnmf.support import checks
 
 DEMO_RATE = 22_050
 BEAT_SECONDS = 0.55
@@ -26,7 +27,7 @@ def demo_stems(seconds: float = 9.0, rate: int = DEMO_RATE, seed: int = 0) -> di
 
     >>> mixture = sum(demo_stems().values())
     """
-    rate = checks.count("the sample rate", rate, checks.MIN_RATE, checks.MAX_RATE)
+    rate = checks.count("the sample rate", rate, limits.MIN_RATE, limits.MAX_RATE)
     frames = checks.count(
         "the number of frames", round(checks.amount("seconds", seconds) * rate), 1, 3600 * rate
     )

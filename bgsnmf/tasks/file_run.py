@@ -15,10 +15,10 @@ from bgsnmf.audio import formats, writing
 from bgsnmf.audio.folders import RUN_RECORD
 from bgsnmf.audio.recording import from_file
 from bgsnmf.bayes import inference_data
-from bgsnmf.compiling import entry
-from bgsnmf.errors import InputError
-from bgsnmf.names import portable
-from bgsnmf.storage import digest
+from bgsnmf.support.compiling import entry
+from bgsnmf.support.errors import InputError
+from bgsnmf.support.file_names import portable
+from bgsnmf.support.storage import digest
 from bgsnmf.tasks import releases, result_folder
 from bgsnmf.tasks.findings import Findings
 from bgsnmf.tasks.releases import Record

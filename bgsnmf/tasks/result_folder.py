@@ -12,7 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from bgsnmf.audio.folders import RUN_RECORD
-from bgsnmf.storage import new_folder
+from bgsnmf.support.storage import new_folder
 
 
 def read_record(folder: Path) -> dict[str, Any]:

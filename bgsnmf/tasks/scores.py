@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bgsnmf.audio.recording import from_array
-from bgsnmf.errors import InputError
 from bgsnmf.spectral.stft import STFT
+from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.bss_eval import bss_eval
 
 PAPER_WINDOW_MS = 23.22

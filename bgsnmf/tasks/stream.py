@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from bgsnmf.audio.recording import Recording
-from bgsnmf.parallel import overlapped
+from bgsnmf.support.parallel import overlapped
 from bgsnmf.tasks.findings import Findings
 
 PRESETS = ("fast", "default", "best")

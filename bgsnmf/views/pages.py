@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bgsnmf.parallel import thread_map
+from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.summary import headline, label
 from bgsnmf.views import media
 from bgsnmf.views.plotted import Plotted

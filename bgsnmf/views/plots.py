@@ -10,8 +10,8 @@ from bgsnmf.song.grid import WINDOW_MS
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
+from bgsnmf.support.text import plot_label
 from bgsnmf.tasks.findings import Map, Subspace
-from bgsnmf.text import plot_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bgsnmf import checks
-from bgsnmf.errors import InputError
 from bgsnmf.song import error_model, parameters
+from bgsnmf.support import checks
+from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.findings import Findings, Map
 from bgsnmf.tasks.summary import label
 from bgsnmf.views import plots

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from bgsnmf.errors import InputError, missing_extra
+from bgsnmf.support.errors import InputError, missing_extra
 from bgsnmf.tasks.file_run import REPORT
 from bgsnmf.tasks.stream import PRESETS
 from bgsnmf.views.web_work import JOBS, Candidate, Workshop

@@ -5,7 +5,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from bgsnmf.errors import InputError
+from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.blind.job import Blind
 from bgsnmf.tasks.demo import write_demo
 from bgsnmf.tasks.extract.job import Extract

@@ -12,7 +12,7 @@ from tiny_problems import KINDS, latent, prior_draws, tiny, with_simulated_data
 
 from bgsnmf.bayes import hamiltonian, variates
 from bgsnmf.bayes.sweep import sweep
-from bgsnmf.compiling import tuned_jit
+from bgsnmf.support.compiling import tuned_jit
 
 CHAINS, BATCHES = 400, 4
 

@@ -20,7 +20,7 @@ import bgsnmf
 from bgsnmf.bayes.inference_data import arviz
 from bgsnmf.cli.inputs import folder_names, output_folder
 from bgsnmf.cli.main import app
-from bgsnmf.names import portable
+from bgsnmf.support.file_names import portable
 
 FAST = "--preset", "fast"
 

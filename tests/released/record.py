@@ -76,7 +76,7 @@ def write_audio_results():
 
 
 def write_estimator():
-    """With groups, a known component, a missing cell and dates as labels. Its answers are stored beside it."""
+    """With groups, a known component, a missing cell and dates as labels. Its answers lie beside it."""
     rng = np.random.default_rng(0)
     truth, groups = rng.dirichlet(np.full(8, 0.5), 3), np.repeat(["a", "b"], 10)
     weights = rng.exponential(400, (20, 3)) * np.where(groups[:, None] == "b", 1, [1, 1, 0])

@@ -15,6 +15,7 @@ W = rng.gamma(1, size=(20, 8))
 W /= W.sum(axis=0)
 H = rng.gamma(1, 2.5, size=(8, 30))
 V = W @ (H * np.repeat([1, 0.1], 4)[:, None]) * rng.gamma(10, 0.1, size=(20, 30))
+del rng  # a test takes its own
 V /= V.mean()
 BLOCKS, ROWS, SOURCES = np.arange(8) // 2, np.arange(8), np.arange(8) // 4
 

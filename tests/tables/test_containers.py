@@ -8,14 +8,15 @@ import scipy.sparse
 from numpyro.infer import MCMC, Predictive
 
 import bgsnmf
-from bgsnmf import checks
 from bgsnmf.bayes.inference_data import arviz
+from bgsnmf.support import checks
 
 rng = np.random.default_rng(0)
 TRUTH = rng.gamma(1, size=(12, 2)) @ rng.exponential(size=(2, 41))
 HIDDEN = rng.random(TRUTH.shape) < 0.2
 MASKED = np.ma.array(np.where(HIDDEN, 1e3, TRUTH + 0.01 * rng.random(TRUTH.shape)), mask=HIDDEN)
 FRAME = pd.DataFrame(TRUTH.round(), list("abcdefghijkl"))
+del rng  # a test takes its own
 
 
 def test_masked_cells_are_not_fitted():

@@ -22,6 +22,7 @@ WEIGHTS = rng.exponential(size=(60, 3)) * [3, 2, 1] * rng.lognormal(6, 1.5, (60,
 MEAN = WEIGHTS @ TRUE[:3]
 COUNTS = pd.DataFrame(rng.poisson(MEAN), [f"s{n}" for n in range(60)], [f"${n}$" for n in range(24)])
 QUICK = {"n_components": 5, "chains": 2, "draws": 20, "warmup": 80}
+del rng  # a test takes its own
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +105,7 @@ def test_known_components_alone():
     assert nmf.diagnostics_.converged and "conditional on the 4 known" in nmf.diagnostics_.verdict
 
 
-def test_missing_cells_carry_no_likelihood():
+def test_missing_cells_carry_no_likelihood(rng):
     truth = MEAN / MEAN.mean(axis=1, keepdims=True)
     X, hidden = np.abs(truth + rng.normal(0, 0.05, truth.shape)), rng.random(truth.shape) < 0.2
     hidden[0] = hidden[:, 0] = True
@@ -122,7 +123,7 @@ def test_missing_cells_carry_no_likelihood():
 
 
 @pytest.mark.parametrize(("spread", "chosen"), [(0.3, "negative-binomial"), (None, "gaussian")])
-def test_the_choice_of_likelihood_and_its_noise(spread, chosen):
+def test_the_choice_of_likelihood_and_its_noise(spread, chosen, rng):
     X = rng.poisson(MEAN * rng.gamma(spread**-2, spread**2, MEAN.shape)) if spread else MEAN.round()
     nmf = BayesianNMF(**QUICK).fit(scipy.sparse.csr_array(X))
     assert nmf.likelihood_ == chosen
@@ -130,7 +131,7 @@ def test_the_choice_of_likelihood_and_its_noise(spread, chosen):
         assert float(nmf.posterior_.posterior["noise_level"].mean()) == pytest.approx(spread, rel=0.15)
 
 
-def test_a_noise_level_for_each_feature():
+def test_a_noise_level_for_each_feature(rng):
     levels = np.geomspace(0.01, 0.2, 24)
     X = np.abs(1 + MEAN / MEAN.mean(axis=1, keepdims=True) + levels * rng.normal(size=MEAN.shape))
     found = BayesianNMF(5, noise="feature", chains=2, draws=50).fit(X).posterior_.posterior["noise_level"]

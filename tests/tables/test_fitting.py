@@ -12,6 +12,7 @@ INDIVIDUAL = np.hstack([rng.gamma(0.7, size=(40, 1)) @ rng.exponential(size=(1, 
 ]
 X = np.maximum(COMMON + INDIVIDUAL + rng.normal(0, 0.15, COMMON.shape), 0)
 SETTINGS = {"common": 7, "individual": 3, "segment_frames": 50, "chains": 2}
+del rng  # a test takes its own
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from commands import COMMAND, bgsnmf_command
 from playwright.sync_api import expect, sync_playwright
 
 import bgsnmf
-from bgsnmf.names import portable
+from bgsnmf.support.file_names import portable
 from bgsnmf.tasks.scores import si_sdr
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")

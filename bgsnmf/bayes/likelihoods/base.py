@@ -9,8 +9,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import einsum, matmul
 from bgsnmf.bayes.segments import Segments, Shapes, State
+from bgsnmf.support.arrays import einsum, matmul
 
 
 class Gamma(NamedTuple):

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import AnyArray, matmul
 from bgsnmf.bayes import hamiltonian, variates
 from bgsnmf.bayes.likelihoods.base import Gamma, Likelihood, side_by_side
 from bgsnmf.bayes.segments import Segments, Shapes, State, per_entry
+from bgsnmf.support.arrays import AnyArray, matmul
 
 NOISES = ("shared", "feature", "group")
 MEAN_FLOOR = 1e-12

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import einsum, matmul
 from bgsnmf.bayes import variates
 from bgsnmf.bayes.coordinates import Quadratic
 from bgsnmf.bayes.likelihoods.base import side_by_side
 from bgsnmf.bayes.likelihoods.quadratic import Misfit, QuadraticLikelihood
 from bgsnmf.bayes.segments import Segments, Shapes, State
+from bgsnmf.support.arrays import einsum, matmul
+from bgsnmf.support.pytrees import pytree
 
 LEAST_ERROR = 1e-3  # of a feature's energy: above it, float32 leaves the error right to a thousandth
 
@@ -45,7 +46,7 @@ def _weights(cut: Segments, state: State, space: str) -> Quadratic:
     return Quadratic(gram[:, None, :, :, None], linear * cut.valid[:, None], cut.valid)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Gaussian(QuadraticLikelihood):
     # In this order XLA finds that both kinds of weights share Aᵀ Λ X, and that the bases and the misfit
@@ -77,7 +78,7 @@ class Gaussian(QuadraticLikelihood):
         return Misfit(jnp.broadcast_to(cut.valid.sum(axis=1, keepdims=True), errors.shape), errors)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class GappyGaussian(Gaussian):
     """With missing cells. Each sweep draws them anew, so that the Gram matrices stay shared."""

@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import AnyArray
 from bgsnmf.bayes import variates
 from bgsnmf.bayes.likelihoods.cellwise import Cellwise
 from bgsnmf.bayes.likelihoods.poisson import deviance, log_factorial_rest
 from bgsnmf.bayes.segments import Segments, State
+from bgsnmf.support.arrays import AnyArray
+from bgsnmf.support.pytrees import pytree
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class NegativeBinomial(Cellwise):
     def variance(self, mean: AnyArray, precision: AnyArray) -> AnyArray:

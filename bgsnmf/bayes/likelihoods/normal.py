@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import AnyArray, matmul
 from bgsnmf.bayes.likelihoods.base import Gamma, side_by_side
 from bgsnmf.bayes.likelihoods.cellwise import Cellwise
 from bgsnmf.bayes.segments import Segments, State
+from bgsnmf.support.arrays import AnyArray, matmul
+from bgsnmf.support.pytrees import pytree
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Normal(Cellwise):
     counts = False

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import AnyArray
 from bgsnmf.bayes.likelihoods.cellwise import Cellwise
 from bgsnmf.bayes.segments import Segments, Shapes
+from bgsnmf.support.arrays import AnyArray
+from bgsnmf.support.pytrees import pytree
 
 
 def deviance(x: Array, excess: Array, other: Array) -> Array:
@@ -31,7 +31,7 @@ def log_factorial_rest(x: Array) -> Array:
     return value + jnp.where(small, moved, 0)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Poisson(Cellwise):
     def noise_shapes(self, cut: Segments) -> Shapes:

@@ -11,13 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import einsum, matmul, shift
 from bgsnmf.bayes.coordinates import Banded, Quadratic, banded
 from bgsnmf.bayes.likelihoods.quadratic import Misfit, QuadraticLikelihood
 from bgsnmf.bayes.segments import Segments, Shapes, State, end_to_end, is_shared
+from bgsnmf.support.arrays import einsum, matmul, shift
+from bgsnmf.support.pytrees import STATIC, pytree
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Shape:
     """The dicts are by subspace."""
@@ -30,8 +31,8 @@ class Shape:
     price: State  # ...in which each weight is multiplied by this
     basis_scale: State  # the relative prior mean of the shared bases
     weight_rate: State  # the relative prior rate of the weights
-    lead: int = field(metadata={"static": True})  # lags that come before the weight's own frame
-    reach: tuple[tuple[str, int], ...] = field(metadata={"static": True})  # knots so far apart share no frame
+    lead: int = field(metadata=STATIC)  # lags that come before the weight's own frame
+    reach: tuple[tuple[str, int], ...] = field(metadata=STATIC)  # knots so far apart share no frame
 
     def frame_weights(self, space: str, weights: Array, valid: Array) -> Array:
         """(segment, slice, frame). A slice is a basis, or one lag knot of a common one."""
@@ -65,7 +66,7 @@ class Shape:
         return slow | {"common": matmul(weight[:, None], pairs(self.bumps, 2))}
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Shaped(QuadraticLikelihood):
     shape: Shape

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.arrays import einsum, matmul
 from bgsnmf.bayes.coordinates import Quadratic
 from bgsnmf.bayes.likelihoods.quadratic import Misfit
 from bgsnmf.bayes.likelihoods.shaped import Shaped
 from bgsnmf.bayes.segments import Segments, State, end_to_end
+from bgsnmf.support.arrays import einsum, matmul
+from bgsnmf.support.pytrees import pytree
 
 
 class Forms(NamedTuple):
@@ -36,7 +37,7 @@ def _summed(values: Array) -> Array:
     return matmul(jnp.ones(values.shape[-2]), values)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class WeightSpace(Shaped):
     forms: Forms

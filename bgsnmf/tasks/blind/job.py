@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bgsnmf import checks
-from bgsnmf.arrays import unit_mean
 from bgsnmf.audio.recording import Recording
 from bgsnmf.bayes.diagnostics import Diagnostics
-from bgsnmf.errors import InputError
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
+from bgsnmf.support import checks
+from bgsnmf.support.arrays import unit_mean
+from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.blind.gis import Gis
 from bgsnmf.tasks.blind.learner import Heard, Learner
 from bgsnmf.tasks.blind.solo import Solo

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bgsnmf.arrays import bucket, pad_to
 from bgsnmf.solvers import group_is
 from bgsnmf.solvers.penalties import FrameSparsity
 from bgsnmf.spectral.bands import Bands
+from bgsnmf.support.arrays import bucket, pad_to
 
 NOISE_FLOOR = 1e-5  # of the mean: IS would otherwise fit inaudible bins as keenly as loud ones
 

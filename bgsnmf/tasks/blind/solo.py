@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
-from bgsnmf.arrays import pad_to
-from bgsnmf.parallel import thread_map
 from bgsnmf.solvers.factorisation import random_atoms, random_weights
 from bgsnmf.solvers.multiplicative import Factors, descend
 from bgsnmf.solvers.penalties import FrameSparsity
 from bgsnmf.spectral.wiener import wiener_masks
+from bgsnmf.support.arrays import pad_to
+from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.blind import solos
 from bgsnmf.tasks.blind.learner import Heard, Learner, padded
 

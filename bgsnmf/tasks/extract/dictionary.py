@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from bgsnmf import checks
-from bgsnmf.errors import InputError
+from bgsnmf.audio import limits
 from bgsnmf.spectral.features import Analysis
-from bgsnmf.storage import Archive
+from bgsnmf.support import checks
+from bgsnmf.support.errors import InputError
+from bgsnmf.support.storage import Archive
 
 FILE = Archive("bgsnmf-dictionary", 1, "dictionary", "learn it again")
 
@@ -30,7 +31,7 @@ class Dictionary:
     def __post_init__(self) -> None:
         checks.matrix("the atoms", self.atoms)
         checks.matrix("the origins", self.origin)
-        checks.count("the sample rate", self.rate, checks.MIN_RATE, checks.MAX_RATE)
+        checks.count("the sample rate", self.rate, limits.MIN_RATE, limits.MAX_RATE)
         rows = self.analysis.span * len(self.analysis.grid(self.rate)[1].sizes)
         if len(self.atoms) != rows or self.origin.shape != (self.atoms.shape[1], len(self.credits)):
             raise InputError("the atoms do not match the analysis settings or the list of examples")

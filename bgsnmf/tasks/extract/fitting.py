@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bgsnmf.arrays import bucket, pad_to
-from bgsnmf.parallel import thread_map
 from bgsnmf.solvers.divergences import DIVERGENCES
 from bgsnmf.solvers.factorisation import random_atoms, random_weights
 from bgsnmf.solvers.multiplicative import Factors, descend, objective
 from bgsnmf.solvers.penalties import GroupSparsity, Penalty
 from bgsnmf.solvers.sparse_coding import sparse_code
+from bgsnmf.support.arrays import bucket, pad_to
+from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.extract.methods import Recipe
 
 EPSILON = 1e-6  # of the data's mass

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from bgsnmf import checks
-from bgsnmf.arrays import unit_mean
 from bgsnmf.audio.recording import Recording
 from bgsnmf.bayes.diagnostics import Diagnostics
-from bgsnmf.compiling import entry
-from bgsnmf.errors import InputError
 from bgsnmf.spectral.features import Analysis
 from bgsnmf.spectral.wiener import wiener_masks
+from bgsnmf.support import checks
+from bgsnmf.support.arrays import unit_mean
+from bgsnmf.support.compiling import entry
+from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.extract import learning
 from bgsnmf.tasks.extract.dictionary import Dictionary
 from bgsnmf.tasks.extract.fitting import Atoms, Fitter

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bgsnmf import checks
-from bgsnmf.arrays import bucket, pad_to, unit_mean
-from bgsnmf.errors import InputError
-from bgsnmf.parallel import thread_map
 from bgsnmf.solvers.clustering import kmeans
 from bgsnmf.solvers.factorisation import random_atoms, random_weights
 from bgsnmf.solvers.multiplicative import Factors, descend
 from bgsnmf.spectral.features import Analysis
+from bgsnmf.support import checks
+from bgsnmf.support.arrays import bucket, pad_to, unit_mean
+from bgsnmf.support.errors import InputError
+from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.extract.dictionary import Dictionary
 from bgsnmf.tasks.extract.methods import RECIPES, Recipe
 from bgsnmf.tasks.extract.sources import Clip

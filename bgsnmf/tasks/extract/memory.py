@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import replace
 
 from bgsnmf._version import __version__
-from bgsnmf.errors import InputError
 from bgsnmf.spectral.features import Analysis
-from bgsnmf.storage import cache_folder
+from bgsnmf.support.errors import InputError
+from bgsnmf.support.storage import cache_folder
 from bgsnmf.tasks.extract.dictionary import FILE, Dictionary
 from bgsnmf.tasks.extract.learning import learn_dictionary
 from bgsnmf.tasks.extract.methods import RECIPES

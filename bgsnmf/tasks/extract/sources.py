@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from bgsnmf import checks
 from bgsnmf.audio.recording import Recording, from_array, from_file
 from bgsnmf.audio.resample import resample
-from bgsnmf.errors import InputError
-from bgsnmf.parallel import thread_map
 from bgsnmf.search import library as local
 from bgsnmf.search.example import Example
-from bgsnmf.storage import digest
+from bgsnmf.support import checks
+from bgsnmf.support.errors import InputError
+from bgsnmf.support.parallel import thread_map
+from bgsnmf.support.storage import digest
 from bgsnmf.tasks.extract.dictionary import Dictionary, is_dictionary
 
 EXCERPT_SECONDS, EXCERPTS = 10, 12  # all that is taken from one long example

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bgsnmf import checks
 from bgsnmf.audio.recording import Recording, from_array, recording_of
 from bgsnmf.audio.resample import resample
-from bgsnmf.errors import InputError
+from bgsnmf.support import checks
+from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.stream import plan
 
 EXAMPLE_SECONDS = 12  # all that is used of an example

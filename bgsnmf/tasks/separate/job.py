@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from bgsnmf import checks
 from bgsnmf.audio.recording import Recording
 from bgsnmf.bayes.diagnostics import Diagnostics
 from bgsnmf.bayes.problem import Problem, size_of
 from bgsnmf.bayes.settings import Schedule
 from bgsnmf.bayes.summaries import Measure
-from bgsnmf.errors import InputError
 from bgsnmf.song.posterior import HELD, HELD_WORDS
+from bgsnmf.support import checks
+from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.findings import Findings
 from bgsnmf.tasks.separate.collector import NAMES, Collector
 from bgsnmf.tasks.separate.examples import Example

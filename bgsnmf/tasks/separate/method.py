@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import pad_to
 from bgsnmf.bayes.chains import Chains
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.settings import ModelSettings, Schedule
@@ -15,6 +14,7 @@ from bgsnmf.bayes.summaries import Arrays, Measure
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
+from bgsnmf.support.arrays import pad_to
 
 
 class Sampling(NamedTuple):

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.arrays import matmul, unit_mean
 from bgsnmf.bayes import chains
 from bgsnmf.bayes.likelihoods.base import side_by_side
 from bgsnmf.bayes.problem import Problem
@@ -21,6 +20,7 @@ from bgsnmf.song.observation import DATA_FLOOR
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
+from bgsnmf.support.arrays import matmul, unit_mean
 from bgsnmf.tasks.separate.method import BlockFit, Method, Sampling
 
 WINDOW_MS = 23.22  # 1,024 samples at 44.1 kHz

@@ -14,14 +14,14 @@ from bgsnmf.bayes import chains
 from bgsnmf.bayes.problem import Problem
 from bgsnmf.bayes.segments import State
 from bgsnmf.bayes.summaries import Arrays
-from bgsnmf.compiling import tuned_jit
-from bgsnmf.parallel import thread_map
 from bgsnmf.song import edges, grade, grid, mask, parameters, posterior
 from bgsnmf.song.bass import bass_mask, evidence
 from bgsnmf.song.low_band import refined
 from bgsnmf.song.observation import Observation, observe
 from bgsnmf.song.point_fit import PointFit, point_fit
 from bgsnmf.spectral.wiener import Spectrogram
+from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.separate.method import BlockFit, Method, Sampling
 
 _point_fit = tuned_jit(point_fit, static_argnames="alone")

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 import platformdirs
 
-from bgsnmf.errors import InputError
+from bgsnmf.support.errors import InputError
 
 T = TypeVar("T")
 MAX_ARCHIVE_BYTES = 2 * 2**30  # unpacked

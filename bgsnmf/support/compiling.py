@@ -6,7 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
-from bgsnmf.forks import refuse_orphan
+from bgsnmf.support.forks import refuse_orphan
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bgsnmf.errors import InputError
+from bgsnmf.support.errors import InputError
 
 MAX_DENSE_CELLS = 2**28  # of a sparse matrix that is made dense
 

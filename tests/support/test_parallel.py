@@ -2,7 +2,7 @@ import threading
 
 import pytest
 
-from bgsnmf.parallel import overlapped
+from bgsnmf.support.parallel import overlapped
 
 
 def test_a_call_runs_while_the_next_is_made_and_results_keep_their_order():

@@ -7,13 +7,9 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bgsnmf.arraylike import plain
-from bgsnmf.errors import InputError
+from bgsnmf.support.arraylike import plain
+from bgsnmf.support.errors import InputError
 
-MAX_CHANNELS = 64
-MIN_RATE = 1_000  # Hz
-MAX_RATE = 768_000  # Hz
-MAX_HOURS = 24
 MAX_ATOMS = 50_000  # in one fit, over all sources
 MAX_BASES = 500  # in one subspace of BGS-NMF
 MAX_SOURCES = 64

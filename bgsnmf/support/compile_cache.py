@@ -43,7 +43,7 @@ def keep_compiled_code() -> None:
     """Let a second run load what the first compiled. Without a writable cache, each run compiles."""
     import jax
 
-    from bgsnmf.storage import cache_folder
+    from bgsnmf.support.storage import cache_folder
 
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     with suppress(OSError):
