@@ -14,17 +14,16 @@ from tables import read
 
 import bgsnmf
 from bgsnmf.bayes import chains, piloted, summaries, tuned_chain
-from bgsnmf.bayes.components import Reader
-from bgsnmf.bayes.convergence import r_hat_and_ess
-from bgsnmf.bayes.settings import Schedule
-from bgsnmf.bayes.start import random_start
-from bgsnmf.bayes.sweep import sweep
+from bgsnmf.bayes.model.settings import Schedule
+from bgsnmf.bayes.reading.components import Reader
+from bgsnmf.bayes.reading.convergence import r_hat_and_ess
+from bgsnmf.bayes.running.start import random_start
 from bgsnmf.song import posterior
 from bgsnmf.song.observation import observe
 from bgsnmf.support.compiling import tuned_jit
 from bgsnmf.tables.layout import lay_out
 from bgsnmf.tables.verdict import judged
-from bgsnmf.tasks.separate.shaped import Effort, Shaped
+from bgsnmf.tasks.separate.song_method import Effort
 
 KEY = jax.random.key(0)
 

@@ -1,5 +1,9 @@
-"""BayesianNMF beside scikit-learn's NMF, with the defaults but for the sizes and groups."""
+"""BayesianNMF beside scikit-learn's NMF, with the defaults but for the sizes and groups.
 
+DATA holds matrices/ and tables/.
+"""
+
+import itertools
 import time
 import warnings
 from functools import partial
@@ -9,25 +13,32 @@ import pandas as pd
 from cases import row, run_parts
 from scipy.optimize import linear_sum_assignment
 from sklearn.decomposition import NMF
+from sklearn.datasets import load_digits
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from bgsnmf import BayesianNMF
+from bgsnmf.bayes.reading.convergence import r_hat_and_ess
 
-warnings.filterwarnings("ignore", module="sklearn")
+warnings.simplefilter("ignore", ConvergenceWarning)  # each verdict is printed
 CANCERS = ["Lung-AdenoCA", "Skin-Melanoma", "Eso-AdenoCA", "Breast-AdenoCA"]
 
 
 def read(data, name, file="X"):
-    return pd.read_csv(data / name / f"{file}.csv.gz", index_col=0).T
+    return pd.read_csv(data / "matrices" / name / f"{file}.csv.gz", index_col=0).T
 
 
 def samples(data, name):
-    return pd.read_csv(data / name / "samples.csv", index_col=0)
+    return pd.read_csv(data / "matrices" / name / "samples.csv", index_col=0)
 
 
-def fitted(X, groups=None, **sizes):
+def table(data, name, file):
+    return pd.read_csv(data / "tables" / name / file, index_col=0)
+
+
+def fitted(X, groups=None, uncertainty=None, **sizes):
     start = time.perf_counter()
-    nmf = BayesianNMF(**sizes).fit(X, groups=groups)
+    nmf = BayesianNMF(**sizes).fit(X, groups=groups, uncertainty=uncertainty)
     found = nmf.diagnostics_
     print(f"  {time.perf_counter() - start:.0f} s, {nmf.n_components_probabilities_}. {found}")
     return nmf
@@ -73,7 +84,7 @@ def simulated(data, seeds=range(100, 110)):
 
 
 def gdsc(data, folds=range(3)):
-    X, fold = read(data, "gdsc").to_numpy(), np.load(data / "gdsc" / "folds.npz")["fold"].T
+    X, fold = read(data, "gdsc").to_numpy(), np.load(data / "matrices" / "gdsc" / "folds.npz")["fold"].T
     for held in (fold == each for each in folds):
         seen = np.where(held, np.nan, X)
         nmf = fitted(seen)
@@ -119,7 +130,7 @@ def golub(data):
 
 
 def samson(data):
-    scene = np.load(data / "samson" / "samson.npz")
+    scene = np.load(data / "matrices" / "samson" / "samson.npz")
     X, truth = scene["X"].T / 1402, scene["endmembers"].T
     models = fitted(X, n_components=3), *(each.fit(X) for each in peers(3))
     row(
@@ -151,5 +162,50 @@ def breast21(data):
     )
 
 
+def raman_carbs(data):
+    X, truth = (table(data, "raman_carbs", file) for file in ("X.csv.gz", "truth_components.csv"))
+    models = fitted(X, n_components=3), *(each.fit(X) for each in peers(3))
+    row("cosine to the spectra; scikit-learn's", *(f"{matched(truth, each.components_)[0].mean():.3f}" for each in models))
+
+
+def pooled_r_hat(first, second):
+    """The largest over all entries of the components, with the chains of both fits taken together."""
+    if first.n_components_ != second.n_components_:
+        return np.inf
+    draws = [each.posterior_.posterior["components"].values for each in (first, second)]
+    count = min(each.shape[1] for each in draws)
+    draws[1] = draws[1][:, :, matched(first.components_, second.components_)[1][1]]
+    return r_hat_and_ess(np.concatenate([each[:, :: each.shape[1] // count][:, :count] for each in draws]))[0].max()
+
+
+def agreement(name, X, components, seeds=range(1, 6)):
+    """Pairs of fits that both say "Converged" must be of one posterior."""
+    fits = [fitted(X, n_components=components, random_state=seed) for seed in seeds]
+    converged = [each for each in fits if each.diagnostics_.converged]
+    pairs = np.array([pooled_r_hat(*pair) for pair in itertools.combinations(converged, 2)])
+    row(f"{name}: fits, converged, pairs, of those at R-hat ≤ 1.1, worst", len(fits), len(converged), len(pairs), (pairs <= 1.1).sum(), pairs.max(initial=1))
+
+
+def seeds_digits(data):
+    agreement("120 digits", load_digits().data[:120], 4)
+
+
+def seeds_breast21(data):
+    agreement("breast21", read(data, "breast21"), 10)
+
+
+def seeds_golub(data):
+    agreement("golub", read(data, "golub"), 3)
+
+
+def seeds_pbmc_ifnb(data):
+    agreement("pbmc_ifnb", read(data, "pbmc_ifnb"), 4)
+
+
+def seeds_pcawg(data):
+    agreement(CANCERS[0], read(data, "pcawg")[samples(data, "pcawg")["group"] == CANCERS[0]], 12)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, simulated, breast21, golub, samson, pbmc_ifnb, gdsc, pcawg)
+    scores = simulated, breast21, golub, raman_carbs, samson, pbmc_ifnb, gdsc, pcawg
+    run_parts(__doc__, *scores, seeds_digits, seeds_breast21, seeds_golub, seeds_pbmc_ifnb, seeds_pcawg)

@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from bgsnmf.api import learn as learn
     from bgsnmf.api import separate as separate
     from bgsnmf.audio.recording import read as read
-    from bgsnmf.bayes.hierarchy import model as model
-    from bgsnmf.bayes.kernel import BGSGibbs as BGSGibbs
-    from bgsnmf.bayes.problem import Problem as Problem
-    from bgsnmf.bayes.settings import Priors as Priors
+    from bgsnmf.bayes.model.numpyro_model import model as model
+    from bgsnmf.bayes.model.problem import Problem as Problem
+    from bgsnmf.bayes.model.settings import Priors as Priors
+    from bgsnmf.bayes.running.numpyro_kernel import BGSGibbs as BGSGibbs
     from bgsnmf.solvers.factorisation import nmf as nmf
     from bgsnmf.solvers.penalties import L1 as L1
     from bgsnmf.solvers.penalties import FrameSparsity as FrameSparsity
@@ -42,10 +42,10 @@ _HOMES = {
     "api": ("separate", "extract", "blind", "learn", "audio_problem"),
     "audio.recording": ("read",),
     "tables.fitting": ("fit", "Fit"),
-    "bayes.hierarchy": ("model",),
-    "bayes.kernel": ("BGSGibbs",),
-    "bayes.problem": ("Problem",),
-    "bayes.settings": ("Priors",),
+    "bayes.model.numpyro_model": ("model",),
+    "bayes.running.numpyro_kernel": ("BGSGibbs",),
+    "bayes.model.problem": ("Problem",),
+    "bayes.model.settings": ("Priors",),
     "support.errors": ("InputError", "InputWarning"),
     "solvers.factorisation": ("nmf",),
     "solvers.penalties": ("L1", "GroupSparsity", "FrameSparsity"),

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bgsnmf.audio.recording import Recording, from_array, recording_of
-from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.support import checks
 from bgsnmf.support.compiling import entry
 from bgsnmf.support.errors import InputError, warn

@@ -7,11 +7,10 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from tiny_problems import tiny
+from tiny_problems import sweep, tiny
 
 import bgsnmf
-from bgsnmf.bayes import summaries
-from bgsnmf.bayes.sweep import sweep
+from bgsnmf.bayes.reading import summaries
 from bgsnmf.solvers import clustering, cofactorisation, dense_coding, group_is, multiplicative, newton
 from bgsnmf.song import grid, mask, parameters, point_fit, posterior, resolutions
 from bgsnmf.song.bass import bass_mask, evidence
@@ -21,18 +20,18 @@ from bgsnmf.tasks.separate import published
 TWO_DEVICES = """
 import jax, numpy as np, bgsnmf
 from numpyro.infer import MCMC
-from bgsnmf.bayes import chains
+from bgsnmf.bayes.running import driver
 from bgsnmf.support.compile_cache import keep_compiled_code
 
 keep_compiled_code()
-used, step = set(), chains._steps
+used, step = set(), driver._stride
 
 def watched(*arguments):
     result = step(*arguments)
     used.update(result[0]["common_bases"].devices())
     return result
 
-chains._steps = watched
+driver._stride = watched
 X, small = np.arange(24.0).reshape(4, 6) / 12, dict(common=1, individual=0, weights="laplace")
 assert np.isfinite(bgsnmf.fit(X, chains=2, draws=3, warmup=3, **small).common).all()
 options = dict(num_warmup=2, num_samples=3, num_chains=2, progress_bar=False)
@@ -83,7 +82,8 @@ CALLS = {
     "shaped sweep": lambda: sweep_of("shaped-all"),
     "sweep of the weights": lambda: sweep_of("shaped-weights"),
     "table's sweep": lambda: sweep_of("negative-binomial"),
-    "table's Gaussian sweep": lambda: sweep_of("normal"),
+    "table's Gaussian sweep": lambda: sweep_of("gaussian"),
+    "presence sweep": lambda: sweep_of("presence"),
     "factors": lambda: (summaries.describe_factors, *sweep_of("shaped-all")[2:]),
     "published parts": lambda: (published.two_parts, ones(1, 20, 3), ones(1, 20, 4)),
     "low band": lambda: (resolutions.resplit, parameters.current(), ones(1, 3000), ones(1, 3000)),

@@ -84,5 +84,5 @@ def test_the_cache_of_compiled_code_heals(tmp_path):
 def test_an_unwritable_home(tmp_path):
     (tmp_path / "file").touch()  # even root can make no folder under a file
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "BGSNMF_CACHE"), str(tmp_path / "file" / "home"))
-    process = run(KEEP + "from bgsnmf.bayes.inference_data import arviz; arviz().rhat", **places)
+    process = run(KEEP + "from bgsnmf.bayes.reading.inference_data import arviz; arviz().rhat", **places)
     assert process.returncode == 0, process.stderr

@@ -15,12 +15,12 @@ ALLOWED = {
     "bayes": {"solvers"},
     "song": {"bayes", "solvers", "spectral", "audio"},
     "tables": {"bayes", "solvers"},
-    "tasks": {"song", "bayes", "solvers", "search", "spectral", "audio"},
-    "views": {"tasks", "song", "spectral", "audio"},
+    "tasks": {"tables", "song", "bayes", "solvers", "search", "spectral", "audio"},
+    "views": {"tables", "tasks", "song", "spectral", "audio"},
     "api": {"views", "tasks", "bayes", "spectral", "audio"},
     "cli": {"api", "views", "tasks", "audio"},
 } | dict.fromkeys(BASE, frozenset())
-
+INSIDE_BAYES = {"model": set(), "kernels": {"model"}, "reading": {"model"}, "running": {"model", "kernels", "reading"}}
 
 FILES = {
     ".".join(file.relative_to(PACKAGE).with_suffix("").parts): file
@@ -44,4 +44,7 @@ def test_imports_point_one_way():
     for name, imports in graph.items():
         part = name.split(".")[0]
         assert {each.split(".")[0] for each in imports} <= ALLOWED[part] | BASE | {part}, name
+        if part == "bayes":
+            own = name.split(".")[1]
+            assert {each.split(".")[1] for each in imports if each.startswith("bayes")} <= INSIDE_BAYES[own] | {own}, name
     TopologicalSorter(graph).prepare()  # raises on a cycle between modules

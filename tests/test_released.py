@@ -15,7 +15,7 @@ import typer
 from typer.testing import CliRunner
 
 import bgsnmf
-from bgsnmf.bayes.inference_data import arviz
+from bgsnmf.bayes.reading.inference_data import arviz
 from bgsnmf.cli.main import app
 from bgsnmf.song import parameters
 from bgsnmf.tasks.result_folder import read_record

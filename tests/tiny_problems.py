@@ -5,50 +5,48 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro import handlers
-from scipy.special import gammaln, softmax
-
-import bgsnmf
-from bgsnmf.bayes.likelihoods.cellwise import Tuning
-from bgsnmf.bayes.likelihoods.gaussian import GappyGaussian
-from bgsnmf.bayes.likelihoods.negative_binomial import NegativeBinomial
-from bgsnmf.bayes.likelihoods.normal import Normal
-from bgsnmf.bayes.likelihoods.poisson import Poisson
-from bgsnmf.bayes.likelihoods.shaped import Shape
-from bgsnmf.bayes.likelihoods.weight_space import WeightSpace
-from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.settings import ModelSettings
+from bgsnmf.bayes.kernels.choice import kernel_for
+from bgsnmf.bayes.kernels.held_bases import HeldBasesGibbs
+from bgsnmf.bayes.kernels.shaped_gibbs import ShapedGibbs
+from bgsnmf.bayes.kernels.table_kernel import Tuning
+from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS
+from bgsnmf.bayes.model.likelihoods.published import PublishedGaussian
+from bgsnmf.bayes.model.likelihoods.shaped import Shape
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.settings import ModelSettings
 from bgsnmf.song.posterior import HELD
 from bgsnmf.spectral.bands import triangles
 
 # α falls on both sides of 1. The rest is narrow enough for moments to exist.
 PRIORS = bgsnmf.Priors((0.5, 1), (0.5, 1), (12, 12), (8, 1), (12, 2), (8, 5), (5, 10))
 GIBBS_KINDS = ("published-lsm", "published-laplace", "shaped-all", "shaped-common", "shaped-weights")
-# A likelihood, what has a noise level, and whether cells are missing.
+# δ's cut-off is in reach, and so is the least share.
+TABLE_PRIORS = replace(PRIORS, lowest_level=3.0, feature_shape=(6, 1), prevalence=(2, 2), least_share=0.1)
+# A likelihood, what has a noise level, whether cells are missing, and where a component may be absent.
 TABLES = {
-    "normal": (Normal, "feature", False),
-    "normal-gappy": (Normal, "group", True),
-    "poisson": (Poisson, "shared", True),
-    "negative-binomial": (NegativeBinomial, "shared", True),
+    "gaussian": ("gaussian", "feature", False, "table"),
+    "student": ("student", "group", True, "table"),
+    "poisson": ("poisson", "shared", True, "table"),
+    "negative-binomial": ("negative-binomial", "shared", True, "table"),
+    "presence": ("poisson", "shared", True, "sample"),
 }
 KINDS = (*GIBBS_KINDS, "published-gappy", *TABLES)
 
 
 def tiny_table(kind):
-    """Three segments in two groups. The first common basis is held, and δ's cut-off is in reach."""
-    (likelihood, noise, gappy), rng = TABLES[kind], np.random.default_rng(0)
+    """Three segments in two groups. The first common basis is held."""
+    (likelihood, noise, gappy, presence), rng = TABLES[kind], np.random.default_rng(0)
     valid = np.arange(9).reshape(3, 3) != 8
-    present = valid[..., None] & (rng.random((3, 3, 4)) > 0.2 if gappy else True)
-    problem = Problem(
+    seen = valid[..., None] & (rng.random((3, 3, 4)) > 0.2 if gappy else True)
+    stated = jnp.asarray(rng.uniform(0.5, 2, (3, 3, 4)), float) if likelihood == "student" else None
+    return Problem(
         jnp.asarray(rng.poisson(2, (3, 3, 4)), float),
         jnp.asarray(valid, float),
-        ModelSettings(2, 2, "lsm", PRIORS, lowest_level=3.0),
-        likelihood=likelihood(present, jnp.asarray(rng.uniform(0.5, 2, (3, 3)), float), noise),
+        ModelSettings(2, 2, "lsm" if presence == "table" else "laplace", TABLE_PRIORS, presence=presence),
+        likelihood=LIKELIHOODS[likelihood](seen, jnp.asarray(rng.uniform(0.5, 2, (3, 3)), float), noise, stated),
         group=np.array([[1, 0], [0, 1], [0, 1]], bool),
         held={"common": jnp.asarray(rng.uniform(0.5, 1.5, (1, 1, 4)), float)},
     )
-    usual = {site: jnp.ones(shape) for site, shape in problem.site_shapes().items()}
-    return replace(problem, likelihood=replace(problem.likelihood, tuning=Tuning(usual, 0.3, 5.0)))
 
 
 def tiny(kind):
@@ -64,7 +62,7 @@ def tiny(kind):
     problem = Problem(positive(L, M, F), jnp.ones((L, M)).at[1, 4:].set(0), settings)
     if kind == "published-gappy":
         return replace(
-            problem, likelihood=GappyGaussian(problem.valid[..., None] * (positive(L, M, F) > 0.8))
+            problem, likelihood=PublishedGaussian(problem.valid[..., None] * (positive(L, M, F) > 0.8))
         )
     if "published" in kind:
         return problem
@@ -89,19 +87,27 @@ def tiny(kind):
     problem = replace(problem, settings=replace(settings, note=2)).shaped(shape)
     shapes = problem.site_shapes()
     held = {space: positive(*shapes[f"{space}_bases"]) for space in HELD[kind.removeprefix("shaped-")]}
-    return with_data(replace(problem, held=held), problem.data)
+    return replace(problem, held=held)
 
 
-def with_data(problem, data):
-    """Where bases are held, the sweep works on forms that are made beforehand."""
-    problem = replace(problem, data=data)
+def kernel_of(problem):
+    """Where bases are held, the kernel works on forms that are made beforehand."""
     if problem.shape is None or not problem.held:
-        return problem
+        return kernel_for(problem)
     centre = problem.with_held({site: jnp.ones(shape) for site, shape in problem.site_shapes().items()})
-    shaped = problem.shaped(problem.shape).likelihood
     if len(problem.held) < 3:
-        return replace(problem, likelihood=shaped.holding(problem, centre))
-    return replace(problem, likelihood=WeightSpace.around(shaped, problem, centre, jnp.arange(4.0)))
+        return ShapedGibbs.holding(problem, centre)
+    return HeldBasesGibbs.around(problem, centre, jnp.arange(4.0))
+
+
+def tuning_of(problem):
+    """A fixed one, which only the tables' kernels read."""
+    usual = {site: jnp.ones(shape) for site, shape in problem.site_shapes().items()}
+    return Tuning(usual, 0.3, 5.0, jnp.full(problem.data.shape, 2.0))
+
+
+def sweep(key, problem, state):
+    return kernel_of(problem).sweep(key, problem, state, tuning_of(problem))
 
 
 def latent(problem, state):
@@ -134,7 +140,7 @@ def prior_draws(key, problem, count):
     def attempt(key):
         draw_key, keep_key = jax.random.split(key)
         trace = handlers.trace(handlers.seed(bgsnmf.model, draw_key)).get_trace(problem)
-        state = {site: trace[site]["value"] for site in problem.site_shapes() if site in trace}
+        state = {site: 1.0 * trace[site]["value"] for site in problem.site_shapes() if site in trace}
         for space, held in problem.held.items():
             free = [] if space in whole else [state[f"{space}_bases"]]
             state[f"{space}_bases"] = jnp.concatenate([held, *free])
@@ -154,4 +160,4 @@ def prior_draws(key, problem, count):
 
 
 def with_simulated_data(key, problem, state):
-    return with_data(problem, problem.likelihood.simulate(key, problem, state))
+    return replace(problem, data=problem.likelihood.simulate(key, problem, state))

@@ -9,7 +9,7 @@ import remix
 from descent import Stage
 from remix import BANDS, SEGMENTS, STFT
 
-from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.song import mask
 from bgsnmf.song.grid import SETTINGS, Grid
 from bgsnmf.song.observation import Observation, observe

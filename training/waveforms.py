@@ -14,7 +14,7 @@ from bgsnmf.song.repeats import averaged_hits, like_hits
 from bgsnmf.song.resolutions import resplit
 from bgsnmf.support.arrays import pad_to
 from bgsnmf.tasks.separate.job import EFFORTS
-from bgsnmf.tasks.separate.shaped import Shaped
+from bgsnmf.tasks.separate.song_method import SongMethod
 
 CASES = 40  # of each fold
 FIRST = 10_000  # their numbers are not those of the masks' cases
@@ -22,7 +22,7 @@ FIRST = 10_000  # their numbers are not those of the masks' cases
 
 def cases(data, folds, values):
     """A function that draws a case: a whole block in mono, without repeats, as those would help."""
-    method = Shaped(remix.RATE, EFFORTS["fast"], "weights", values=values)
+    method = SongMethod(remix.RATE, EFFORTS["fast"], "weights", values=values)
     length = method.block_samples * hits.RATE // remix.RATE + 2
 
     @cache

@@ -1,1 +1,1 @@
-"""BGS-NMF: the NumPyro model, its Gibbs sweep, and ArviZ output. Arrays only, no files."""
+"""BGS-NMF: its model, kernels, driver and diagnostics. It knows arrays, and no files or labels."""

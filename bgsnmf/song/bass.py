@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.segments import State
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.segments import State
 from bgsnmf.song.bass_line import line_cues
 from bgsnmf.song.grid import Grid, running_mean, soft_log_ratio
 from bgsnmf.song.parameters import Parameters, under

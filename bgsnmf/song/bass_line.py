@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.bayes.segments import State
+from bgsnmf.bayes.model.segments import State
 from bgsnmf.song.grid import running_mean, soft_log_ratio
 from bgsnmf.song.parameters import Parameters
 from bgsnmf.spectral.bands import triangles

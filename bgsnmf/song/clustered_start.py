@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.segments import State
-from bgsnmf.bayes.start import WEIGHTS, descend
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.segments import WEIGHTS, State
+from bgsnmf.bayes.running.start import descend
 from bgsnmf.solvers.clustering import gaussian_mixture, kmeans
 from bgsnmf.support.compiling import tuned_jit
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from bgsnmf.bayes.segments import State
+from bgsnmf.bayes.model.segments import State
 from bgsnmf.song.grid import SEGMENT_FRAMES, Grid
 from bgsnmf.song.parameters import Parameters
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.bayes.settings import ModelSettings, Priors
+from bgsnmf.bayes.model.settings import ModelSettings, Priors
 from bgsnmf.song.parameters import Parameters
 from bgsnmf.spectral.bands import Bands, triangles
 from bgsnmf.spectral.stft import STFT

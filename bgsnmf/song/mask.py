@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.segments import State
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.segments import State
 from bgsnmf.song.grid import Grid, frame_mean, soft_log_ratio
 from bgsnmf.song.parameters import Parameters, under
 from bgsnmf.support.arrays import matmul, shift

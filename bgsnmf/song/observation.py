@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bgsnmf.bayes.problem import Problem
+from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.song.grid import SEGMENT_FRAMES, SETTINGS
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.support.arrays import AnyArray, pad_to, unit_mean

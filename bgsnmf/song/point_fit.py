@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.bayes import start
-from bgsnmf.bayes.likelihoods.shaped import Shape, Shaped
-from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.segments import State, is_shared
+from bgsnmf.bayes.model.likelihoods.shaped import Shape, ShapedGaussian
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.segments import State, is_shared
+from bgsnmf.bayes.running import start
 from bgsnmf.song.grid import Grid, frame_mean
 from bgsnmf.song.observation import Observation
 from bgsnmf.song.parameters import Parameters
@@ -70,7 +70,7 @@ def _first_factors(p: Parameters, key: Array, problem: Problem, shape: Shape) ->
     }
     levels = matmul(notes[:, 0], matmul(shape.knots["note"].T, problem.data).mT) * jnp.exp(p["start.notes"])
     exact = {"common_bases": shape.basis_scale["common"], "note_bases": notes, "note_weights": levels + 1e-6}
-    return start.jittered(key, replace(problem, likelihood=Shaped(shape, None)), centres) | exact
+    return start.jittered(key, replace(problem, likelihood=ShapedGaussian(shape, None)), centres) | exact
 
 
 def _charge(shape: Shape, valid: Array) -> Callable[[State, State], Array]:

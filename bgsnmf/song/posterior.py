@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from bgsnmf.bayes import variates
-from bgsnmf.bayes.likelihoods.shaped import Shaped
-from bgsnmf.bayes.likelihoods.weight_space import WeightSpace
-from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.segments import State
-from bgsnmf.bayes.start import with_hyperparameters
+from bgsnmf.bayes.kernels import variates
+from bgsnmf.bayes.kernels.base import Kernel
+from bgsnmf.bayes.kernels.held_bases import HeldBasesGibbs
+from bgsnmf.bayes.kernels.shaped_gibbs import ShapedGibbs
+from bgsnmf.bayes.model.likelihoods.shaped import ShapedGaussian
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.segments import State
+from bgsnmf.bayes.running.start import with_hyperparameters
 from bgsnmf.song.point_fit import PointFit
 from bgsnmf.support.compiling import tuned_jit
 
@@ -24,19 +26,21 @@ SCATTER = 1.0  # of the logarithm of every sampled entry, at a chain's start
 
 
 @partial(tuned_jit, static_argnames="sample")
-def sampled_problem(problem: Problem, fit: PointFit, features: Array, sample: str) -> tuple[Problem, State]:
-    """Gaussian noise whose variance is proportional to the fitted level, and the fit as a state of it.
+def sampled_problem(
+    problem: Problem, fit: PointFit, features: Array, sample: str
+) -> tuple[Problem, Kernel, State]:
+    """Gaussian noise whose variance is proportional to the fitted level, its kernel, and the fit as a state.
 
     At the fit, this likelihood has the gradient of the KL divergence, so the posterior lies around
     it, and every conditional is still a cut normal.
     """
     shape = replace(fit.shape, precision=fit.shape.precision / (sum(fit.parts.values()) + VARIANCE_FLOOR))
-    shaped = Shaped(shape, shape.grams(problem.valid))
-    state = with_hyperparameters(replace(problem, likelihood=shaped), fit.factors)
+    problem = replace(problem, likelihood=ShapedGaussian(shape, shape.grams(problem.valid)))
+    state = with_hyperparameters(problem, fit.factors)
     problem = replace(problem, held={space: state[f"{space}_bases"] for space in HELD[sample]})
     if sample == "weights":
-        return replace(problem, likelihood=WeightSpace.around(shaped, problem, state, features)), state
-    return replace(problem, likelihood=shaped.holding(problem, state)), state
+        return problem, HeldBasesGibbs.around(problem, state, features), state
+    return problem, ShapedGibbs.holding(problem, state), state
 
 
 @tuned_jit

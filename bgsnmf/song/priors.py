@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.bayes.likelihoods.shaped import Shape
-from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.segments import State
+from bgsnmf.bayes.model.likelihoods.shaped import Shape
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.segments import State
 from bgsnmf.song.grid import KNOTS, LEAD, PARTIALS, Grid, frame_mean, running_mean
 from bgsnmf.song.parameters import Parameters, under
 from bgsnmf.support.arrays import matmul

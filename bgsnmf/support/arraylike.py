@@ -75,8 +75,57 @@ def _by_label(name: str, frames: list[Any]) -> list[Any]:
     return aligned
 
 
+def _is_other_frame(value: Any) -> bool:
+    """A data frame of polars, pyarrow or another library that narwhals knows."""
+    if isinstance(value, np.ndarray | list | tuple | Mapping) or is_frame(value) or is_sparse(value):
+        return False
+    from narwhals.dependencies import is_into_dataframe
+
+    return is_into_dataframe(value)
+
+
+def labelled(name: str, value: Any) -> tuple[Any, list | None, list | None]:
+    """A table's cells, and the labels of its rows and of its columns where it has them. It stays sparse."""
+    if hasattr(value, "obs_names") and hasattr(value, "var_names"):  # an AnnData
+        if value.X is None:
+            raise InputError(f"{name} is an AnnData without X; pass one of its layers")
+        cells = value.X.to_memory() if hasattr(value.X, "to_memory") else value.X
+        return cells, value.obs_names.tolist(), value.var_names.tolist()
+    if hasattr(value, "coords") and getattr(value, "ndim", 0) == 2 and hasattr(value, "indexes"):  # an xarray
+        rows, columns = (
+            value.indexes[each].tolist() if each in value.indexes else None for each in value.dims
+        )
+        return value.to_numpy(), rows, columns
+    if _is_other_frame(value):
+        return _from_other_frame(name, value)
+    if not is_frame(value):
+        return value, None, None
+    sparse = len(value.columns) and all(getattr(kind, "fill_value", None) == 0 for kind in value.dtypes)
+    return (
+        value.sparse.to_coo() if sparse else frame_values(name, value),
+        value.index.tolist(),
+        value.columns.tolist(),
+    )
+
+
+def _from_other_frame(name: str, value: Any) -> tuple[np.ndarray, list | None, list]:
+    """Such a frame has no index. So if just one column holds text, and none of it repeats, it names the rows."""
+    import narwhals
+    import pandas
+
+    frame = narwhals.from_native(value, eager_only=True)
+    columns = pandas.DataFrame({label: frame[label].to_numpy() for label in frame.columns})
+    text = [label for label, kind in frame.schema.items() if kind == narwhals.String]
+    if len(text) == 1 and columns[text[0]].is_unique and columns[text[0]].notna().all():
+        columns = columns.set_index(text[0])
+        return frame_values(name, columns), columns.index.tolist(), columns.columns.tolist()
+    return frame_values(name, columns), None, list(frame.columns)
+
+
 def plain(name: str, value: Any) -> np.ndarray:
     """An array, which is masked if the value was or held one. A dict holds columns, or whole tables."""
+    if not is_frame(value):
+        value = labelled(name, value)[0]
     if is_sparse(value):
         if math.prod(value.shape) > MAX_DENSE_CELLS:
             raise InputError(

@@ -4,12 +4,17 @@ import os
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import nullcontext
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from functools import partial
+from threading import Event
 from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+WAIT_SECONDS = 0.1
+_CANCELLED = ContextVar[tuple[Event, ...]]("cancelled", default=())  # of the pools that this thread works for
 
 
 def cores() -> int:
@@ -17,49 +22,55 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _as_here(function: Callable[..., R]) -> Callable[..., R]:
-    """For another thread: JAX's 64-bit mode is each thread's own."""
-    jax = sys.modules.get("jax")
-    wide = jax and jax.config.jax_enable_x64
+def stop_if_cancelled() -> None:
+    """Long work on a thread calls this between its steps. It raises once nobody waits for the result."""
+    if any(event.is_set() for event in _CANCELLED.get()):
+        raise CancelledError
 
-    def call(*arguments: object) -> R:
-        with jax.enable_x64(wide) if jax else nullcontext():
+
+def _result(future: "Future[R]") -> R:
+    """A wait without a time limit does not see Ctrl-C once a library, such as polars, has its own handler."""
+    while not wait([future], WAIT_SECONDS).done:
+        pass
+    return future.result()
+
+
+@contextmanager
+def _threads(workers: int) -> Iterator[Callable[..., Future]]:
+    """Yield a function that submits a call. After an error or Ctrl-C, the calls still running are told to stop."""
+    jax, cancelled = sys.modules.get("jax"), Event()
+    wide, events = jax and jax.config.jax_enable_x64, (*_CANCELLED.get(), cancelled)
+
+    def call(function: Callable[..., R], *arguments: object) -> R:
+        _CANCELLED.set(events)
+        with jax.enable_x64(wide) if jax else nullcontext():  # JAX's 64-bit mode is each thread's own
             return function(*arguments)
 
-    return call
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield partial(pool.submit, call)
+    finally:
+        cancelled.set()
+        pool.shutdown(cancel_futures=True)
 
 
-def thread_map(
-    function: Callable[[T], R],
-    items: Iterable[T],
-    workers: int | None = None,
-    on_failure: Callable[[], None] = lambda: None,
-) -> list[R]:
-    """Map in order, on threads: XLA keeps a loop of small steps on one core, and JAX releases the GIL.
-
-    After an error or Ctrl-C, `on_failure` can tell the calls still running to give up.
-    """
+def thread_map(function: Callable[[T], R], items: Iterable[T], workers: int | None = None) -> list[R]:
+    """Map in order, on threads: XLA keeps a loop of small steps on one core, and JAX releases the GIL."""
     items = list(items)
     workers = min(len(items), workers or cores())
     if workers <= 1:
         return [function(item) for item in items]
-    pool = ThreadPoolExecutor(workers)
-    try:
-        return list(pool.map(_as_here(function), items))
-    except BaseException:
-        on_failure()
-        raise
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with _threads(workers) as submit:
+        return [_result(future) for future in [submit(function, item) for item in items]]
 
 
 def overlapped(calls: Iterable[Callable[[], R]], ahead: int = 2) -> Iterator[R]:
     """Yield the result of each call in order. Up to `ahead` run on threads while the next is being made."""
     running = deque[Future[R]]()
-    with ThreadPoolExecutor(ahead) as pool:
+    with _threads(ahead) as submit:
         for call in calls:
-            running.append(pool.submit(_as_here(call)))
+            running.append(submit(call))
             while running and (len(running) > ahead or running[0].done()):
-                yield running.popleft().result()
+                yield _result(running.popleft())
         while running:
-            yield running.popleft().result()
+            yield _result(running.popleft())

@@ -18,7 +18,6 @@ import platformdirs
 from bgsnmf.support.errors import InputError
 
 T = TypeVar("T")
-MAX_ARCHIVE_BYTES = 2 * 2**30  # unpacked
 DAMAGE = (
     OSError,
     EOFError,
@@ -74,6 +73,7 @@ class Archive:
     version: int
     noun: str
     remedy: str  # for a damaged file
+    most_bytes: int = 2 * 2**30  # unpacked
 
     def header(self, fields: dict[str, Any]) -> bytes:
         return json.dumps({"format": self.name, "format_version": self.version, **fields}).encode()
@@ -95,7 +95,7 @@ class Archive:
         """`build` gets the header and the arrays."""
         try:
             with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                if sum(entry.file_size for entry in archive.zip.infolist()) > MAX_ARCHIVE_BYTES:
+                if sum(entry.file_size for entry in archive.zip.infolist()) > self.most_bytes:
                     raise ValueError("too large")
                 header = json.loads(archive["header"].tobytes())
                 if header["format"] != self.name:

@@ -2,51 +2,85 @@
 
 import numbers
 import os
+import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from bgsnmf.bayes.model.settings import Priors
+from bgsnmf.bayes.reading.components import Components
 from bgsnmf.support import checks
 from bgsnmf.support.arraylike import is_frame
 from bgsnmf.support.compiling import entry
 from bgsnmf.support.errors import InputError
-from bgsnmf.tables import container, plots, predictive, saving
-from bgsnmf.tables.fitted import Fitted, shortest_interval
+from bgsnmf.tables import answers, container, matching, plots, predictive, saving
+from bgsnmf.tables.fitted import FactoredTable, shortest_interval
+from bgsnmf.tables.labels import is_default
 from bgsnmf.tables.progress import progress_bar
-from bgsnmf.tables.settings import Settings
-from bgsnmf.tables.table import Table, read_groups, read_table
+from bgsnmf.tables.settings import Plan, Settings
+from bgsnmf.tables.table import Table, as_catalogue, as_table, read_groups, with_uncertainty
 
 
 class BayesianNMF(TransformerMixin, BaseEstimator):
     """Factor a non-negative table (samples, features), with a posterior for every answer.
 
-    X is an array, a masked array, a sparse matrix or a DataFrame. NaN is missing.
+    X is an array, a masked array, a sparse matrix, a data frame of any library, an xarray or an AnnData.
+    NaN is missing. Wherever two tables both have labels, they are matched by them.
 
-    Args:
-        n_components: Common components to learn, at most; spare ones switch off. They come beside the
-            `known` ones, so 0 samples only the weights of those.
-        n_individual: Components that each group may have to itself, at most.
-        likelihood: "gaussian", "poisson", "negative-binomial", or "auto" to go by the data.
-        noise: What has a noise level of its own: "shared" (one level), "feature" or "group".
-        known: (components, features) held fixed. A DataFrame's index names them.
-        chains: Chains, which start apart.
-        draws: Sweeps of each chain. "auto" samples until the chains converge, or up to a cap.
-        warmup: Sweeps of each of four pilots. Each chain then discards half as many.
-        random_state: The same number gives the same result.
-        progress: Whether to show a bar. By default there is one in a terminal or a notebook.
+    Parameters
+    ----------
+    n_components : int
+        Common components to learn, at most; spare ones switch off. They come beside the `known` ones, so 0
+        fits only the weights of those.
+    n_individual : int
+        Components that each group may have to itself, at most.
+    likelihood : {"auto", "gaussian", "student", "poisson", "negative-binomial"}
+        "student" is Gaussian noise with outliers. "auto" goes by the data.
+    noise : {"shared", "feature", "group"}
+        What has a noise level of its own.
+    known : table of shape (components, features), optional
+        Components that are held fixed. A DataFrame's index names them.
+    presence : {"auto", "table", "sample"}
+        With "sample", a component may be absent from any one sample. With "table", it is on or off for all.
+        "auto" is "sample" for counts with known components.
+    method : {"auto", "sampling", "variational"}
+        "auto" samples where that takes minutes. The verdict says which it chose.
+    priors : Priors, optional
+        The top of the hierarchy, in place of `Priors.for_tables()`.
+    chains : int
+        Independent chains, or starts of the variational method.
+    draws : int or "auto"
+        Sweeps of each chain after the warm-up. "auto" samples until the chains converge, or up to a cap.
+    warmup : int
+        Sweeps that each chain discards.
+    random_state : int, Generator, RandomState or None
+        The same number gives the same result.
+    progress : bool, optional
+        Whether to show a bar. By default there is one in a terminal or a notebook.
 
-    Attributes:
-        n_components_: The common components that stayed on.
-        n_components_probabilities_: The posterior probability of each number of them.
-        components_: (n_components_, features): posterior means that sum to one, the largest share first.
-        individual_components_: For each group's label, (components, features).
-        likelihood_: The one that was used.
-        diagnostics_: The verdict, with R-hat and ESS.
-        posterior_: The aligned draws, for ArviZ.
+    Attributes
+    ----------
+    n_components_ : int
+        The common components that stayed on.
+    n_components_probabilities_ : dict
+        The posterior probability of each number of them.
+    components_ : ndarray of shape (n_components_, features)
+        Posterior means that sum to one, the largest share first.
+    stability_ : ndarray of shape (n_components_,)
+        The share of the independent starts that found each component.
+    individual_components_ : dict
+        For each group's label, its own components as (components, features).
+    likelihood_, method_ : str
+        Those that were used.
+    diagnostics_ : Diagnostics
+        The verdict, with R-hat and ESS. Print it.
 
+    Examples
+    --------
     >>> nmf = BayesianNMF(n_components=6).fit(counts)
     >>> low, high = nmf.components_interval(0.9)
     """
@@ -59,6 +93,9 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         likelihood: str = "auto",
         noise: str = "shared",
         known: Any = None,
+        presence: str = "auto",
+        method: str = "auto",
+        priors: Priors | None = None,
         chains: int = 4,
         draws: int | str = "auto",
         warmup: int = 400,
@@ -66,8 +103,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         progress: bool | None = None,
     ) -> None:
         self.n_components, self.n_individual, self.known = n_components, n_individual, known
-        self.likelihood, self.noise = likelihood, noise
-        self.chains, self.draws, self.warmup = chains, draws, warmup
+        self.likelihood, self.noise, self.presence, self.priors = likelihood, noise, presence, priors
+        self.method, self.chains, self.draws, self.warmup = method, chains, draws, warmup
         self.random_state, self.progress = random_state, progress
 
     def __sklearn_tags__(self) -> Any:
@@ -83,111 +120,173 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             return int(check_random_state(state).randint(2**31))
         return checks.count("random_state", state, 0, 2**32 - 1)
 
-    def _prepare(self, X: Any, groups: Any) -> tuple[Settings, Table, np.ndarray, list | None]:
-        given = {
-            name: value
-            for name, value in self.get_params(deep=False).items()
-            if name not in ("random_state", "progress")
-        }
-        settings, table = Settings(**given, seed=self._seed()), read_table("X", X)
-        group, labels = (
-            (np.zeros(len(table.values), int), None) if groups is None else read_groups(groups, table)
+    def _plan(self, X: Any, groups: Any, uncertainty: Any = None) -> Plan:
+        given = self.get_params(deep=False)
+        del given["random_state"], given["progress"]
+        settings, table = (
+            Settings(**given, seed=self._seed()),
+            with_uncertainty(as_table("X", X), uncertainty),
         )
-        return settings, table, group, labels
+        if groups is None:
+            return settings.plan(table, np.zeros(table.shape[0], int), None)
+        return settings.plan(table, *read_groups(groups, table))
 
     @entry
-    def fit(self, X: Any, y: Any = None, groups: Any = None) -> "BayesianNMF":
-        """`groups` has a label for each sample. `y` is ignored."""
-        settings, table, group, labels = self._prepare(X, groups)
+    def fit(self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None) -> "BayesianNMF":
+        """Fit the table. A fit that has not converged raises scikit-learn's `ConvergenceWarning`.
+
+        Parameters
+        ----------
+        X : table of shape (samples, features)
+        y : ignored
+        groups : labels of shape (samples,), optional
+        uncertainty : table of the shape of X, optional
+            The standard deviation of each cell, for a Gaussian or Student likelihood.
+        """
+        plan = self._plan(X, groups, uncertainty)
         with progress_bar(self.progress) as progress:
-            return self._adopt(settings.fit(table, group, labels, progress))
+            self._adopt(answers.factored(plan, progress))
+        if not self.diagnostics_.converged:
+            warnings.warn(self.diagnostics_.verdict, ConvergenceWarning, stacklevel=3)
+        return self
 
-    def _adopt(self, fitted: Fitted) -> "BayesianNMF":
-        def means(found: Any) -> np.ndarray:
-            rows = found.profiles.mean(axis=(0, 1), dtype=float)[found.kept]
-            return rows / rows.sum(axis=1, keepdims=True)
-
+    def _adopt(self, fitted: FactoredTable) -> "BayesianNMF":
         self._fitted, self._container = fitted, None
         common, features = fitted.posterior.common, fitted.table.features
-        self.components_, self.n_components_ = means(common), len(common.kept)
+        self.components_, self.n_components_ = fitted.mean_profiles(common), len(common.kept)
         values, counts = np.unique(common.on.sum(axis=2), return_counts=True)
         self.n_components_probabilities_ = dict(
             zip(values.tolist(), (counts / counts.sum()).tolist(), strict=True)
         )
-        self.individual_components_ = dict(
-            zip(fitted.groups or [], map(means, fitted.posterior.individual), strict=False)
+        own = map(fitted.mean_profiles, fitted.posterior.individual)
+        self.individual_components_ = dict(zip(fitted.groups or [], own, strict=False))
+        self.likelihood_, self.method_, self.diagnostics_ = (
+            fitted.likelihood,
+            fitted.method,
+            fitted.diagnostics,
         )
-        self.likelihood_, self.diagnostics_ = fitted.likelihood, fitted.diagnostics
-        self.n_features_in_ = fitted.table.values.shape[1]
+        self.stability_, self.n_features_in_ = common.stability, fitted.table.shape[1]
         self.__dict__.pop("feature_names_in_", None)
         if features and all(isinstance(name, str) for name in features):
             self.feature_names_in_ = np.array(features, object)
         return self
 
     @property
-    def _fit(self) -> Fitted:
+    def _fit(self) -> FactoredTable:
         check_is_fitted(self)
         return self._fitted
 
     @property
     def posterior_(self) -> Any:
-        """It is built on first use."""
+        """The aligned draws as ArviZ data, built on first use.
+
+        The weights have a dimension called `sample`, which is also ArviZ's name for the joined chains and
+        draws. So call ``arviz.extract(nmf.posterior_, combined=False)``, or join them under another name
+        with ``nmf.posterior_.posterior["weights"].stack(pooled=("chain", "draw"))``.
+        """
         fitted = self._fit
         if self._container is None:
             self._container = container.to_arviz(fitted)
         return self._container
 
-    def _read(self, X: Any, groups: Any) -> tuple[Table, np.ndarray | None]:
+    def _read(self, X: Any, groups: Any, uncertainty: Any) -> tuple[Table, np.ndarray | None]:
         fitted = self._fit
-        table = read_table("X", X).with_features(
-            "X", fitted.table.features, self.n_features_in_, "BayesianNMF"
-        )
+        table = with_uncertainty(as_table("X", X), uncertainty)
+        table = table.with_features("X", fitted.table.features, self.n_features_in_, "BayesianNMF")
         if groups is not None and fitted.groups is None:
             raise InputError("groups were given, but the fit had none")
-        return table, None if groups is None else read_groups(groups, table, fitted.groups)[0]
-
-    def transform(self, X: Any, groups: Any = None) -> np.ndarray:
-        """The weights of each sample on `components_`, in the data's units.
-
-        A sample's individual components are fitted too: its group's, or every group's if none is given.
-        """
-        table, group = self._read(X, groups)
-        return self._fit.solved(table.values, group)[0]
-
-    def fit_transform(self, X: Any, y: Any = None, groups: Any = None) -> np.ndarray:
-        return self.fit(X, groups=groups).transform(X, groups)
-
-    def inverse_transform(self, X: Any) -> np.ndarray:
-        """The common part of the samples that have these weights."""
-        check_is_fitted(self)
-        return (
-            read_table("X", X).with_features("X", None, self.n_components_, "inverse_transform").values
-            @ self.components_
-        )
-
-    def impute(self, X: Any, groups: Any = None) -> Any:
-        """X with each missing cell at its posterior mean. A DataFrame stays one."""
-        table, group = self._read(X, groups)
-        missing = np.isnan(table.values)
-        filled = (
-            np.where(missing, self._fit.expected(table.values, group), table.values)
-            if missing.any()
-            else table.values
-        )
-        if not is_frame(X):
-            return filled
-        if table.features != X.columns.tolist():
-            return type(X)(filled, X.index, table.features)[X.columns]
-        return type(X)(filled, X.index, X.columns)
+        return answers.checked(fitted, table), None if groups is None else read_groups(
+            groups, table, fitted.groups
+        )[0]
 
     @entry
-    def score(self, X: Any, y: Any = None, groups: Any = None) -> float:
+    def _transformed(self, X: Any, groups: Any, uncertainty: Any) -> np.ndarray:
+        return answers.transformed(self._fit, *self._read(X, groups, uncertainty))
+
+    def transform(self, X: Any, groups: Any = None, uncertainty: Any = None) -> np.ndarray:
+        """The weights of each sample on `components_`, in the data's units.
+
+        A sample's individual components are fitted too: its group's, or every group's if none is given. So
+        are all known components. If a sample holds one that is not in `components_`, there is a warning, and
+        `weights_table` shows it.
+
+        Returns
+        -------
+        ndarray of shape (samples, n_components_)
+        """
+        return self._transformed(X, groups, uncertainty)
+
+    def fit_transform(self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None) -> np.ndarray:
+        """`fit`, and then `transform`."""
+        return self.fit(X, groups=groups, uncertainty=uncertainty).transform(X, groups, uncertainty)
+
+    @entry
+    def weights_table(
+        self, X: Any = None, groups: Any = None, level: float = 0.9, uncertainty: Any = None
+    ) -> Any:
+        """Which common components are in each sample, and how much. Every known component is included.
+
+        Parameters
+        ----------
+        X : table, optional
+            New samples. By default, those of the fit.
+        level : float
+            The probability of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `sample` and `component`. `presence` is the posterior probability that the
+            component is in the sample. `weight` is in the data's units: zero where the presence is under ½,
+            and else its mean given that just those components are present. `low` and `high` are quantiles of
+            the whole posterior, absence included.
+        """
+        fitted = self._fit
+        table, group = (fitted.table, fitted.group) if X is None else self._read(X, groups, uncertainty)
+        return answers.weights_table(fitted, table, group, checks.level(level))
+
+    def match(self, catalogue: Any) -> Any:
+        """Name the components by a catalogue of shape (entries, features).
+
+        Returns
+        -------
+        DataFrame
+            A row for each common component, and then for each individual one: the `nearest` entry with its
+            `cosine`, and the best `mixture` of a few entries with its `mixture_cosine`.
+        """
+        fitted, components = self._fit, np.vstack([self.components_, *self.individual_components_.values()])
+        names = fitted.names + fitted.individual_names
+        return matching.matches(components, names, as_catalogue("catalogue", catalogue, fitted.table))
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The common part of the samples that have these weights. Columns that name components are matched."""
+        names, weights = self._fit.names, as_table("X", X).dense()
+        by_name = not is_default(weights.features) and set(names) & set(weights.features or ())
+        weights = weights.with_features(
+            "X", names if by_name else None, self.n_components_, "inverse_transform"
+        )
+        return weights.values @ self.components_
+
+    @entry
+    def impute(self, X: Any, groups: Any = None, uncertainty: Any = None) -> Any:
+        """X with each missing cell at its posterior mean, in X's own order. A DataFrame stays one."""
+        filled, given = answers.imputed(self._fit, *self._read(X, groups, uncertainty)), as_table("X", X)
+        if given.features and self._fit.table.features:
+            restored = Table(filled, features=self._fit.table.features).with_features(
+                "X", given.features, self.n_features_in_, "X"
+            )
+            filled = restored.values
+        return (
+            type(X)(filled, X.index, X.columns) if is_frame(X) and isinstance(filled, np.ndarray) else filled
+        )
+
+    @entry
+    def score(self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None) -> float:
         """The mean log density of a cell, with its sample's weights fitted to other cells.
 
         Every fifth feature is left out in turn, so components that only fit noise lower the score.
         """
-        table, group = self._read(X, groups)
-        return self._fit.held_out_density(table.values, group)
+        return predictive.held_out_density(self._fit, *self._read(X, groups, uncertainty))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of `components_`. A known component keeps its own."""
@@ -200,7 +299,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             raise InputError("input_features is not equal to feature_names_in_")
         return np.array(fitted.names, object)
 
-    def _components(self, group: Any) -> Any:
+    def _components(self, group: Any) -> Components:
         fitted = self._fit
         if group is None:
             return fitted.posterior.common
@@ -210,17 +309,15 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
 
     def components_interval(self, level: float = 0.9, group: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """(low, high): the shortest intervals of `components_`, or of a group's individual ones."""
-        found = self._components(group)
-        return shortest_interval(found.profiles[:, :, found.kept].astype(float), checks.level(level))
+        return shortest_interval(
+            self._fit.profiles(self._components(group)).astype(float), checks.level(level)
+        )
 
     @entry
     def sample_prior_predictive(self, X: Any, groups: Any = None, draws: int = 20) -> np.ndarray:
         """(draws, samples, features) from the prior, given the size of X's samples. It needs no fit."""
-        settings, table, group, labels = self._prepare(X, groups)
-        layout = settings.prepared(table, group, labels is not None)[0]
-        return predictive.from_prior(
-            layout, table.values.shape[1], draws, np.random.default_rng(settings.seed)
-        )
+        plan = self._plan(X, groups)
+        return predictive.from_prior(plan, draws, np.random.default_rng(plan.settings.seed))
 
     def sample_posterior_predictive(self, draws: int = 100) -> np.ndarray:
         """(draws, samples, features): new values for every cell of the fitted table, missing ones too."""
@@ -232,16 +329,16 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         if not len(found.kept):
             raise InputError(f"the group {group!r} kept no component of its own")
         names = self._fit.names if group is None else [f"{group} {k}" for k in range(len(found.kept))]
-        return plots.components(found, names, self._fit.table.features, checks.level(level))
+        return plots.components(self._fit, found, names, checks.level(level))
 
     def plot_weights(self, ax: Any = None) -> Any:
-        """Each component's share of each sample, group by group. Return the axes."""
+        """Each component's share of each sample, group by group. Doubtful ones are hatched. Return the axes."""
         return plots.weights(self._fit, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its table and draws, as a NumPy archive without pickle."""
         state = self.random_state if isinstance(self.random_state, numbers.Integral) else None
-        known = None if self.known is None else read_table("known", self.known)
+        known = None if self.known is None else as_table("known", self.known).dense()
         saving.save(
             path, self.get_params(deep=False) | {"known": None, "random_state": state}, known, self._fit
         )

@@ -1,37 +1,71 @@
-"""All that a fit of a table keeps, and what follows from its draws."""
+"""All that a fit of a table keeps, and what follows at once from its draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from bgsnmf.bayes.components import Posterior
-from bgsnmf.bayes.diagnostics import Diagnostics
-from bgsnmf.bayes.likelihoods.cellwise import MEAN_FLOOR, Cellwise
-from bgsnmf.tables.layout import LIKELIHOODS, feature_means, sample_sizes
+from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS
+from bgsnmf.bayes.model.likelihoods.cellwise import MEAN_FLOOR, Cellwise
+from bgsnmf.bayes.model.settings import Priors
+from bgsnmf.bayes.reading.components import Components, Posterior
+from bgsnmf.bayes.reading.diagnostics import Diagnostics
+from bgsnmf.tables.settings import Plan
 from bgsnmf.tables.table import Table
-from bgsnmf.tables.weighting import weights_of
 
-SCORE_FOLDS = 5
-IMPUTING_DRAWS = 16  # for samples that the fit did not see
+ALL = slice(None)
+Draw = tuple[int, ...]  # (chain, draw)
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
-    """Weights are in the table's order of rows. They and the noise are for the table divided by `unit`."""
+class FactoredTable:
+    """The posterior is of the table divided by `units`. Its weights are in the table's order of rows."""
 
     table: Table
     group: np.ndarray  # each sample's, as a number
     groups: list | None  # their labels
     known: list  # the labels of the known components, which are the first of the common ones
     likelihood: str
-    unit: float
+    units: np.ndarray  # (feature,)
     posterior: Posterior
     diagnostics: Diagnostics
+    method: str
+    presence: str
+    priors: Priors
+    used_features: np.ndarray | None = None  # where sparse samples are solved on only some of the features
+
+    @classmethod
+    def of(cls, plan: Plan, posterior: Posterior) -> "FactoredTable":
+        """Its verdict is what was decided for the user, and what all is conditional on."""
+        known = plan.known.samples or []
+        sentences = [
+            f"The likelihood is {plan.likelihood}, as {plan.why_likelihood}." * bool(plan.why_likelihood),
+            plan.why_method,
+            f"All is conditional on the {len(known)} known components." * bool(known),
+        ]
+        diagnostics, model = Diagnostics(False, " ".join(filter(None, sentences))), plan.model
+        labelled = plan.table, plan.group, plan.groups, known
+        return cls(
+            *labelled,
+            plan.likelihood,
+            plan.units,
+            posterior,
+            diagnostics,
+            plan.method,
+            model.presence,
+            model.priors,
+        )
+
+    def judged(self, diagnostics: Diagnostics) -> "FactoredTable":
+        """With a verdict put before the sentences that it has."""
+        verdict = f"{diagnostics.verdict} {self.diagnostics.verdict}".strip()
+        return replace(self, diagnostics=replace(diagnostics, verdict=verdict))
 
     @property
-    def kind(self) -> Cellwise:
-        return LIKELIHOODS[self.likelihood](None, None)
+    def cells(self) -> Cellwise:
+        """The likelihood, for its formulas."""
+        return LIKELIHOODS[self.likelihood]()
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -39,90 +73,86 @@ class Fitted:
         return self.posterior.log_likelihood.shape
 
     @property
+    def listed(self) -> np.ndarray:
+        """The common components that stayed on, and then the other known ones."""
+        kept = self.posterior.common.kept
+        return np.concatenate([kept, np.setdiff1d(np.arange(len(self.known)), kept)])
+
+    @property
+    def listed_names(self) -> list[str]:
+        return [
+            str(self.known[k]) if k < len(self.known) else f"component{n}" for n, k in enumerate(self.listed)
+        ]
+
+    @property
     def names(self) -> list[str]:
         """Of the common components that stayed on."""
-        kept = self.posterior.common.kept
-        return [str(self.known[k]) if k < len(self.known) else f"component{n}" for n, k in enumerate(kept)]
+        return self.listed_names[: len(self.posterior.common.kept)]
 
-    def spread(self, count: int) -> list[tuple[int, ...]]:
-        """The (chain, draw) of `count` draws, evenly spaced."""
+    @property
+    def individual_names(self) -> list[str]:
+        """Of the individual components that stayed on, group by group."""
+        pairs = zip(self.groups or [], self.posterior.individual, strict=False)
+        return [f"{label} {k}" for label, own in pairs for k in range(len(own.kept))]
+
+    def profiles(self, found: Components) -> np.ndarray:
+        """The draws of the components that stayed on, in the table's units. Each sums to one."""
+        draws = found.profiles[:, :, found.kept]
+        if np.ptp(self.units) > 0:
+            draws = draws * self.units
+            draws /= draws.sum(axis=3, keepdims=True)
+        return draws
+
+    def mean_profiles(self, found: Components) -> np.ndarray:
+        rows = found.profiles.mean(axis=(0, 1), dtype=float)[found.kept] * self.units
+        return rows / rows.sum(axis=1, keepdims=True)
+
+    def weights(self, found: Components, chosen: np.ndarray) -> np.ndarray:
+        """The draws of some components' weights, in the table's units."""
+        masses = found.profiles[:, :, chosen] @ self.units if np.ptp(self.units) > 0 else self.units[:1]
+        return found.weights[:, :, chosen] * masses[..., None]
+
+    def spread(self, count: int) -> list[Draw]:
+        """So many draws, evenly spaced."""
         places = np.linspace(0, np.prod(self.size) - 1, count).round().astype(int)
         return list(zip(*np.unravel_index(places, self.size), strict=True))
 
-    def mean(self, draw: tuple[int, ...]) -> np.ndarray:
-        """(sample, feature), under one draw."""
-        common = self.posterior.common
-        mean = common.weights[draw].T @ common.profiles[draw]
-        for group, own in enumerate(self.posterior.individual):
+    @cached_property
+    def _place_in_group(self) -> np.ndarray:
+        starts = np.cumsum(np.bincount(self.group)) - np.bincount(self.group)
+        return np.argsort(np.argsort(self.group, kind="stable")) - starts[self.group]
+
+    def mean(self, draw: Draw, rows: Any = ALL, columns: Any = ALL) -> np.ndarray:
+        """(sample, feature) under one draw, in the model's units."""
+        common, group = self.posterior.common, self.group[rows]
+        mean = common.weights[draw][:, rows].T @ common.profiles[draw][:, columns]
+        for number, own in enumerate(self.posterior.individual):
             if own.on.size:
-                mean[self.group == group] += own.weights[draw].T @ own.profiles[draw]
+                members = self._place_in_group[rows][group == number]
+                mean[group == number] += own.weights[draw][:, members].T @ own.profiles[draw][:, columns]
         return mean + np.float32(MEAN_FLOOR)
 
-    def precision(self, draw: tuple[int, ...]) -> np.ndarray:
-        """(sample, feature), under one draw."""
-        tau = self.posterior.noise_precision[draw]
-        return np.broadcast_to(tau[self.group] if len(tau) > 1 else tau, self.table.values.shape)
+    def precision_for(
+        self, table: Table, group: np.ndarray | None, draw: Draw | None = None, columns: Any = ALL
+    ) -> np.ndarray:
+        """Of each cell of any table, under one draw or at the mean. `table` holds just these columns."""
+        tau = self.posterior.noise_precision
+        tau = tau.mean(axis=(0, 1)) if draw is None else tau[draw]
+        tau = tau[:, columns] if tau.shape[1] > 1 else tau
+        tau = tau.mean(axis=0) if group is None or len(tau) == 1 else tau[group]
+        if table.uncertainty is not None:
+            tau = tau * (self.units[columns] / table.uncertainty) ** 2
+        return np.broadcast_to(tau, table.shape)
 
-    def solved(
-        self, values: np.ndarray, group: np.ndarray | None, draw: tuple[int, ...] | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The weights of any samples on the common components, and their fit, in the table's units.
-
-        The components are one draw's, or else the means of those that stayed on. A sample of unknown
-        group may use the individual components of every group.
-        """
-
-        def one(array: np.ndarray) -> np.ndarray:
-            return (array.mean(axis=(0, 1), dtype=float) if draw is None else array[draw]).astype(float)
-
-        sets = []
-        for each in (self.posterior.common, *self.posterior.individual):
-            used = each.kept if draw is None else slice(None)
-            sets.append((one(each.profiles)[used], np.maximum(one(each.shares)[used], 1e-9)))
-        tau = one(self.posterior.noise_precision)
-        totals = sample_sizes(values, feature_means(self.table.values)) * values.shape[1] / self.unit
-        weights, fit = np.empty((len(values), len(sets[0][0]))), np.empty(values.shape)
-        for number in [None] if group is None else np.unique(group):
-            rows = slice(None) if group is None else group == number
-            own = [(a, s / (len(sets) - 1)) for a, s in sets[1:]] if number is None else [sets[1 + number]]
-            profiles, shares = (np.concatenate(each) for each in zip(sets[0], *own, strict=True))
-            precision = tau.mean(axis=0) if number is None else tau[number % len(tau)]
-            found = weights_of(
-                values[rows] / self.unit, profiles, np.outer(totals[rows], shares), precision, self.kind
-            )
-            weights[rows], fit[rows] = found[:, : weights.shape[1]], found @ profiles
-        return weights * self.unit, fit * self.unit
-
-    def held_out_density(self, values: np.ndarray, group: np.ndarray | None) -> float:
-        """The mean log density of the cells, each predicted from other features of its sample."""
-        fold, mean = np.arange(values.shape[1]) % SCORE_FOLDS, np.empty(values.shape)
-        for left_out in (fold == each for each in np.unique(fold)):
-            mean[:, left_out] = self.solved(np.where(left_out, np.nan, values), group)[1][:, left_out]
-        tau, seen = self.posterior.noise_precision.mean(axis=(0, 1)), ~np.isnan(values)
-        tau = np.broadcast_to(tau.mean(axis=0) if group is None else tau[group % len(tau)], values.shape)[
-            seen
-        ]
-        x, at, precision = (
-            jnp.asarray(each, float)
-            for each in (values[seen] / self.unit, mean[seen] / self.unit + MEAN_FLOOR, tau)
+    def block(self, most: int) -> tuple[np.ndarray, np.ndarray, Table]:
+        """The rows, the columns and the dense cells of a fixed random part of the table, or of all of it."""
+        (samples, features), rng = self.table.shape, np.random.default_rng(0)
+        width = min(features, max(int(most**0.5), most // samples))
+        rows, columns = (
+            np.sort(rng.choice(size, min(size, wanted), replace=False))
+            for size, wanted in ((samples, most // width), (features, width))
         )
-        return float(
-            (self.kind.log_kernel(x, at, precision) + self.kind.log_peak(x, precision)).mean()
-            - np.log(self.unit)
-        )
-
-    def expected(self, values: np.ndarray, group: np.ndarray | None) -> np.ndarray:
-        """The mean of every cell: the posterior's own for the fitted table, and near it for any other."""
-        if np.array_equal(values, self.table.values, equal_nan=True):
-            return (
-                sum((self.mean(draw) for draw in np.ndindex(self.size)), np.zeros(()))
-                * self.unit
-                / np.prod(self.size)
-            )
-        return (
-            sum((self.solved(values, group, draw)[1] for draw in self.spread(IMPUTING_DRAWS)), np.zeros(()))
-            / IMPUTING_DRAWS
-        )
+        return rows, columns, self.table.part(rows, columns).dense()
 
 
 def shortest_interval(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:

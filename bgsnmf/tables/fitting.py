@@ -8,14 +8,18 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bgsnmf.bayes import chains as chain_runner
-from bgsnmf.bayes import inference_data
-from bgsnmf.bayes.diagnostics import Diagnostics, diagnose
-from bgsnmf.bayes.problem import Problem, uncut
-from bgsnmf.bayes.segments import SUBSPACES
-from bgsnmf.bayes.settings import Priors, Schedule
-from bgsnmf.bayes.start import random_start
-from bgsnmf.bayes.summaries import in_units, relevance
+from bgsnmf.bayes.kernels.gibbs import PublishedGibbs
+from bgsnmf.bayes.model.problem import Problem, size_of, uncut
+from bgsnmf.bayes.model.segments import SUBSPACES
+from bgsnmf.bayes.model.settings import Priors
+from bgsnmf.bayes.reading import inference_data
+from bgsnmf.bayes.reading.diagnostics import Diagnostics, diagnose
+from bgsnmf.bayes.reading.summaries import in_units, relevance
+from bgsnmf.bayes.running.annealing import annealed_warm_up
+from bgsnmf.bayes.running.driver import Driver
+from bgsnmf.bayes.running.monitors import SourceMonitor, is_hyperparameter
+from bgsnmf.bayes.running.schedule import Schedule
+from bgsnmf.bayes.running.start import random_start
 from bgsnmf.support import checks
 from bgsnmf.support.arrays import unit_mean
 from bgsnmf.support.compiling import entry
@@ -90,19 +94,18 @@ def fit(
         weights=weights,
         priors=priors or Priors(),
     )
-    run = chain_runner.sample(
-        jax.random.key(checks.seed(seed)),
-        problem,
-        partial(random_start, problem=problem),
-        schedule,
-        anneal=True,
-    )
+    shapes = problem.site_shapes()
+    small = size_of({site: shape for site, shape in shapes.items() if is_hyperparameter(site, shape)})
+    schedule.check_storage(small + 3 * len(problem.data) + 3, size_of(shapes) - small)
+    monitor = SourceMonitor(problem.valid, np.ones(problem.data.shape[2], np.float32))
+    driver, key = Driver(problem, PublishedGibbs(), monitor, schedule), jax.random.key(checks.seed(seed))
+    run = driver.sample(driver.warmed(key, partial(random_start, problem=problem), annealed_warm_up))
 
     def like_input(values: np.ndarray, scale: float) -> np.ndarray:
         return uncut(values, matrix.shape).astype(matrix.dtype) * scale
 
     posterior = inference_data.to_arviz(
-        in_units(run.draws, scale),
+        in_units(run.records, scale),
         run.factors,
         keep_factors,
         {"source": list(SUBSPACES)},
@@ -119,5 +122,5 @@ def fit(
         individual_weights=means["individual_weights"].astype(matrix.dtype) * scale,
         relevance=relevance(means),
         posterior=posterior,
-        diagnostics=diagnose(in_units(run.draws, scale)),
+        diagnostics=diagnose(in_units(run.records, scale)),
     )

@@ -1,26 +1,15 @@
-"""A table as a problem for the sampler: its likelihood, its priors, and its groups as segments."""
+"""A dense table as a problem for the sampler: its units, its likelihood, and its groups as segments."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bgsnmf.bayes.likelihoods.cellwise import Cellwise
-from bgsnmf.bayes.likelihoods.negative_binomial import NegativeBinomial
-from bgsnmf.bayes.likelihoods.normal import Normal
-from bgsnmf.bayes.likelihoods.poisson import Poisson
-from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.settings import ModelSettings, Priors
+from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS, feature_means, sample_sizes
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.settings import ModelSettings
+from bgsnmf.support.arraylike import is_sparse
+from bgsnmf.tables.table import Table
 
-LIKELIHOODS: dict[str, type[Cellwise]] = {
-    "gaussian": Normal,
-    "poisson": Poisson,
-    "negative-binomial": NegativeBinomial,
-}
-# Bases have a mean near one. Their shape is at least Jeffreys' ½: a stronger pole at zero would push
-# components apart where the data cannot hold them. A component's level δ is nearly uniform in its
-# logarithm, from LOWEST_LEVEL up to the data's own: most of that range is off.
-PRIORS = Priors((0.5, 1), (0.5, 1), basis_rate=(4, 3), sparsity_shape=(2, 1), sparsity_rate=(0.02, 1))
-LOWEST_LEVEL = 1e-18
 SMALL = 64, 16  # samples and features: smaller tables are padded to this, and share compiled code
 SEGMENT_COST = 8  # in samples: what one segment more takes to compute
 HELD_FLOOR = 1e-8  # of a known component's mean: a count must be possible in every feature
@@ -29,22 +18,32 @@ HELD_FLOOR = 1e-8  # of a known component's mean: a count must be possible in ev
 class Layout(NamedTuple):
     problem: Problem
     order: np.ndarray  # the table's row for each real frame of the problem
-    unit: float  # of the problem's data
 
 
-def sample_sizes(values: np.ndarray, profile: np.ndarray) -> np.ndarray:
-    """Each sample's mean over all features, given each feature's mean. A tenth of a usual cell is added."""
-    mean = profile.mean() or 1.0
-    return (np.nansum(values, axis=1) + 0.1 * mean) / (
-        ~np.isnan(values) @ (profile / mean) + 0.1 + values.shape[1] * (not profile.any())
-    )
+def units_of(table: Table, likelihood: str, noise: str) -> np.ndarray:
+    """(feature,): the model is of the table divided by these.
+
+    Counts stay as they are. Where each feature has its own noise, it has its own unit too, so the unit that
+    it was measured in changes nothing. Else all share the mean of a usual sample.
+    """
+    features = table.shape[1]
+    if LIKELIHOODS[likelihood].counts:
+        return np.ones(features)
+    sizes = abs(table.values)
+    if is_sparse(sizes):
+        sizes.data = np.nan_to_num(sizes.data)
+        by_sample, by_feature = sizes.mean(axis=1, dtype=float), sizes.mean(axis=0, dtype=float)
+    else:
+        by_sample, by_feature = feature_means(sizes.T), feature_means(sizes)
+    usual = np.median(by_sample[by_sample > 0]) if by_sample.any() else 1.0
+    if noise != "feature" and table.uncertainty is None:
+        return np.full(features, usual)
+    return np.where(by_feature > 0, by_feature, by_feature[by_feature > 0].min(initial=usual))
 
 
-def feature_means(values: np.ndarray) -> np.ndarray:
-    """A feature that was never observed gets the mean of the others."""
-    counts = (~np.isnan(values)).sum(axis=0)
-    means = np.nansum(values, axis=0) / np.maximum(counts, 1)
-    return np.where(counts > 0, means, means.sum() / max(np.count_nonzero(counts), 1))
+def held_bases(known: np.ndarray) -> np.ndarray:
+    """Known components (component, feature) at mean one."""
+    return np.maximum(known / known.mean(axis=1, keepdims=True), HELD_FLOOR).astype(np.float32)
 
 
 def _rows(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,35 +60,37 @@ def _rows(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lay_out(
-    values: np.ndarray,
+    table: Table,
+    units: np.ndarray,
     group: np.ndarray,
     likelihood: str,
     noise: str,
-    common: int,
-    individual: int,
+    model: ModelSettings,
     known: np.ndarray,
 ) -> Layout:
-    """`common` counts the new components, which follow the `known` ones."""
-    kind, profile = LIKELIHOODS[likelihood], feature_means(values)
-    unit = 1.0 if kind.counts else float(profile.mean()) or 1.0
-    rows, owners = _rows(group)
-    extra = max(0, SMALL[1] - values.shape[1]) * (len(values) <= SMALL[0])  # missing, so they change nothing
-    cells = np.pad((values / unit).astype(np.float32), ((0, 1), (0, extra)), constant_values=np.nan)[rows]
-    present = ~np.isnan(cells)
-    if (present == present[..., :1]).all() and len(values) > SMALL[0]:
-        present = present[..., :1]
-    sizes = np.append(sample_sizes(values, profile) / unit, 1)[rows].astype(np.float32)
-    bases = np.pad(
-        np.maximum(known / known.mean(axis=1, keepdims=True), HELD_FLOOR),
-        ((0, 0), (0, extra)),
-        constant_values=1,
+    """`known` holds the first common components, in the model's units."""
+    values, (rows, owners) = table.values / units, _rows(group)
+    # Padded features are missing, so they change nothing. With spikes, they would count in a basis's mean.
+    extra = max(0, SMALL[1] - values.shape[1]) * (len(values) <= SMALL[0] and not model.has_spikes)
+
+    def segments(cells: np.ndarray, padding: float) -> np.ndarray:
+        return np.pad(cells.astype(np.float32), ((0, 1), (0, extra)), constant_values=padding)[rows]
+
+    cells = segments(values, np.nan)
+    seen = ~np.isnan(cells)
+    if (seen == seen[..., :1]).all() and len(values) > SMALL[0]:
+        seen = seen[..., :1]
+    sizes = np.append(sample_sizes(values, values), 1)[rows].astype(np.float32)
+    stated = (
+        None if table.uncertainty is None else segments(np.minimum((units / table.uncertainty) ** 2, 1e12), 1)
     )
+    bases = np.pad(held_bases(known), ((0, 0), (0, extra)), constant_values=1)
     problem = Problem(
         np.nan_to_num(cells),
         (rows >= 0).astype(np.float32),
-        ModelSettings(len(known) + common, individual, "lsm", PRIORS, LOWEST_LEVEL),
-        likelihood=kind(present, sizes, noise),
+        model,
+        likelihood=LIKELIHOODS[likelihood](seen, sizes, noise, stated),
         group=np.eye(owners[-1] + 1, dtype=bool)[owners] if len(owners) > owners[-1] + 1 else None,
-        held={"common": bases[:, None].astype(np.float32)} if len(known) else None,
+        held={"common": bases[:, None]} if len(known) else None,
     )
-    return Layout(problem, rows[rows >= 0], unit)
+    return Layout(problem, rows[rows >= 0])

@@ -1,25 +1,23 @@
-"""The estimator's arguments, checked, and the fit that they describe."""
+"""The estimator's arguments, checked, and what "auto" means for a given table."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
-from bgsnmf.bayes.components import Reader
-from bgsnmf.bayes.likelihoods.cellwise import NOISES
-from bgsnmf.bayes.piloted import Plan, Sampler
+from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS
+from bgsnmf.bayes.model.likelihoods.cellwise import NOISES
+from bgsnmf.bayes.model.settings import ModelSettings, Priors
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
-from bgsnmf.tables.choice import choose_likelihood
-from bgsnmf.tables.fitted import Fitted
-from bgsnmf.tables.layout import LIKELIHOODS, Layout, lay_out
-from bgsnmf.tables.table import Table, read_table
-from bgsnmf.tables.verdict import has_converged, verdict
+from bgsnmf.tables.choice import by_spread, why_not_counts
+from bgsnmf.tables.layout import Layout, lay_out, units_of
+from bgsnmf.tables.table import Table, as_catalogue
 
 STORED_BYTES = 2**29  # of the draws of the factors
-AUTO_DRAWS = 500  # stored for each chain, at most
+MAX_SAMPLED_CELLS = 20_000_000
+# A leapfrog step costs 1 + components / 16 for each cell. Up to this cost, sampling takes minutes.
+MOST_SAMPLED_WORK = 6e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +27,9 @@ class Settings:
     likelihood: str
     noise: str
     known: Any
+    presence: str
+    method: str
+    priors: Priors | None
     chains: int
     draws: int | str
     warmup: int
@@ -39,80 +40,129 @@ class Settings:
         checks.count("n_individual", self.n_individual, 0, checks.MAX_BASES)
         checks.choice("likelihood", self.likelihood, ("auto", *LIKELIHOODS))
         checks.choice("noise", self.noise, NOISES)
+        checks.choice("presence", self.presence, ("auto", "table", "sample"))
+        checks.choice("method", self.method, ("auto", "sampling", "variational"))
         checks.count("chains", self.chains, 1, checks.MAX_CHAINS)
         checks.draws(self.draws)
         checks.count("warmup", self.warmup, 1, checks.MAX_SWEEPS)
+        if not isinstance(self.priors, Priors | None):
+            raise InputError(f"priors must be a bgsnmf.Priors or None, not {self.priors!r}")
         if self.likelihood == "poisson" and self.noise != "shared":
             raise InputError("Poisson counts have no noise level to set; use the negative binomial")
 
-    def known_table(self, table: Table) -> Table:
-        if self.known is None:
-            return Table(np.empty((0, table.values.shape[1])))
-        known = read_table("known", self.known).with_features(
-            "known", table.features, table.values.shape[1], "X"
-        )
-        if np.isnan(known.values).any():
-            raise InputError(f"known must be complete, but holds {known.place(np.isnan(known.values))}")
-        if not known.values.any(axis=1).all():
-            row = int(known.values.any(axis=1).argmin())
-            raise InputError(f"known is all zeros in row {known.samples[row] if known.samples else row!r}")
-        return known
+    def _only_sampled(self, table: Table, counts: bool) -> str:
+        """What was asked for that the variational method cannot do. The text is empty if there is nothing."""
+        asked = {
+            f"likelihood={self.likelihood!r}": self.likelihood in ("negative-binomial", "student"),
+            "uncertainty": table.uncertainty is not None,
+            "presence='sample'": self.presence == "sample",
+            f"noise={self.noise!r}": self.noise == "group" or (counts and self.noise == "feature"),
+        }
+        return " or ".join(name for name, is_asked in asked.items() if is_asked)
 
-    def prepared(self, table: Table, group: np.ndarray, grouped: bool) -> tuple[Layout, Table, str, str]:
-        """The layout, the known components, the likelihood, and a sentence on why, if it was chosen."""
-        if not grouped and (self.n_individual or self.noise == "group"):
-            raise InputError("n_individual and noise='group' need groups: call fit(X, groups=labels)")
-        if np.isnan(table.values).all():
-            raise InputError("every cell of X is missing")
-        known, likelihood, why = self.known_table(table), self.likelihood, ""
-        if likelihood == "auto":
-            rank = len(known.values) + self.n_components + self.n_individual * (int(group.max()) + 1)
-            likelihood, why = choose_likelihood(table.values, rank, self.seed)
-            if likelihood == "poisson" and self.noise != "shared":
-                likelihood, why = "negative-binomial", f"{why}, and noise levels were asked for"
-            why = f" The likelihood is {likelihood}, as {why}."
-        if LIKELIHOODS[likelihood].counts and table.fractions.any():
+    def _method(self, table: Table, components: int, counts: bool) -> tuple[str, str]:
+        cells, only_sampled = table.shape[0] * table.shape[1], self._only_sampled(table, counts)
+        size = f"{table.shape[0]:,} × {table.shape[1]:,} cells"
+        # A catalogue is fitted sample by sample, so the time only grows in proportion.
+        quick = cells * (1 + components / 16) <= MOST_SAMPLED_WORK or (
+            self.known is not None and not self.n_components
+        )
+        if self.method == "variational" and only_sampled:
+            raise InputError(f"method='variational' does not support {only_sampled}; use method='sampling'")
+        if (self.method == "sampling" or only_sampled) and cells > MAX_SAMPLED_CELLS:
             raise InputError(
-                f"the {likelihood} likelihood needs whole numbers, but X holds the "
-                f"fraction {table.place(table.fractions)}"
+                f"X has {size}, over the limit of {MAX_SAMPLED_CELLS:,} for sampling; use method='variational'"
+                + f" without {only_sampled}" * bool(only_sampled)
+                + ", or keep the features that vary most"
             )
-        layout = lay_out(
-            table.values, group, likelihood, self.noise, self.n_components, self.n_individual, known.values
-        )
-        return layout, known, likelihood, why
+        if self.method != "auto":
+            return self.method, ""
+        if only_sampled or (quick and cells <= MAX_SAMPLED_CELLS):
+            why = f"{only_sampled} needs that" if only_sampled else f"{size} are few enough"
+            return "sampling", f"The method is sampling, as {why}."
+        return "variational", f"The method is variational, as sampling {size} would take too long."
 
-    def _plan(self, layout: Layout) -> Plan:
-        problem = layout.problem
-        rows, features = len(layout.order), problem.data.shape[2]
-        each = problem.settings.common * (rows + features) + self.n_individual * (
-            rows + problem.groups * features
+    def plan(self, table: Table, group: np.ndarray, groups: list | None) -> "Plan":
+        if groups is None and (self.n_individual or self.noise == "group"):
+            raise InputError("n_individual and noise='group' need groups: call fit(X, groups=labels)")
+        if np.count_nonzero(np.isnan(table.stored)) == table.shape[0] * table.shape[1]:
+            raise InputError("every cell of X is missing")
+        table.check_not_centred()
+        known = (
+            Table(np.empty((0, table.shape[1])), [])
+            if self.known is None
+            else as_catalogue("known", self.known, table)
         )
-        room = STORED_BYTES // (4 * self.chains * (each + features))
+        likelihood, why, components = self.likelihood, "", len(known.values) + self.n_components
+        if likelihood == "auto" and (why := why_not_counts(table)):
+            likelihood = "gaussian"
+        counts = likelihood == "auto" or LIKELIHOODS[likelihood].counts
+        table.check_for(likelihood, counts)
+        method, why_method = self._method(table, components + self.n_individual, counts)
+        table = table.dense() if method == "sampling" else table
+        if likelihood == "auto" and method == "variational":
+            likelihood, why = "poisson", "the table holds counts"
+        elif likelihood == "auto":
+            # A catalogue alone is quickly fitted, and is rarely exact, so its dispersion is simply sampled.
+            rank = components + self.n_individual * (int(group.max()) + 1)
+            likelihood, why = by_spread(table.values, rank * bool(self.n_components), self.seed)
+            if likelihood == "poisson" and self.noise != "shared":
+                likelihood, why = (
+                    "negative-binomial",
+                    "the table holds counts, and noise levels were asked for",
+                )
+        presence = self.presence
+        if presence == "auto":
+            by_sample = LIKELIHOODS[likelihood].counts and len(known.values) and method == "sampling"
+            presence = "sample" if by_sample else "table"
+        weights = "laplace" if presence == "sample" else "lsm"
+        model = ModelSettings(
+            components, self.n_individual, weights, self.priors or Priors.for_tables(), presence=presence
+        )
+        units = units_of(table, likelihood, self.noise)
+        return Plan(self, table, group, groups, known, likelihood, why, method, why_method, model, units)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One table, with all that was decided about how to fit it."""
+
+    settings: Settings
+    table: Table
+    group: np.ndarray  # each sample's, as a number
+    groups: list | None  # their labels
+    known: Table
+    likelihood: str
+    why_likelihood: str  # empty if it was given, or is only a first guess
+    method: str
+    why_method: str
+    model: ModelSettings
+    units: np.ndarray
+
+    def with_likelihood(self, name: str, why: str) -> "Plan":
+        return replace(self, likelihood=name, why_likelihood=why)
+
+    def layout(self) -> Layout:
+        known = self.known.values / self.units
+        return lay_out(
+            self.table.dense(),
+            self.units,
+            self.group,
+            self.likelihood,
+            self.settings.noise,
+            self.model,
+            known,
+        )
+
+    def room(self, chains: int) -> int:
+        """How many draws of each chain may be stored."""
+        (samples, features), groups = self.table.shape, int(self.group.max()) + 1
+        each = self.model.common * (samples + features) + self.model.individual * (
+            samples + groups * features
+        )
+        room = STORED_BYTES // (4 * chains * (each + features))
         if room < 1:
             raise InputError(
-                f"one draw of each chain would pass the limit of {STORED_BYTES >> 20} MB; "
-                "ask for fewer components"
+                f"one draw of each chain would pass the limit of {STORED_BYTES >> 20} MB; ask for fewer components"
             )
-        if isinstance(self.draws, str):
-            return Plan(self.chains, self.warmup, None, max(min(room, AUTO_DRAWS) - 1, 1))
-        return Plan(self.chains, self.warmup, self.draws, room)
-
-    def fit(
-        self, table: Table, group: np.ndarray, groups: list | None, progress: Callable[[str, float], None]
-    ) -> Fitted:
-        layout, known, likelihood, why = self.prepared(table, group, groups is not None)
-        reader = Reader(layout.problem, table.values.shape[1])
-        sampler = Sampler(layout.problem, reader, self._plan(layout), progress)
-        run = sampler.run(jax.random.key(self.seed), has_converged)
-        found, common = verdict(run), run.posterior.common
-        posterior = run.posterior._replace(
-            common=common._replace(weights=common.weights[..., layout.order.argsort()])
-        )
-        labels = (
-            known.samples
-            if known.samples and known.samples != list(range(len(known.values)))
-            else [f"known{k}" for k in range(len(known.values))]
-        )
-        given = f" All is conditional on the {len(labels)} known components." * bool(labels)
-        diagnostics = replace(found, verdict=found.verdict + why + given)
-        return Fitted(table, group, groups, labels, likelihood, layout.unit, posterior, diagnostics)
+        return room

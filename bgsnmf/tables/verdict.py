@@ -1,25 +1,46 @@
-"""The verdict on a table's chains. It covers every entry of every component that stayed on."""
+"""The verdict on a table's chains. It covers every entry of every component that is reported."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from bgsnmf.bayes.components import Posterior
-from bgsnmf.bayes.diagnostics import Diagnostics, judge
-from bgsnmf.bayes.piloted import PILOTS, Run
+from bgsnmf.bayes.reading.components import Posterior
+from bgsnmf.bayes.reading.diagnostics import Diagnostics, judge
+from bgsnmf.tables.fitted import FactoredTable
+
+DOUBTFUL = 0.05, 0.95  # between these probabilities, a component's presence in a sample is watched
+NOTABLE_SHARE = 0.05
 
 
-def judged(posterior: Posterior) -> dict[str, np.ndarray]:
-    common, individual = posterior.common, posterior.individual
+def _overall(posterior: Posterior) -> dict[str, np.ndarray]:
+    """A few quantities that fail early. What the components that are not reported explain is among them."""
+    sets = posterior.common, *posterior.individual
     return {
         "total_log_likelihood": posterior.log_likelihood,
         "noise_level": posterior.noise_precision**-0.5,
-        "shares": np.concatenate([each.shares[:, :, each.kept] for each in (common, *individual)], axis=2),
+        "shares": np.concatenate([each.shares[:, :, each.kept] for each in sets], axis=2),
+        "spare_share": np.stack([np.delete(each.shares, each.kept, axis=2).sum(axis=2) for each in sets]).sum(
+            axis=0
+        ),
+    }
+
+
+def _in_detail(posterior: Posterior) -> dict[str, np.ndarray]:
+    common, individual = posterior.common, posterior.individual
+    quantities = {
         "components": common.profiles[:, :, common.kept],
         "individual_components": np.concatenate(
             [each.profiles[:, :, each.kept] for each in individual], axis=2
         ),
     }
+    if not common.weights.all():  # they have spikes at zero
+        weights = np.concatenate(
+            [each.weights.reshape(*each.on.shape[:2], -1) for each in (common, *individual)], axis=2
+        )
+        presence = (weights > 0).mean(axis=(0, 1))
+        quantities["presence"] = weights[..., (presence > DOUBTFUL[0]) & (presence < DOUBTFUL[1])] > 0
+        quantities["weights"] = weights[..., presence >= DOUBTFUL[1]]
+    return quantities
 
 
 def _kept_alike(posterior: Posterior) -> bool:
@@ -31,29 +52,50 @@ def _kept_alike(posterior: Posterior) -> bool:
 
 
 def has_converged(posterior: Posterior) -> bool:
-    quantities = judged(posterior)
-    few = {name: quantities[name] for name in ("total_log_likelihood", "shares")}  # these fail quickly
-    return _kept_alike(posterior) and judge(few).converged and judge(quantities).converged
-
-
-def verdict(run: Run) -> Diagnostics:
-    longer = f"draws={2 * run.sweeps}"
-    found = judge(
-        judged(run.posterior),
-        "The table does not pin these components down, so their means and intervals are not to be trusted, "
-        f"though `impute` may still do well. Ask for fewer components, give known ones, or try {longer}.",
-        f"Try {longer}.",
+    return (
+        _kept_alike(posterior)
+        and judge(_overall(posterior), divergent=posterior.statistics["diverging"].mean()).converged
+        and judge(_overall(posterior) | _in_detail(posterior)).converged
     )
-    if found.r_hat and not _kept_alike(run.posterior):
-        opening = "Not converged: the chains keep different components. Ask for fewer, or give known ones."
-        found = replace(
-            found, converged=False, verdict=f"{opening} R-hat is up to {max(found.r_hat.values()):.2f}."
-        )
-    if run.rivals:
-        rivals = (
-            f" All chains began around the best of {PILOTS} starts; {run.rivals} of the others fit about as "
-            "well with other components, which the intervals may leave out. "
-            "Compare a fit with another random_state."
-        )
-        found = replace(found, verdict=found.verdict + rivals)
-    return found
+
+
+def shared_components(fitted: FactoredTable, starts: int) -> str:
+    """A sentence on the components that all starts found."""
+    shared = [
+        name for name, each in zip(fitted.names, fitted.posterior.common.stability, strict=True) if each == 1
+    ]
+    if not shared:
+        return f"No component was found by all {starts} starts; see stability_."
+    names = ", ".join(shared[:12]) + ", ..." * (len(shared) > 12)
+    return f"All {starts} starts share {len(shared)} of the {len(fitted.names)} components ({names}); see stability_."
+
+
+def sampling_verdict(fitted: FactoredTable, sweeps: int, restarts: int) -> Diagnostics:
+    posterior, longer = fitted.posterior, f"draws={2 * sweeps}"
+    sets = posterior.common, *posterior.individual
+    differ = not _kept_alike(posterior) or any((each.stability < 1).any() for each in sets)
+    advice = (
+        "Ask for fewer components, or give known ones." if differ else f"Try {longer}, or fewer components."
+    )
+    found = judge(
+        _overall(posterior) | _in_detail(posterior),
+        f"The means and intervals are not to be trusted, though `impute` may still do well. {advice}",
+        f"Try {longer}.",
+        posterior.statistics["diverging"].mean(),
+    )
+    sentences, common = [found.verdict], posterior.common
+    if found.converged and not _kept_alike(posterior):
+        sentences = [f"Not converged: the chains keep different components. {advice}"]
+    elif found.converged and (common.on[:, :, common.kept].mean(axis=(0, 1)) < 0.5).any():
+        sentences = [f"Not converged: the draws do not agree on what the components are. {advice}"]
+    converged = sentences[0].startswith("Converged")
+    if found.r_hat and differ and not converged:
+        means, spread = posterior.log_likelihood.mean(axis=1), posterior.log_likelihood.std(axis=1).mean()
+        fit = "about as well" if np.ptp(means) < 4 * spread else f"within {np.ptp(means):,.0f} in log likelihood"
+        sentences.append(f"Independent starts gave different answers that fit {fit}.")
+        sentences.append(shared_components(fitted, len(means)))
+    if (spare := _overall(posterior)["spare_share"].mean()) > NOTABLE_SHARE:
+        sentences.append(f"Components that are too weak or too unsteady to report carry {spare:.0%} of a sample.")
+    if restarts:
+        sentences.append(f"Of {fitted.size[0] + restarts} starts, the {fitted.size[0]} that fit best were kept.")
+    return replace(found, converged=converged, verdict=" ".join(sentences))

@@ -14,7 +14,7 @@ from bgsnmf._version import __version__
 from bgsnmf.audio import formats, writing
 from bgsnmf.audio.folders import RUN_RECORD
 from bgsnmf.audio.recording import from_file
-from bgsnmf.bayes import inference_data
+from bgsnmf.bayes.reading import inference_data
 from bgsnmf.support.compiling import entry
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.file_names import portable

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bgsnmf.bayes.diagnostics import Diagnostics
+from bgsnmf.bayes.reading.diagnostics import Diagnostics
 
 
 class Map(NamedTuple):

@@ -8,12 +8,12 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_value
 from numpyro.infer.util import log_density
 from scipy import stats
-from tiny_problems import TABLES, latent, tiny
+from tiny_problems import TABLES, kernel_of, latent, sweep, tiny, tuning_of
 
 import bgsnmf
-from bgsnmf.bayes import conditionals
-from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.sweep import sweep
+from bgsnmf.bayes.kernels import conditionals, noise
+from bgsnmf.bayes.model import hierarchy
+from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS
 
 
 def some_state(problem, seed=1):
@@ -22,7 +22,9 @@ def some_state(problem, seed=1):
         site: jnp.asarray(rng.uniform(0.6, 1.6, shape), float)
         for site, shape in problem.site_shapes().items()
     }
-    return problem.with_held(state | {site: x + 8 for site, x in state.items() if "sparsity_" in site})
+    state |= {site: x + 8 for site, x in state.items() if "sparsity_" in site or site == "feature_shape"}
+    state |= {site: x / 2 for site, x in state.items() if site.endswith("prevalence")}
+    return problem.with_held(state | {site: x // 1 for site, x in state.items() if site.endswith("present")})
 
 
 @pytest.fixture(scope="module", params=TABLES)
@@ -37,24 +39,32 @@ def case(request):
 @pytest.mark.parametrize("precision", [0.3, 20, 4000])
 def test_densities_and_variates_in_float32(mean, precision):
     laws = {
-        "normal": stats.norm(mean, precision**-0.5),
+        "gaussian": stats.norm(mean, precision**-0.5),
+        "student": stats.t(4, mean, precision**-0.5),
         "poisson": stats.poisson(mean),
         "negative-binomial": stats.nbinom(precision, precision / (precision + mean)),
     }
     for name, law in laws.items():
-        kind, at = TABLES[name][0](None, None), (jnp.float32(mean), jnp.float32(precision))
+        kind, at = LIKELIHOODS[name](), (jnp.float32(mean), jnp.float32(precision))
         x = law.ppf([0.01, 0.3, 0.9, 0.9999]).astype(np.float32)
         exact = (law.logpmf if kind.counts else law.logpdf)(x.astype(float))
-        np.testing.assert_allclose(kind.log_kernel(x, *at) + kind.log_peak(x, at[1]), exact, atol=2e-4)
+        np.testing.assert_allclose(kind.log_density(x, *at), exact, atol=2e-4)
         drawn = kind.variates(np.random.default_rng(0), np.full(20_000, mean), precision)
         assert np.mean(drawn <= law.ppf(0.8)) == pytest.approx(law.cdf(law.ppf(0.8)), abs=0.01)
-        assert kind.variance(mean, precision) == pytest.approx(law.var())
+        assert name == "student" or kind.variance(mean, precision) == pytest.approx(law.var())
+        if not kind.counts and mean < 100:
+            rounded = law.sf(x.round() - 0.5) - law.sf(x.round() + 0.5)
+            np.testing.assert_allclose(np.exp(kind.log_probability(x.round(), *at, 1.0)), rounded, 1e-2)
 
 
 @pytest.mark.slow
 def test_the_hamiltonian_target_is_the_models_conditional(case):
     problem, state, other, density = case
-    target = problem.likelihood.target(problem, state)
+
+    def target_at(z):
+        return kernel_of(problem).target(jnp.zeros(2, "uint32"), problem, z, tuning_of(problem))
+
+    target = target_at(state)
     old, new = ({site: z[site] for site in target.shape} for z in (state, other))
 
     def own(x):
@@ -66,34 +76,28 @@ def test_the_hamiltonian_target_is_the_models_conditional(case):
         np.testing.assert_allclose(target.slope(old)[site], slope, atol=1e-5)
     # A mass that followed the factors would make the step wrong.
     jax.tree.map(
-        np.testing.assert_array_equal, target.mass, problem.likelihood.target(problem, state | new).mass
+        np.testing.assert_array_equal, target.mass, target_at(state | new).mass
     )
 
 
 def test_noise_and_sparsity(case):
     problem, state, other, density = case
-    cells, mean = problem.likelihood, problem.fitted(state)
-    laws = cells.noise_laws(problem, mean) | {
-        f"{s}_sparsity": conditionals.sparsity(problem, state, s) for s in problem.subspaces
-    }
-    targets = {
-        site: lambda x, law=law: (law.shape - 1) * jnp.log(x) - law.rate * x for site, law in laws.items()
-    }
-    if hasattr(cells, "precision_density"):
-        targets["noise_precision"] = lambda r: cells.precision_density(problem, mean, r)
+    laws = {f"{s}_sparsity": conditionals.sparsity(problem, state, s) for s in problem.subspaces}
+    laws["feature_rate"] = conditionals.feature_shape(problem, state).rate_given(state["feature_shape"])
+    targets = {site: lambda x, law=law: (law.shape - 1) * jnp.log(x) - law.rate * x for site, law in laws.items()}
+    if "noise_precision" in state:
+        targets["noise_precision"] = lambda r: noise.log_density(problem, problem.fitted(state), r)
+    own = hierarchy.log_prior(problem, state) + problem.log_likelihood(state)
+    assert float(own) == pytest.approx(float(density(state)), abs=1e-4)
     for site, target in targets.items():
         expected = float(density(state | {site: other[site]}) - density(state))
         assert (target(other[site]) - target(state[site])).sum() == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["normal-gappy", "poisson", "negative-binomial"])
+@pytest.mark.parametrize("kind", ["student", "poisson", "negative-binomial"])
 def test_posterior_means_agree_with_nuts(kind):
-    cut = tiny(kind)
-    settings = type(cut.settings)(2, 2, "lsm", cut.settings.priors)  # NUTS cannot follow a cut-off
-    problem = Problem(
-        cut.data, cut.valid, settings, likelihood=cut.likelihood, group=cut.group, held=cut.held
-    )
+    problem = tiny(kind)
     first = some_state(problem)
 
     def step(state, key):
@@ -101,7 +105,7 @@ def test_posterior_means_agree_with_nuts(kind):
         return state, latent(problem, state)
 
     ours = jax.lax.scan(
-        step, first | {"acceptance": jnp.zeros(())}, jax.random.split(jax.random.key(0), 20_000)
+        step, first, jax.random.split(jax.random.key(0), 20_000)
     )[1]
     nuts = MCMC(
         NUTS(bgsnmf.model, init_strategy=init_to_value(values=latent(problem, first))),

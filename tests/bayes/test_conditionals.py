@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 from numpyro.infer.util import log_density
 from scipy import stats
-from tiny_problems import GIBBS_KINDS, tiny
+from tiny_problems import GIBBS_KINDS, kernel_of, tiny
 
 import bgsnmf
-from bgsnmf.bayes import conditionals, sweep
+from bgsnmf.bayes.kernels import conditionals, noise
+from bgsnmf.bayes.model import hierarchy
 
 
 @pytest.fixture(
@@ -66,7 +67,7 @@ def test_the_sweep_has_the_models_density(case):
 
     def own(z):
         likelihood = problem.log_likelihood(z)
-        return likelihood + sweep.log_prior(problem, z)
+        return likelihood + hierarchy.log_prior(problem, z)
 
     assert float(jax.jit(own)(state)) == pytest.approx(density(), abs=1e-8)
 
@@ -77,10 +78,10 @@ def test_factors(case, space, kind):
     site = f"{space}_{kind}"
     if kind == "bases" and space in problem.held:
         pytest.skip("held")
-    conditional = jax.jit(lambda z: problem.likelihood.conditional(problem, z, site))
+    conditional = jax.jit(lambda z: kernel_of(problem).conditional(problem, z, site))
     factor = conditional(state)
     np.testing.assert_array_equal(
-        problem.likelihood.as_site(site, factor.value, state[site].shape), state[site]
+        kernel_of(problem).as_site(site, factor.value, state[site].shape), state[site]
     )
     for moved in moves(state[site]):
         laid_out = np.asarray(conditional(state | {site: moved}).value)
@@ -93,7 +94,7 @@ def test_noise_precision_and_sparsity(case):
     laws = jax.jit(
         lambda z: (
             {f"{space}_sparsity": conditionals.sparsity(problem, z, space) for space in problem.subspaces}
-            | problem.likelihood.noise_laws(problem, problem.likelihood.misfit(problem, z))
+            | {"noise_precision": noise.precision_given(problem, kernel_of(problem).misfit(problem, z))}
         )
     )(state)
     for site, law in laws.items():
@@ -144,4 +145,4 @@ def test_the_energies_are_those_of_the_parts(case):
     problem, state, _ = case
     common, *others = problem.parts(state).values()
     expected = np.stack([np.square(part) @ np.arange(4.0) for part in (common, sum(others))], axis=-1)
-    np.testing.assert_allclose(problem.likelihood.energies(problem, state, np.arange(4.0)), expected)
+    np.testing.assert_allclose(kernel_of(problem).energies(problem, state, np.arange(4.0)), expected)

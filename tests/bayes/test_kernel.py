@@ -6,7 +6,7 @@ from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import log_density
 
 import bgsnmf
-from bgsnmf.bayes.inference_data import arviz
+from bgsnmf.bayes.reading.inference_data import arviz
 
 X = np.random.default_rng(0).gamma(2, 0.5, (4, 11))
 PRIORS = bgsnmf.Priors((1, 1), (1, 1), (6, 6), (3, 1), (6, 2), (4, 3), (5, 2))

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from tiny_problems import KINDS, latent, prior_draws, tiny, with_simulated_data
+from tiny_problems import KINDS, latent, prior_draws, sweep, tiny, with_simulated_data
 
-from bgsnmf.bayes import hamiltonian, variates
-from bgsnmf.bayes.sweep import sweep
+from bgsnmf.bayes.kernels import hamiltonian, variates
 from bgsnmf.support.compiling import tuned_jit
 
 CHAINS, BATCHES = 400, 4
@@ -43,7 +42,7 @@ def keys(seed):
 def summaries(problem, states):
     found = {}
     for site, value in states.items():
-        logs = np.log(value).reshape(len(value), -1)
+        logs = (value if site.endswith("_present") else np.log(value)).reshape(len(value), -1)
         found |= {f"{site} first": logs[:, 0], f"{site} last": logs[:, -1], f"{site} mean": logs.mean(axis=1)}
     parts = jax.vmap(problem.parts)(states)
     return found | {space: part.sum(axis=(1, 2, 3)) for space, part in parts.items()}
@@ -59,7 +58,7 @@ def geweke(kind, step):
         moved = latent(
             tiny(kind), {site: np.moveaxis(np.asarray(state[site]) != first[site], 0, -1) for site in state}
         )
-        assert all(each.mean() > 0.95 for each in moved.values() if each.size)
+        assert all(x.mean() > (0.3 if "present" in site else 0.95) for site, x in moved.items() if x.size)
         ends.append(state)
     joined = (jax.tree.map(lambda *values: np.concatenate(values), *each) for each in (ends, draws[BATCHES:]))
     ours, theirs = (summaries(tiny(kind), states) for states in joined)
@@ -120,13 +119,14 @@ def seeds_used(kind, monkeypatch):
 
     monkeypatch.setattr(variates, "uniform", watched)
     problem = tiny(kind)
-    state = problem.with_held({site: jnp.full(shape, 9.0) for site, shape in problem.site_shapes().items()})
+    values = {site: 0.5 if site.endswith("prevalence") else 9.0 for site in problem.site_shapes()}
+    state = problem.with_held({site: jnp.full(shape, values[site]) for site, shape in problem.site_shapes().items()})
     jax.block_until_ready(jax.jit(lambda: sweep(jax.random.key(0), problem, state))())
     jax.effects_barrier()
     return calls
 
 
-@pytest.mark.parametrize("kind", ["published-gappy", "shaped-all", "negative-binomial"])
+@pytest.mark.parametrize("kind", ["published-gappy", "shaped-all", "negative-binomial", "presence"])
 def test_no_two_draws_of_a_sweep_share_a_seed(kind, monkeypatch):
     calls = seeds_used(kind, monkeypatch)
     assert len(set(calls)) == len(calls) > 15

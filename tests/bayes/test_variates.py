@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bgsnmf.bayes import variates
+from bgsnmf.bayes.kernels import variates
 
 SEEDS = variates.seeds_from(jax.random.key(0), 3)
 positive_normal = jax.jit(variates.positive_normal)

@@ -17,7 +17,7 @@ from commands import COMMAND, bgsnmf_command, one_error, wait_for
 from typer.testing import CliRunner
 
 import bgsnmf
-from bgsnmf.bayes.inference_data import arviz
+from bgsnmf.bayes.reading.inference_data import arviz
 from bgsnmf.cli.inputs import folder_names, output_folder
 from bgsnmf.cli.main import app
 from bgsnmf.support.file_names import portable
@@ -59,7 +59,7 @@ def test_separate_writes_stems_a_posterior_and_a_record_and_then_compiles_nothin
     )
     assert arviz().from_netcdf(tmp_path / "song" / "posterior.nc").posterior["source_energy"].shape == (
         4,
-        80,
+        120,
         2,
     )
     record = json.loads((tmp_path / "song" / "run.json").read_text())

@@ -8,7 +8,7 @@ import scipy.sparse
 from numpyro.infer import MCMC, Predictive
 
 import bgsnmf
-from bgsnmf.bayes.inference_data import arviz
+from bgsnmf.bayes.reading.inference_data import arviz
 from bgsnmf.support import checks
 
 rng = np.random.default_rng(0)

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from bgsnmf import BayesianNMF, InputError
-from bgsnmf.bayes.inference_data import arviz
+from bgsnmf.bayes.reading.inference_data import arviz
 from bgsnmf.tables import settings
 
 rng = np.random.default_rng(0)
@@ -146,7 +146,7 @@ def test_a_file_holds_the_whole_fit(grouped, tmp_path):
     assert again.diagnostics_ == nmf.diagnostics_ and again.known.equals(nmf.known)
     assert again.posterior_.posterior["components"].equals(nmf.posterior_.posterior["components"])
     header = json.loads(np.load(tmp_path / "fit.npz", allow_pickle=False)["header"].tobytes())
-    assert header["format_version"] == 1
+    assert header["format_version"] == 2
     zipfile.ZipFile(tmp_path / "other.npz", "w").close()
     with pytest.raises(InputError, match="damaged estimator"):
         BayesianNMF.load(tmp_path / "other.npz")

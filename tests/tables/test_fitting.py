@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import bgsnmf
-from bgsnmf.bayes import inference_data
-from bgsnmf.bayes.diagnostics import IDENTIFIED, diagnose
+from bgsnmf.bayes.reading import inference_data
+from bgsnmf.bayes.reading.diagnostics import IDENTIFIED, diagnose
 
 rng = np.random.default_rng(0)
 COMMON = rng.gamma(0.7, size=(40, 3)) @ rng.exponential(size=(3, 190))

@@ -4,9 +4,9 @@ from scipy.ndimage import median_filter
 from scipy.signal import ShortTimeFFT, butter, get_window, sosfilt
 
 import bgsnmf
-from bgsnmf.bayes import diagnostics
-from bgsnmf.bayes.diagnostics import IDENTIFIED
-from bgsnmf.bayes.inference_data import arviz
+from bgsnmf.bayes.reading import diagnostics
+from bgsnmf.bayes.reading.diagnostics import IDENTIFIED
+from bgsnmf.bayes.reading.inference_data import arviz
 from bgsnmf.song import error_model
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
@@ -80,7 +80,7 @@ def test_auto_goes_on_until_the_limits_are_met_or_to_the_cap(piece, monkeypatch)
     monkeypatch.setitem(job.MOST_THINNING, "weights", 3)
     monkeypatch.setattr(diagnostics, "ESS_LIMIT", 10_000)
     result = bgsnmf.separate(sum(piece.values()), RATE)
-    assert result.chosen["sweeps"] == 240 and result.posterior.posterior.sizes["draw"] == 80
+    assert result.chosen["sweeps"] == 360 and result.posterior.posterior.sizes["draw"] == 120
     assert not result.diagnostics.converged
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bgsnmf.audio.recording import Recording
-from bgsnmf.bayes.diagnostics import Diagnostics
+from bgsnmf.bayes.reading.diagnostics import Diagnostics
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram

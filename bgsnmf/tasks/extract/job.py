@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bgsnmf.audio.recording import Recording
-from bgsnmf.bayes.diagnostics import Diagnostics
+from bgsnmf.bayes.reading.diagnostics import Diagnostics
 from bgsnmf.spectral.features import Analysis
 from bgsnmf.spectral.wiener import wiener_masks
 from bgsnmf.support import checks

@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from bgsnmf.bayes import inference_data
-from bgsnmf.bayes.diagnostics import IDENTIFIED, diagnose, judge
-from bgsnmf.bayes.segments import end_to_end, is_shared
-from bgsnmf.bayes.summaries import Arrays, in_units, relevance
+from bgsnmf.bayes.model.segments import end_to_end, is_shared
+from bgsnmf.bayes.reading import inference_data
+from bgsnmf.bayes.reading.diagnostics import IDENTIFIED, diagnose, judge
+from bgsnmf.bayes.reading.summaries import Arrays, in_units, relevance
 from bgsnmf.tasks.findings import Findings, Map, Subspace
 from bgsnmf.tasks.separate.method import BlockFit, Method
 
@@ -34,7 +34,7 @@ class Collector:
         self.sweeps: list[int] = []
         self.kept: dict[str, list[np.ndarray]] = defaultdict(list)
 
-    def enough(self, segments: int, scale: float, draws: Arrays) -> bool:
+    def has_converged(self, segments: int, scale: float, draws: Arrays) -> bool:
         """Whether a block's draws meet the limits, alone and added to the blocks before that met them."""
         own = {
             name: x[:, :, :segments] if name not in TOTALS else x
@@ -44,7 +44,7 @@ class Collector:
         if not own["source_energy"].any():
             return True
         earlier = {
-            name: np.sum(self.draws[name], axis=0, dtype=float)[:, :, 0]
+            name: np.sum(self.draws[name], axis=0, dtype=float)[:, : own[name].shape[1], 0]
             for name in TOTALS
             if self.draws.get(name)
         }
@@ -61,9 +61,9 @@ class Collector:
         assert run is not None
         times = start_seconds + method.stft.hop_seconds * np.arange(len(own))
         segments = times[:: method.segment_frames]
-        if "noise_precision" in run.draws:
+        if "noise_precision" in run.records:
             self.dimensions |= SHAPED_DIMENSIONS
-        for values, store in ((in_units(run.draws, scale), self.draws), (run.factors, self.factors)):
+        for values, store in ((in_units(run.records, scale), self.draws), (run.factors, self.factors)):
             for name, value in values.items():
                 dimensions = self.dimensions[name]
                 value = value.reshape(value.shape[: 2 + len(dimensions)])

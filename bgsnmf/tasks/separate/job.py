@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from bgsnmf.audio.recording import Recording
-from bgsnmf.bayes.diagnostics import Diagnostics
-from bgsnmf.bayes.problem import Problem, size_of
-from bgsnmf.bayes.settings import Schedule
-from bgsnmf.bayes.summaries import Measure
+from bgsnmf.bayes.model.problem import Problem, size_of
+from bgsnmf.bayes.reading.diagnostics import Diagnostics
+from bgsnmf.bayes.running.monitors import SourceMonitor
+from bgsnmf.bayes.running.schedule import Schedule
 from bgsnmf.song.posterior import HELD, HELD_WORDS
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
@@ -21,7 +21,7 @@ from bgsnmf.tasks.separate.collector import NAMES, Collector
 from bgsnmf.tasks.separate.examples import Example
 from bgsnmf.tasks.separate.method import Method, Sampling
 from bgsnmf.tasks.separate.published import SAMPLED, UNSAMPLED, Published
-from bgsnmf.tasks.separate.shaped import Effort, Shaped
+from bgsnmf.tasks.separate.song_method import Effort, SongMethod
 from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, own_frames, plan
 
 METHODS = ("bgs", *SAMPLED, *UNSAMPLED)
@@ -30,7 +30,7 @@ SCHEDULES: dict[str, Any] = {"fast": None, "default": (4, "auto", 40), "best": (
 PUBLISHED_SCHEDULES: dict[str, Any] = {"fast": (2, 160, 40), "default": (2, 800, 200), "best": (4, 800, 200)}
 SAMPLES = {"fast": "weights", "default": "weights", "best": "common"}
 # With draws="auto" a chain stores this many. Its cap in sweeps is that times the most thinning.
-AUTO_DRAWS, MOST_THINNING = 80, {"weights": 32, "common": 4, "all": 8}
+AUTO_DRAWS, MOST_THINNING = 120, {"weights": 24, "common": 3, "all": 6}
 EFFORTS = {"fast": Effort(4, 1), "default": Effort(4, 2), "best": Effort(4, 6)}
 OVERLAP_SHARE = 0.06  # of a block, at least
 
@@ -119,7 +119,7 @@ class Separate:
             each.samples(recording) if each else None for each in (self.rhythm_example, self.harmonic_example)
         )
         if self.method == "bgs":
-            return Shaped(recording.rate, EFFORTS[self.preset], self.sampled, self.bass, drums)
+            return SongMethod(recording.rate, EFFORTS[self.preset], self.sampled, self.bass, drums)
         return Published(self.method, recording.rate, drums, rest)
 
     def open(self, recording: Recording, detail_seconds: float) -> "RhythmSeparator":
@@ -150,9 +150,9 @@ class RhythmSeparator:
         spectrogram = method.spectrogram(audio, block.first == 0, block.last == block.stop)
         own, sampling = own_frames(block, method.stft.hop, method.stft.frames(len(audio))), None
         if schedule:
-            measure = Measure(method.cut(own), method.bands.sizes.astype(np.float32))
-            enough = partial(self.collector.enough, -(-len(own) // method.segment_frames))
-            sampling = Sampling(schedule, measure, progress, enough)
+            monitor = SourceMonitor(method.cut(own), method.bands.sizes.astype(np.float32))
+            has_converged = partial(self.collector.has_converged, -(-len(own) // method.segment_frames))
+            sampling = Sampling(schedule, monitor, progress, has_converged)
         fit = method.fit(next(self.keys), spectrogram, sampling)
         if schedule:
             self.collector.add(fit, block.start / method.stft.rate, own)

@@ -2,15 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from bgsnmf.bayes.chains import Chains
-from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.settings import ModelSettings, Schedule
-from bgsnmf.bayes.summaries import Arrays, Measure
+from bgsnmf.bayes.kernels.base import Kernel
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.segments import State
+from bgsnmf.bayes.model.settings import ModelSettings
+from bgsnmf.bayes.reading.summaries import Arrays, Draws
+from bgsnmf.bayes.running.driver import WARMING_UP, Driver
+from bgsnmf.bayes.running.monitors import SourceMonitor
+from bgsnmf.bayes.running.schedule import Schedule
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
@@ -18,12 +23,26 @@ from bgsnmf.support.arrays import pad_to
 
 
 class Sampling(NamedTuple):
-    """How to sample one block: the last arguments of `chains.sample`. `enough` also gets the data's scale."""
+    """How to sample one block."""
 
     schedule: Schedule
-    measure: Measure
+    monitor: SourceMonitor
     progress: Callable[[float], None]
-    enough: Callable[[float, Arrays], bool]
+    has_converged: Callable[[float, Arrays], bool]  # of the data's scale and the draws
+
+    def run(
+        self, key: Array, problem: Problem, kernel: Kernel, start: Callable[[Array], State], scale: float
+    ) -> Draws:
+        """The progress is that of the warm-up and the first draws, which are enough for most blocks."""
+        warming, shown = self.schedule.warmup / (self.schedule.warmup + self.schedule.draws), 0.0
+
+        def progress(stage: str, share: float) -> None:
+            nonlocal shown
+            shown = max(shown, warming * share if stage == WARMING_UP else warming + (1 - warming) * share)
+            self.progress(shown)
+
+        driver = Driver(problem, kernel, self.monitor, self.schedule, progress)
+        return driver.sample(driver.warmed(key, start), partial(self.has_converged, scale))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +52,7 @@ class BlockFit:
     mask: np.ndarray
     scale: float  # restores the level of the data that was fitted
     exponent: np.ndarray | float = 2.0  # of the ratio of the parts in the mask's odds, in each band
-    chains: Chains | None = None
+    chains: Draws | None = None
     bass: np.ndarray | None = None  # its share of what is not rhythmic
     signs: Arrays = field(default_factory=dict)  # (segment, frame): see `song.grade`
 

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.bayes import chains
-from bgsnmf.bayes.likelihoods.base import side_by_side
-from bgsnmf.bayes.problem import Problem
-from bgsnmf.bayes.settings import ModelSettings
-from bgsnmf.bayes.start import with_hyperparameters
+from bgsnmf.bayes.kernels.gibbs import PublishedGibbs
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.settings import ModelSettings
+from bgsnmf.bayes.running.start import with_hyperparameters
 from bgsnmf.solvers.cofactorisation import cofactorise
 from bgsnmf.solvers.multiplicative import Factors, descend
 from bgsnmf.song.clustered_start import clustered_factors
@@ -80,7 +79,7 @@ class Published(Method):
                 for name in ("data", "valid")
             )
             problem = replace(problem, data=data, valid=valid)
-        A, S = side_by_side(problem, self.start(key, problem))
+        A, S = problem.likelihood.side_by_side(problem, self.start(key, problem))
         data = problem.data * problem.valid[..., None]
         if self.name == "nmf":
             A, S = jax.vmap(_nmf)(data, A, S)
@@ -93,12 +92,12 @@ class Published(Method):
         problem, scale = self.problem(spectrogram)
         if sampling is None:
             return BlockFit(wiener_masks(np.stack(self._point_parts(key, problem)), 2)[0], scale)
-        run = chains.sample(
+        run = sampling.run(
             key,
             problem,
+            PublishedGibbs(),
             lambda key: with_hyperparameters(problem, self.start(key, problem)),
-            *sampling[:3],
-            partial(sampling.enough, scale),
+            scale,
         )
         return BlockFit(
             wiener_masks(np.stack([run.means["common"], run.means["individual"]]), 2)[0], scale, 2, run

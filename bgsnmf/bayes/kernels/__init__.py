@@ -1,0 +1,1 @@
+"""How to move: one algorithm in each file."""

@@ -1,0 +1,51 @@
+"""Metropolis steps on the level of a component, by which a spare one switches off or on.
+
+The move is (c · weights, λ / c, c · δ). Only the prior of δ and the likelihood feel it.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bgsnmf.bayes.kernels import variates
+from bgsnmf.bayes.model import hierarchy
+from bgsnmf.bayes.model.likelihoods.cellwise import MEAN_FLOOR
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.segments import SUBSPACES, State
+from bgsnmf.support.arrays import matmul
+
+PICKS = 4  # components of each group that are tried in a sweep
+REACH = 0.5, 40.0  # the largest jump of log c is log-uniform between these
+LOWEST = 1e-20  # no move starts or ends below this level, where float32 would lose the weights
+
+
+def update_levels(seed: Array, problem: Problem, state: State) -> State:
+    cells, prior = problem.likelihood, hierarchy.prior(problem, state, "common_sparsity_rate")
+    bases, weights = cells.side_by_side(problem, state)
+    delta = jnp.concatenate([state[f"{space}_sparsity_rate"] for space in SUBSPACES], axis=1)
+
+    def terms(scales: Array) -> Array:
+        mean = matmul((weights * problem.per_segment(scales)[..., None]).mT, bases) + MEAN_FLOOR
+        return cells.terms(problem, state, mean)
+
+    def step(carry: tuple[Array, Array], u: Array) -> tuple[tuple[Array, Array], None]:
+        scales, old_terms = carry
+        picked = (u[0] * delta.shape[1]).astype(int)[:, None] == jnp.arange(delta.shape[1])
+        jump = REACH[0] * (REACH[1] / REACH[0]) ** u[1] * (2 * u[2] - 1)
+        proposal = scales * jnp.exp(jump[:, None] * picked)
+        old, new = ((picked * each * delta).sum(axis=1) for each in (scales, proposal))
+        new_terms = terms(proposal)
+        gain = problem.per_group((new_terms - old_terms).sum(axis=(1, 2)))
+        gain += prior.shape * jump - prior.rate * (new - old)
+        accepted = (jnp.minimum(old, new) >= max(prior.lowest, LOWEST)) & (jnp.log(u[3]) < gain)
+        kept_terms = jnp.where(problem.per_segment(accepted)[:, None, None], new_terms, old_terms)
+        return (jnp.where(accepted[:, None], proposal, scales), kept_terms), None
+
+    ones = jnp.ones_like(delta)
+    scales = jax.lax.scan(step, (ones, terms(ones)), variates.uniform(seed, (PICKS, 4, problem.groups)))[0][0]
+    state = dict(state)
+    for space, c in zip(SUBSPACES, jnp.split(scales, [problem.settings.common], axis=1), strict=True):
+        state[f"{space}_weights"] *= jnp.where(problem.counted(space), problem.per_segment(c)[..., None], 1)
+        state[f"{space}_sparsity"] /= c
+        state[f"{space}_sparsity_rate"] *= c
+    return state

@@ -1,0 +1,85 @@
+"""How the noise precision moves under each likelihood, given the fitted mean of the data."""
+
+from functools import singledispatch
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bgsnmf.bayes.kernels import variates
+from bgsnmf.bayes.kernels.conditionals import Gamma
+from bgsnmf.bayes.model import hierarchy
+from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
+from bgsnmf.bayes.model.likelihoods.gaussian import Gaussian
+from bgsnmf.bayes.model.likelihoods.negative_binomial import NegativeBinomial
+from bgsnmf.bayes.model.likelihoods.quadratic import Misfit
+from bgsnmf.bayes.model.likelihoods.student import FREEDOM, Student
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.segments import State
+
+SITE = "noise_precision"
+
+
+def precision_given(problem: Problem, misfit: Misfit) -> Gamma:
+    """τ ~ Gamma(a₀ + n/2, b₀ + errors)."""
+    prior = hierarchy.prior(problem, {}, SITE)
+    return Gamma(prior.shape + misfit.counts / 2, prior.rate + misfit.errors)
+
+
+def log_density(problem: Problem, mean: Array, precision: Array) -> Array:
+    """The conditional log density of each noise level of a table."""
+    cells = problem.likelihood
+    terms = cells.log_density(problem.data, mean, cells.precision(problem, {SITE: precision}))
+    return cells.pooled(problem, terms) + hierarchy.prior(problem, {}, SITE).log_density(precision)
+
+
+def likeliest(problem: Problem, mean: Array) -> State:
+    """A noise precision that suits a point fit of a table, to within a factor of two."""
+    shapes = problem.likelihood.noise_shapes(problem)
+    if not shapes:
+        return {}
+    grid = jnp.geomspace(1e-4, 1e8, 33)
+    densities = jax.lax.map(
+        lambda x: log_density(problem, mean, jnp.full(shapes[SITE], x)) + jnp.log(x), grid
+    )
+    return {SITE: grid[densities.argmax(axis=0)]}
+
+
+@singledispatch
+def update(cells: Cellwise, seed: Array, problem: Problem, state: State, mean: Array) -> dict[str, Any]:
+    """The new precision of a table's noise, or its gamma conditional. Poisson counts have none."""
+    return {}
+
+
+def _squared_errors(cells: Cellwise, problem: Problem, mean: Array, multipliers: Any) -> Misfit:
+    stated = 1.0 if cells.stated_precision is None else cells.stated_precision
+    errors = multipliers * stated * (problem.data - mean) ** 2 / 2
+    return Misfit(cells.pooled(problem, jnp.ones(())), cells.pooled(problem, errors))
+
+
+@update.register
+def _(cells: Gaussian, seed: Array, problem: Problem, state: State, mean: Array) -> dict[str, Any]:
+    return {SITE: precision_given(problem, _squared_errors(cells, problem, mean, 1.0))}
+
+
+@update.register
+def _(cells: Student, seed: Array, problem: Problem, state: State, mean: Array) -> dict[str, Any]:
+    """Each cell's multiplier is drawn from Gamma((ν + 1)/2, (ν + τ E²)/2), and the rest is Gaussian."""
+    rates = (FREEDOM + cells.precision(problem, state) * (problem.data - mean) ** 2) / 2
+    multipliers = variates.gamma(seed, jnp.full_like(rates, (FREEDOM + 1) / 2)) / rates
+    return {SITE: precision_given(problem, _squared_errors(cells, problem, mean, multipliers))}
+
+
+@update.register
+def _(cells: NegativeBinomial, seed: Array, problem: Problem, state: State, mean: Array) -> dict[str, Any]:
+    """Metropolis steps on log r, of three sizes.
+
+    Its posterior is as narrow as n^(−½) for large counts, and decades wide where the counts are Poisson's.
+    """
+    narrowest = (1 + cells.pooled(problem, jnp.ones(())) / 2) ** -0.5
+    spreads = jnp.stack([3 * narrowest, 3 * narrowest**0.5, jnp.full_like(narrowest, 3)])
+    drawn = variates.metropolis(
+        seed, state[SITE], lambda r: log_density(problem, mean, r), spreads, (1, 1, 1)
+    )
+    return {SITE: drawn}

@@ -1,1 +1,0 @@
-"""One object for each likelihood: its density, its steps, and how to simulate from it."""

@@ -1,0 +1,1 @@
+"""One object for each likelihood. It gives a density and can simulate."""

@@ -1,0 +1,138 @@
+"""Likelihoods that are given cell by cell, for tables. Any cell may be missing.
+
+A subclass gives the variance, the density and the distribution of one cell.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bgsnmf.bayes.model.likelihoods.base import Likelihood
+from bgsnmf.bayes.model.segments import BASES, SUBSPACES, WEIGHTS, Segments, Shapes, State
+from bgsnmf.support.arrays import AnyArray
+from bgsnmf.support.pytrees import STATIC
+
+NOISES = ("shared", "feature", "group")
+MEAN_FLOOR = 1e-12
+
+
+@dataclass(frozen=True)
+class Cellwise(Likelihood):
+    seen: AnyArray = None  # (segment, frame, feature or 1): false for missing cells and for padding
+    sizes: AnyArray = None  # (segment, frame): the prior mean of a frame's weights is proportional to this
+    noise: str = field(default="shared", metadata=STATIC)  # what has a noise level of its own
+    stated_precision: AnyArray = None  # of each cell, if that is known. The noise precision multiplies it.
+
+    counts: ClassVar[bool] = True  # whether the data are whole numbers, which must not be rescaled
+
+    @abstractmethod
+    def variance(self, mean: AnyArray, precision: AnyArray) -> AnyArray:
+        """The inverse of the Fisher information that a cell has about its mean."""
+
+    @abstractmethod
+    def log_kernel(self, x: Array, mean: Array, precision: Array) -> Array:
+        """The log density of each cell, less that at mean = x. It stays accurate in float32."""
+
+    @abstractmethod
+    def log_peak(self, x: Array, precision: Array) -> Array:
+        """The log density of each cell at mean = x."""
+
+    @abstractmethod
+    def cell_distribution(self, mean: Array, precision: Array) -> Any:
+        """The NumPyro distribution."""
+
+    @abstractmethod
+    def variates(self, rng: Any, mean: AnyArray, precision: AnyArray) -> AnyArray:
+        """Draws of the cells by a NumPy generator, which takes any shape without compiling."""
+
+    def log_density(self, x: Array, mean: Array, precision: Array) -> Array:
+        return self.log_kernel(x, mean, precision) + self.log_peak(x, precision)
+
+    def log_probability(self, x: Array, mean: Array, precision: Array, step: AnyArray) -> Array:
+        """The log probability that a cell rounds to x, on a grid of this step."""
+        return self.log_density(x, mean, precision)
+
+    def residual_weight(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> AnyArray:
+        """The slope of a cell's log density in its mean is this times x − mean."""
+        return 1 / self.variance(mean, precision)
+
+    def noise_shapes(self, problem: Segments) -> Shapes:
+        rows = problem.groups if self.noise == "group" else 1
+        columns = problem.data.shape[2] if self.noise == "feature" else 1
+        return {"noise_precision": (rows, columns)}
+
+    def precision(self, problem: Segments, state: State) -> Array:
+        """The precision of each cell's noise. It broadcasts against the data."""
+        tau = state.get("noise_precision", jnp.ones((1, 1)))
+        tau = (problem.per_segment(tau) if self.noise == "group" else tau)[:, None]
+        return tau if self.stated_precision is None else tau * self.stated_precision
+
+    def pooled(self, problem: Segments, cells: Array) -> Array:
+        """The sum over the observed cells of each noise level."""
+        sums = jnp.where(self.seen, jnp.broadcast_to(cells, problem.data.shape), 0).sum(axis=1)
+        sums = sums if self.noise == "feature" else sums.sum(axis=1, keepdims=True)
+        return problem.per_group(sums) if self.noise == "group" else sums.sum(axis=0, keepdims=True)
+
+    def observed(self, problem: Segments) -> Array:
+        return jnp.asarray(self.seen, float)
+
+    def relative_rate(self, space: str) -> Array:
+        return 1 / self.sizes[:, None]
+
+    def effective_factors(self, problem: Segments, state: State) -> State:
+        """The bases and weights whose product is the mean of the data.
+
+        Where weights have a spike at zero, a present one is the least share of its sample plus the site's
+        value. The bases then count at mean one, so that a weight is a share whatever their scale.
+        """
+        factors = {site: state[site] for site in BASES + WEIGHTS}
+        if problem.settings.has_spikes:
+            least = problem.settings.priors.least_share * self.sizes[:, None]
+            for space in SUBSPACES:
+                bases, weights = f"{space}_bases", f"{space}_weights"
+                factors[bases] = state[bases] / state[bases].mean(axis=-1, keepdims=True)
+                factors[weights] = state[f"{space}_present"] * (least + state[weights])
+        return factors
+
+    def side_by_side(self, problem: Segments, state: State) -> tuple[Array, Array]:
+        return super().side_by_side(problem, self.effective_factors(problem, state))
+
+    def fitted(self, problem: Segments, state: State) -> Array:
+        return super().fitted(problem, state) + MEAN_FLOOR
+
+    def distribution(self, problem: Segments, state: State) -> Any:
+        return self.cell_distribution(self.fitted(problem, state), self.precision(problem, state))
+
+    def misfit(self, problem: Segments, state: State) -> Array:
+        return self.fitted(problem, state)
+
+    def log_likelihood(self, problem: Segments, state: State, misfit: Array) -> Array:
+        cells = self.log_density(problem.data, misfit, self.precision(problem, state))
+        return self.pooled(problem, cells).sum()
+
+    def terms(self, problem: Segments, state: State, mean: Array) -> Array:
+        """The part of each cell's log density that depends on its mean."""
+        return jnp.where(self.seen, self.log_kernel(problem.data, mean, self.precision(problem, state)), 0)
+
+    def slope(self, problem: Segments, state: State, factors: State) -> State:
+        """The gradient of the log likelihood in the factors."""
+        mean, back = jax.vjp(lambda some: self.fitted(problem, state | some), factors)
+        weight = self.residual_weight(problem.data, mean, self.precision(problem, state))
+        return back(jnp.where(self.seen, (problem.data - mean) * weight, 0))[0]
+
+    def information(self, problem: Segments, state: State) -> State:
+        """The Fisher information about each entry of the effective factors."""
+        mean = (self.fitted(problem, state) + jnp.abs(problem.data)) / 2
+        cells = self.seen * jnp.ones_like(mean) / self.variance(mean, self.precision(problem, state))
+        squares = {site: x**2 for site, x in self.effective_factors(problem, state).items()}
+
+        def product(factors: State) -> Array:
+            return jnp.einsum(
+                "ljf,ljm->lmf", *Likelihood.side_by_side(self, problem, factors), precision="highest"
+            )
+
+        return jax.vjp(product, squares)[1](cells)[0]

@@ -1,0 +1,43 @@
+"""Counts that vary more than Poisson's: each cell's mean has a multiplier from Gamma(r, r).
+
+The multiplier's precision r is the site `noise_precision`. The multipliers are integrated out.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
+from bgsnmf.bayes.model.likelihoods.poisson import deviance, log_factorial_rest
+from bgsnmf.support.arrays import AnyArray
+from bgsnmf.support.pytrees import pytree
+
+
+@pytree
+@dataclass(frozen=True)
+class NegativeBinomial(Cellwise):
+    NOISE_PRIOR = 0.1, 1e-8  # nearly uniform in log r, up to where no count can tell it from Poisson's
+
+    def variance(self, mean: AnyArray, precision: AnyArray) -> AnyArray:
+        return mean * (1 + mean * (1 / precision))
+
+    def log_kernel(self, x: Array, mean: Array, precision: Array) -> Array:
+        r, inverse = precision, 1 / (precision + mean)  # XLA vectorises one division, but not two
+        excess, ratio = r * (x - mean) * inverse, (r + x) * inverse
+        return -deviance(r, excess, r * ratio) - deviance(x, -excess, mean * ratio)
+
+    def log_peak(self, x: Array, precision: Array) -> Array:
+        r = precision
+        return (
+            log_factorial_rest(x + r) - log_factorial_rest(r) - log_factorial_rest(x) + jnp.log(r / (x + r))
+        )
+
+    def cell_distribution(self, mean: Array, precision: Array) -> Any:
+        from numpyro import distributions
+
+        return distributions.NegativeBinomial2(mean, precision)
+
+    def variates(self, rng: Any, mean: AnyArray, precision: AnyArray) -> AnyArray:
+        return rng.poisson(rng.gamma(precision, mean / precision))

@@ -1,0 +1,1 @@
+"""What the draws say: their alignment, the components that are on, the verdict, and ArviZ data."""

@@ -1,0 +1,1 @@
+"""The one driver, with its starts, warm-ups and stopping rule, and the NumPyro kernel."""

@@ -1,0 +1,1 @@
+"""Tables in files: a reader for each format, which way round they lie, and mutation types."""

@@ -1,0 +1,128 @@
+"""The default method: the song model's point fits and posterior, its masks, and the low band's refinement."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import expit
+
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.segments import State
+from bgsnmf.bayes.reading.summaries import Arrays
+from bgsnmf.song import edges, grade, grid, mask, parameters, posterior
+from bgsnmf.song.bass import bass_mask, evidence
+from bgsnmf.song.low_band import refined
+from bgsnmf.song.observation import Observation, observe
+from bgsnmf.song.point_fit import PointFit, point_fit
+from bgsnmf.spectral.wiener import Spectrogram
+from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.support.parallel import thread_map
+from bgsnmf.tasks.separate.method import BlockFit, Method, Sampling
+
+_point_fit = tuned_jit(point_fit, static_argnames="alone")
+
+
+@tuned_jit
+def _bass_mask(
+    p: parameters.Parameters, problem: Problem, at: grid.Grid, fit: PointFit, drums: Array
+) -> Array:
+    return bass_mask(p, at, evidence(problem, fit, drums), problem.valid)
+
+
+@tuned_jit
+def _odds(
+    p: parameters.Parameters,
+    problem: Problem,
+    at: grid.Grid,
+    parts: State,
+    cues: State,
+    example: Array | None,
+) -> Array:
+    return mask.drum_odds(p, problem, at, mask.drum_cues(problem, at, parts, cues), example)
+
+
+class Effort(NamedTuple):
+    segments: int  # of 3 s, in one block
+    fits: int  # point fits, whose masks are averaged with the posterior's
+
+
+class SongMethod(Method):
+    segment_frames = grid.SEGMENT_FRAMES
+    settings = grid.SETTINGS
+
+    def __init__(
+        self,
+        rate: int,
+        effort: Effort,
+        sample: str,
+        bass: bool = False,
+        example: np.ndarray | None = None,
+        values: parameters.Parameters | None = None,
+    ) -> None:
+        (self.segments, self.fits), self.sample, self.bass = effort, sample, bass
+        self.stft, self.bands = grid.analysis(rate)
+        # Random starts alone end in nearly one fit, so each point fit has other knots and pitches.
+        self.grids = [grid.Grid.of(self.bands, number / self.fits) for number in range(self.fits)]
+        self.grid, self.p = self.grids[0], values or parameters.current()
+        self.example = self.kit = self.kit_power = None
+        if example is not None:
+            self.example = example[: self.block_samples]
+            seen = self._observe(self.spectrogram(self.example))
+            self.kit = _point_fit(self.p, jax.random.key(0), seen, self.grid, alone=True).factors[
+                "common_bases"
+            ]
+            self.kit_power = grid.frame_mean(seen.problem.data**2, seen.problem.valid)
+
+    def segments_for(self, frames: int) -> int:
+        """Always a whole block: every recording at one sample rate then shares compiled code."""
+        return self.segments
+
+    def spectrogram(self, audio: np.ndarray, opens: bool = True, closes: bool = True) -> Spectrogram:
+        sides = zip((edges.preceding, edges.continued), (opens, closes), strict=True)
+        beyond = [extend(audio, self.stft.rate, self.stft.size * wanted) for extend, wanted in sides]
+        return Spectrogram(audio, self.stft, self.bands, *beyond)
+
+    def _observe(self, spectrogram: Spectrogram) -> Observation:
+        return observe(spectrogram.spectra(), self.bands, self.segments)
+
+    def point_fit(self, seen: Observation, key: Array, number: int = 0) -> PointFit:
+        return jax.block_until_ready(_point_fit(self.p, key, seen, self.grids[number], self.kit))
+
+    def sampled_problem(self, key: Array, spectrogram: Spectrogram) -> Problem:
+        seen = self._observe(spectrogram)
+        return posterior.sampled_problem(seen.problem, self.point_fit(seen, key), self.grid.sizes, "all")[0]
+
+    def fit(self, key: Array, spectrogram: Spectrogram, sampling: Sampling | None) -> BlockFit:
+        seen, (key, *keys) = self._observe(spectrogram), jax.random.split(key, self.fits + 1)
+        fits = thread_map(lambda number: self.point_fit(seen, keys[number], number), range(self.fits))
+        problem, run = seen.problem, None
+        scale, members = seen.scale * spectrogram.peak, [(fit.parts, fit.cues) for fit in fits]
+        if sampling:
+            sampled, kernel, state = posterior.sampled_problem(problem, fits[0], self.grid.sizes, self.sample)
+            start = partial(posterior.scattered, problem=sampled, state=state)
+            run = sampling.run(key, sampled, kernel, start, scale)
+            members.append(
+                ({space: jnp.asarray(run.means[space]) for space in problem.subspaces}, fits[0].cues)
+            )
+        odds = np.stack([_odds(self.p, problem, self.grid, *member, self.kit_power) for member in members])
+        drums = expit(odds.mean(axis=0))
+        bass = np.asarray(_bass_mask(self.p, problem, self.grid, fits[0], drums)) if self.bass else None
+        signs = grade.signs(self.grid, problem.data * np.float64(scale), drums, fits[0].parts)
+        return BlockFit(drums, scale, np.asarray(self.grid.profile(self.p["mask.ratio"])), run, bass, signs)
+
+    def grade(self, signs: list[Arrays]) -> dict[str, Any]:
+        joined = {name: np.concatenate([each[name] for each in signs]) for name in signs[0]}
+        return grade.graded(self.p, joined, self.stft.hop_seconds)
+
+    def stems(self, spectrogram: Spectrogram, fit: BlockFit) -> np.ndarray:
+        stems = refined(
+            self.p, super().stems(spectrogram, fit), self.stft.rate, self.block_samples, self.example
+        )
+        if fit.bass is None:
+            return stems
+        bass, rest = replace(spectrogram, audio=stems[1]).split(fit.bass)
+        return np.stack([stems[0], rest, bass])
