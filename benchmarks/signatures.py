@@ -28,7 +28,13 @@ Analyzer.cosmic_fit(sys.argv[1], sys.argv[3], signature_database=sys.argv[2], ma
 
 
 def cohort(data):
-    files = "X.csv.gz", "truth_components.csv", "truth_weights.csv.gz", "allowed_signatures.csv.gz", "samples.csv"
+    files = (
+        "X.csv.gz",
+        "truth_components.csv",
+        "truth_weights.csv.gz",
+        "allowed_signatures.csv.gz",
+        "samples.csv",
+    )
     *tables, about = (table(data, "sig_fit_jiang", file) for file in files)
     return *tables, about["group"]
 
@@ -43,16 +49,27 @@ def combined(weights, truth):
 
 def report(found, truth, types):
     scores = combined(found.pivot(index="sample", columns="component", values="weight"), truth)
-    row("Combined", f"{scores.mean():.3f}", *(f"{name} {x:.2f}" for name, x in scores.groupby(types).mean().items()))
-    true = truth.stack().reindex(pd.MultiIndex.from_frame(found[["sample", "component"]])).fillna(0).to_numpy()
+    row(
+        "Combined",
+        f"{scores.mean():.3f}",
+        *(f"{name} {x:.2f}" for name, x in scores.groupby(types).mean().items()),
+    )
+    true = (
+        truth.stack().reindex(pd.MultiIndex.from_frame(found[["sample", "component"]])).fillna(0).to_numpy()
+    )
     inside = ((found["low"] <= true) & (true <= found["high"]))[true > 0]
-    there = [100 * (true > 0)[chosen].mean() for chosen in (found["presence"] >= 0.9, found["presence"] <= 0.1)]
+    there = [
+        100 * (true > 0)[chosen].mean() for chosen in (found["presence"] >= 0.9, found["presence"] <= 0.1)
+    ]
     row("% there at presence ≥ 0.9, at ≤ 0.1; % of 90 % intervals that cover", *there, 100 * inside.mean())
 
 
 def allowed(data):
     X, catalogue, truth, lists, types = cohort(data)
-    fits = (fitted(X.loc[each.index], n_components=0, known=catalogue[each.any()]) for _, each in lists.groupby(types))
+    fits = (
+        fitted(X.loc[each.index], n_components=0, known=catalogue[each.any()])
+        for _, each in lists.groupby(types)
+    )
     report(pd.concat([each.weights_table() for each in fits], ignore_index=True), truth, types)
     for tool, weights in table(data, "sig_fit_jiang", "peer_weights.csv.gz").groupby("Tool"):
         row(tool, combined(weights.drop(columns="Tool"), truth).mean())
@@ -85,7 +102,9 @@ def without_catalogue(data, name, most):
 
     def scored(fit):
         start, found = time.perf_counter(), fit().components_
-        return 2 * np.sum(matched(truth, found)[0] >= 0.9) / (len(truth) + len(found)), time.perf_counter() - start
+        return 2 * np.sum(matched(truth, found)[0] >= 0.9) / (
+            len(truth) + len(found)
+        ), time.perf_counter() - start
 
     ours, theirs = scored(lambda: fitted(X, n_components=most)), scored(lambda: peers(len(truth))[1].fit(X))
     row("F1 and seconds; scikit-learn's at the true rank", *ours, *theirs)

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from cases import row, run_parts
 from scipy.optimize import linear_sum_assignment
-from sklearn.decomposition import NMF
 from sklearn.datasets import load_digits
+from sklearn.decomposition import NMF
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
@@ -165,7 +165,10 @@ def breast21(data):
 def raman_carbs(data):
     X, truth = (table(data, "raman_carbs", file) for file in ("X.csv.gz", "truth_components.csv"))
     models = fitted(X, n_components=3), *(each.fit(X) for each in peers(3))
-    row("cosine to the spectra; scikit-learn's", *(f"{matched(truth, each.components_)[0].mean():.3f}" for each in models))
+    row(
+        "cosine to the spectra; scikit-learn's",
+        *(f"{matched(truth, each.components_)[0].mean():.3f}" for each in models),
+    )
 
 
 def pooled_r_hat(first, second):
@@ -175,7 +178,9 @@ def pooled_r_hat(first, second):
     draws = [each.posterior_.posterior["components"].values for each in (first, second)]
     count = min(each.shape[1] for each in draws)
     draws[1] = draws[1][:, :, matched(first.components_, second.components_)[1][1]]
-    return r_hat_and_ess(np.concatenate([each[:, :: each.shape[1] // count][:, :count] for each in draws]))[0].max()
+    return r_hat_and_ess(np.concatenate([each[:, :: each.shape[1] // count][:, :count] for each in draws]))[
+        0
+    ].max()
 
 
 def agreement(name, X, components, seeds=range(1, 6)):
@@ -183,7 +188,14 @@ def agreement(name, X, components, seeds=range(1, 6)):
     fits = [fitted(X, n_components=components, random_state=seed) for seed in seeds]
     converged = [each for each in fits if each.diagnostics_.converged]
     pairs = np.array([pooled_r_hat(*pair) for pair in itertools.combinations(converged, 2)])
-    row(f"{name}: fits, converged, pairs, of those at R-hat ≤ 1.1, worst", len(fits), len(converged), len(pairs), (pairs <= 1.1).sum(), pairs.max(initial=1))
+    row(
+        f"{name}: fits, converged, pairs, of those at R-hat ≤ 1.1, worst",
+        len(fits),
+        len(converged),
+        len(pairs),
+        (pairs <= 1.1).sum(),
+        pairs.max(initial=1),
+    )
 
 
 def seeds_digits(data):

@@ -20,7 +20,12 @@ ALLOWED = {
     "api": {"views", "tasks", "bayes", "spectral", "audio"},
     "cli": {"api", "views", "tasks", "audio"},
 } | dict.fromkeys(BASE, frozenset())
-INSIDE_BAYES = {"model": set(), "kernels": {"model"}, "reading": {"model"}, "running": {"model", "kernels", "reading"}}
+INSIDE_BAYES = {
+    "model": set(),
+    "kernels": {"model"},
+    "reading": {"model"},
+    "running": {"model", "kernels", "reading"},
+}
 
 FILES = {
     ".".join(file.relative_to(PACKAGE).with_suffix("").parts): file
@@ -46,5 +51,7 @@ def test_imports_point_one_way():
         assert {each.split(".")[0] for each in imports} <= ALLOWED[part] | BASE | {part}, name
         if part == "bayes":
             own = name.split(".")[1]
-            assert {each.split(".")[1] for each in imports if each.startswith("bayes")} <= INSIDE_BAYES[own] | {own}, name
+            assert {each.split(".")[1] for each in imports if each.startswith("bayes")} <= INSIDE_BAYES[
+                own
+            ] | {own}, name
     TopologicalSorter(graph).prepare()  # raises on a cycle between modules

@@ -5,6 +5,11 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro import handlers
+from scipy.special import gammaln, softmax
+
+import bgsnmf
+
 from bgsnmf.bayes.kernels.choice import kernel_for
 from bgsnmf.bayes.kernels.held_bases import HeldBasesGibbs
 from bgsnmf.bayes.kernels.shaped_gibbs import ShapedGibbs
@@ -43,7 +48,9 @@ def tiny_table(kind):
         jnp.asarray(rng.poisson(2, (3, 3, 4)), float),
         jnp.asarray(valid, float),
         ModelSettings(2, 2, "lsm" if presence == "table" else "laplace", TABLE_PRIORS, presence=presence),
-        likelihood=LIKELIHOODS[likelihood](seen, jnp.asarray(rng.uniform(0.5, 2, (3, 3)), float), noise, stated),
+        likelihood=LIKELIHOODS[likelihood](
+            seen, jnp.asarray(rng.uniform(0.5, 2, (3, 3)), float), noise, stated
+        ),
         group=np.array([[1, 0], [0, 1], [0, 1]], bool),
         held={"common": jnp.asarray(rng.uniform(0.5, 1.5, (1, 1, 4)), float)},
     )

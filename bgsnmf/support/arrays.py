@@ -15,6 +15,18 @@ matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 
+def small_inverses(matrices: Array) -> Array:
+    """Of many positive definite matrices (batch, n, n), by Goodnight's sweep operator on all at once."""
+
+    def sweep(k: Array, x: Array) -> Array:
+        is_pivot = (jnp.arange(len(x)) == k)[:, None]
+        own = jnp.where(is_pivot, -1, x[k])
+        others = jnp.where(is_pivot | is_pivot[:, None], 0, x)
+        return others - own[:, None] * (own / x[k, k])
+
+    return -jax.lax.fori_loop(0, matrices.shape[1], sweep, matrices.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
 def bucket(size: int, smallest: int = 32) -> int:
     """Round up to `smallest` times 1, 2, 3, 4, 6, 8, 12...: similar sizes then share compiled code."""
     power = smallest

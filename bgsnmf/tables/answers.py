@@ -30,7 +30,7 @@ def factored(plan: Plan, progress: Progress) -> FactoredTable:
     sentences = [fitted.diagnostics.verdict, predictive_check(fitted)]
     if _checks_samples(fitted):
         fit = np.mean([fitted.mean(draw) for draw in fitted.spread(20)], axis=0) * fitted.units
-        sentences.append(unexplained_samples(fitted.table, fit, fitted.cells.counts))
+        sentences.append(unexplained_samples(fitted, fitted.table, fit))
     return replace(fitted, diagnostics=replace(fitted.diagnostics, verdict=" ".join(filter(None, sentences))))
 
 
@@ -52,9 +52,9 @@ def _weights(
     fitted: FactoredTable, table: Table, group: np.ndarray | None, level: float | None
 ) -> SampleWeights:
     solved = list(solutions(fitted, table, group, level))
-    if _checks_samples(fitted) and not table.has_values_of(fitted.table):
-        if sentence := unexplained_samples(table.dense(), fit_of(fitted, solved), fitted.cells.counts):
-            warnings.warn(sentence, InputWarning, stacklevel=5)
+    are_new = _checks_samples(fitted) and not table.has_values_of(fitted.table)
+    if are_new and (sentence := unexplained_samples(fitted, table.dense(), fit_of(fitted, solved))):
+        warnings.warn(sentence, InputWarning, stacklevel=5)
     return sample_weights(fitted, solved)
 
 

@@ -7,7 +7,8 @@ from bgsnmf.tables.table import Table
 
 CELLS, DRAWS = 200_000, 20
 PLAINLY = 2.0  # times the statistic of the replicated tables. Every draw must also lie on that side.
-UNEXPLAINED = 0.1  # of a sample's square norm, beyond twice what counting noise leaves
+UNEXPLAINED = 0.1  # of a sample's square norm, beyond twice what the noise of counts leaves
+LEAST_PRECISION = 15  # of a negative binomial. More dispersion than this is taken for a lack of fit.
 
 
 def _statistics(cells: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> dict[str, float]:
@@ -77,12 +78,13 @@ def predictive_check(fitted: FactoredTable) -> str:
     return f"The {fitted.likelihood} likelihood does not suit this table: {causes}. Try {remedies}."
 
 
-def unexplained_samples(table: Table, fit: np.ndarray, counts: bool) -> str:
-    """A sentence that names the samples whose fit is poor, beyond what few counts would explain."""
+def unexplained_samples(fitted: FactoredTable, table: Table, fit: np.ndarray) -> str:
+    """A sentence that names the samples whose fit is poor, beyond what the noise of counts would explain."""
     seen, values = ~np.isnan(table.values), np.nan_to_num(table.values)
     fit, squares = fit * seen, (values**2).sum(axis=1) + 1e-300
     cosines = (values * fit).sum(axis=1) / np.sqrt(squares * (fit**2).sum(axis=1) + 1e-300)
-    from_noise = counts * values.sum(axis=1) / squares
+    precision = max(fitted.posterior.noise_precision.mean(), LEAST_PRECISION)
+    from_noise = fitted.cells.variance(fit, precision).sum(axis=1) / squares if fitted.cells.counts else 0 * squares
     poor = [
         row
         for row in np.argsort(cosines)

@@ -19,6 +19,7 @@ AUTO_DRAWS = 300  # stored for each chain, where there is room
 # The cap on the sweeps goes by their work, and not by the clock, so that a seed decides the result. A step
 # costs 1 + components / 16 for each cell, and SEGMENT_WORK for each segment.
 CAP_WORK, SEGMENT_WORK, CAP_SWEEPS = 4.5e10, 2e4, (300, 9_600)
+PRESENCE_STEPS = 600  # what the presence moves of a sweep count for, in steps
 
 
 def _schedule(plan: Plan, problem: Problem, steps: float) -> Schedule:
@@ -30,6 +31,8 @@ def _schedule(plan: Plan, problem: Problem, steps: float) -> Schedule:
     work = problem.data.size * (1 + (plan.model.common + plan.model.individual) / 16) + SEGMENT_WORK * len(
         problem.data
     )
+    steps = steps if problem.has_free_bases or not plan.model.has_spikes else 0
+    steps += PRESENCE_STEPS * plan.model.has_spikes
     cap, stored = np.clip(CAP_WORK / (work * steps), *CAP_SWEEPS), min(room, AUTO_DRAWS)
     least = AUTO_DRAWS // stored
     # One chain cannot show that it has converged, so it does not go on.

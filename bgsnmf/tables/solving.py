@@ -84,7 +84,7 @@ def _gamma_interval(mean: np.ndarray, variance: np.ndarray, level: float | None)
 
 class _GroupSolver:
     def __init__(self, fitted: FactoredTable, table: Table, number: int | None, draw: Draw | None) -> None:
-        self.fitted, self.table, self.number = fitted, table, number
+        self.fitted, self.table, self.number, self.with_variance = fitted, table, number, False
         self.dictionary = _dictionary(fitted, number, draw)
         self.precision = fitted.precision_for(
             table, None if number is None else np.full(table.shape[0], number), draw
@@ -93,7 +93,7 @@ class _GroupSolver:
     def _newton(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         fitted, profiles = self.fitted, self.dictionary.profiles
         if fitted.method == "variational":
-            return approximate_weights(fitted, self.table, profiles, shares)
+            return approximate_weights(fitted, self.table, profiles, shares, self.with_variance)
         values = self.table.values / fitted.units
         totals = sample_sizes(values, fitted.table.values / fitted.units) * values.shape[1]
         return weights_of(values, profiles, totals[:, None] * shares, self.precision, fitted.cells)
@@ -103,6 +103,7 @@ class _GroupSolver:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
         """Components are on or off for the whole table. But a new sample may need a known one that is off."""
         shares, presence = self.dictionary.shares, np.tile(self.dictionary.on, (self.table.shape[0], 1))
+        self.with_variance = not is_fitted and bool(level or not shares.all())
         weights, variances = self._newton(shares)
         if not is_fitted and not shares.all():
             wider, spread = self._newton(np.where(shares > 0, shares, 1 / len(shares)))

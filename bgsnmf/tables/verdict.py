@@ -5,24 +5,29 @@ from dataclasses import replace
 import numpy as np
 
 from bgsnmf.bayes.reading.components import Posterior
-from bgsnmf.bayes.reading.diagnostics import Diagnostics, judge
+from bgsnmf.bayes.reading.diagnostics import ESS_LIMIT, R_HAT_LIMIT, Diagnostics, judge
+from bgsnmf.bayes.reading.convergence import r_hat_and_ess
+from bgsnmf.support.arraylike import listed
 from bgsnmf.tables.fitted import FactoredTable
 
 DOUBTFUL = 0.05, 0.95  # between these probabilities, a component's presence in a sample is watched
-NOTABLE_SHARE = 0.05
+WATCHED_SHARE, NOTABLE_SHARE = 0.01, 0.05  # of a sample, from which spare components are judged, and mentioned
+
+
+def _spare_share(posterior: Posterior) -> np.ndarray:
+    """What the components that are not reported explain of a sample, in each draw."""
+    common, *own = (np.delete(each.shares, each.kept, axis=2).sum(axis=2) for each in (posterior.common, *posterior.individual))
+    return common + np.mean(own, axis=0)
 
 
 def _overall(posterior: Posterior) -> dict[str, np.ndarray]:
-    """A few quantities that fail early. What the components that are not reported explain is among them."""
-    sets = posterior.common, *posterior.individual
+    """A few quantities that fail early. Components cannot leave the verdict by not being reported."""
+    sets, spare = (posterior.common, *posterior.individual), _spare_share(posterior)
     return {
         "total_log_likelihood": posterior.log_likelihood,
         "noise_level": posterior.noise_precision**-0.5,
         "shares": np.concatenate([each.shares[:, :, each.kept] for each in sets], axis=2),
-        "spare_share": np.stack([np.delete(each.shares, each.kept, axis=2).sum(axis=2) for each in sets]).sum(
-            axis=0
-        ),
-    }
+    } | ({"spare_share": spare} if spare.mean(axis=1).max() > WATCHED_SHARE else {})
 
 
 def _in_detail(posterior: Posterior) -> dict[str, np.ndarray]:
@@ -41,6 +46,19 @@ def _in_detail(posterior: Posterior) -> dict[str, np.ndarray]:
         quantities["presence"] = weights[..., (presence > DOUBTFUL[0]) & (presence < DOUBTFUL[1])] > 0
         quantities["weights"] = weights[..., presence >= DOUBTFUL[1]]
     return quantities
+
+
+def _unsettled_samples(fitted: FactoredTable) -> str:
+    """A sentence on the samples whose own draws miss the limits. Given the components, the samples are apart."""
+    weights, failed = fitted.posterior.common.weights, set[int]()
+    presence, varies = (weights > 0).mean(axis=(0, 1)), np.ptp(weights[:, : weights.shape[1] // 2], axis=(0, 1)) > 0
+    doubtful = (presence > DOUBTFUL[0]) & (presence < DOUBTFUL[1])
+    for watched, values in ((doubtful, weights[..., doubtful] > 0), (sure := varies & (presence >= DOUBTFUL[1]), weights[..., sure])):
+        r_hat, *sizes = r_hat_and_ess(values)
+        if len(r_hat) == watched.sum():
+            failed |= set(np.nonzero(watched)[1][(r_hat > R_HAT_LIMIT) | (np.min(sizes, axis=0) < ESS_LIMIT)].tolist())
+    names = listed(fitted.table.samples[row] if fitted.table.samples else row for row in sorted(failed))
+    return f"The weights miss the limits in {len(failed):,} of the {weights.shape[3]:,} samples: {names}." * bool(failed)
 
 
 def _kept_alike(posterior: Posterior) -> bool:
@@ -73,13 +91,14 @@ def shared_components(fitted: FactoredTable, starts: int) -> str:
 def sampling_verdict(fitted: FactoredTable, sweeps: int, restarts: int) -> Diagnostics:
     posterior, longer = fitted.posterior, f"draws={2 * sweeps}"
     sets = posterior.common, *posterior.individual
-    differ = not _kept_alike(posterior) or any((each.stability < 1).any() for each in sets)
+    learnt = any(each.on.shape[2] > held for each, held in zip(sets, [len(fitted.known), 0], strict=False))
+    differ = learnt and (not _kept_alike(posterior) or any((each.stability < 1).any() for each in sets))
     advice = (
         "Ask for fewer components, or give known ones." if differ else f"Try {longer}, or fewer components."
     )
     found = judge(
         _overall(posterior) | _in_detail(posterior),
-        f"The means and intervals are not to be trusted, though `impute` may still do well. {advice}",
+        f"The means and intervals are not to be trusted, though `impute` may still do well. {advice}" if learnt else f"Try {longer}.",
         f"Try {longer}.",
         posterior.statistics["diverging"].mean(),
     )
@@ -89,13 +108,23 @@ def sampling_verdict(fitted: FactoredTable, sweeps: int, restarts: int) -> Diagn
     elif found.converged and (common.on[:, :, common.kept].mean(axis=(0, 1)) < 0.5).any():
         sentences = [f"Not converged: the draws do not agree on what the components are. {advice}"]
     converged = sentences[0].startswith("Converged")
+    if found.r_hat and not converged and fitted.presence == "sample":
+        sentences.append(_unsettled_samples(fitted))
     if found.r_hat and differ and not converged:
         means, spread = posterior.log_likelihood.mean(axis=1), posterior.log_likelihood.std(axis=1).mean()
-        fit = "about as well" if np.ptp(means) < 4 * spread else f"within {np.ptp(means):,.0f} in log likelihood"
+        fit = (
+            "about as well"
+            if np.ptp(means) < 4 * spread
+            else f"within {np.ptp(means):,.0f} in log likelihood"
+        )
         sentences.append(f"Independent starts gave different answers that fit {fit}.")
         sentences.append(shared_components(fitted, len(means)))
-    if (spare := _overall(posterior)["spare_share"].mean()) > NOTABLE_SHARE:
-        sentences.append(f"Components that are too weak or too unsteady to report carry {spare:.0%} of a sample.")
+    if (spare := _spare_share(posterior).mean()) > NOTABLE_SHARE:
+        sentences.append(
+            f"Components that are too weak or too unsteady to report carry {spare:.0%} of a sample."
+        )
     if restarts:
-        sentences.append(f"Of {fitted.size[0] + restarts} starts, the {fitted.size[0]} that fit best were kept.")
-    return replace(found, converged=converged, verdict=" ".join(sentences))
+        sentences.append(
+            f"Of {fitted.size[0] + restarts} starts, the {fitted.size[0]} that fit best were kept."
+        )
+    return replace(found, converged=converged, verdict=" ".join(filter(None, sentences)))

@@ -75,16 +75,16 @@ def test_the_hamiltonian_target_is_the_models_conditional(case):
     for site, slope in jax.grad(lambda x: target.terms(x).sum())(old).items():
         np.testing.assert_allclose(target.slope(old)[site], slope, atol=1e-5)
     # A mass that followed the factors would make the step wrong.
-    jax.tree.map(
-        np.testing.assert_array_equal, target.mass, target_at(state | new).mass
-    )
+    jax.tree.map(np.testing.assert_array_equal, target.mass, target_at(state | new).mass)
 
 
 def test_noise_and_sparsity(case):
     problem, state, other, density = case
     laws = {f"{s}_sparsity": conditionals.sparsity(problem, state, s) for s in problem.subspaces}
     laws["feature_rate"] = conditionals.feature_shape(problem, state).rate_given(state["feature_shape"])
-    targets = {site: lambda x, law=law: (law.shape - 1) * jnp.log(x) - law.rate * x for site, law in laws.items()}
+    targets = {
+        site: lambda x, law=law: (law.shape - 1) * jnp.log(x) - law.rate * x for site, law in laws.items()
+    }
     if "noise_precision" in state:
         targets["noise_precision"] = lambda r: noise.log_density(problem, problem.fitted(state), r)
     own = hierarchy.log_prior(problem, state) + problem.log_likelihood(state)
@@ -104,9 +104,7 @@ def test_posterior_means_agree_with_nuts(kind):
         state = sweep(key, problem, state)[0]
         return state, latent(problem, state)
 
-    ours = jax.lax.scan(
-        step, first, jax.random.split(jax.random.key(0), 20_000)
-    )[1]
+    ours = jax.lax.scan(step, first, jax.random.split(jax.random.key(0), 20_000))[1]
     nuts = MCMC(
         NUTS(bgsnmf.model, init_strategy=init_to_value(values=latent(problem, first))),
         num_warmup=400,

@@ -120,7 +120,9 @@ def seeds_used(kind, monkeypatch):
     monkeypatch.setattr(variates, "uniform", watched)
     problem = tiny(kind)
     values = {site: 0.5 if site.endswith("prevalence") else 9.0 for site in problem.site_shapes()}
-    state = problem.with_held({site: jnp.full(shape, values[site]) for site, shape in problem.site_shapes().items()})
+    state = problem.with_held(
+        {site: jnp.full(shape, values[site]) for site, shape in problem.site_shapes().items()}
+    )
     jax.block_until_ready(jax.jit(lambda: sweep(jax.random.key(0), problem, state))())
     jax.effects_barrier()
     return calls

@@ -23,14 +23,16 @@ from bgsnmf.bayes.model import hierarchy
 from bgsnmf.bayes.model.likelihoods.cellwise import MEAN_FLOOR
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import SUBSPACES, State
-from bgsnmf.support.arrays import einsum, matmul
+from bgsnmf.support.arrays import einsum, matmul, small_inverses
 from bgsnmf.support.pytrees import pytree
 
 MOVES = 16  # of each sample, in a sweep
 PARTNERS = 8  # present components that make up for a change, at most
+FEWER = 0.4  # the share of moves that may have fewer
 RIDGE = 10.0  # the precision with which a partner's share resists a change, where the data says little
-WIDENING = 0.8  # of the proposed weight's precision. A proposal must be wider than its target.
-BLIND = 0.05  # the share of proposals that ignore the approximation
+# Where the approximation is poor, a chain sticks unless some proposals have far heavier tails than it has.
+WIDENINGS, WIDE = (0.8, 0.05), 0.2  # two factors on a proposed weight's precision, and the share of the second
+CAUTIOUS = 0.3  # the share of newcomers whose chance falls with a power of their log evidence
 ADDING = 0.35  # the share of moves that take no component out
 
 
@@ -39,103 +41,106 @@ class Samples(NamedTuple):
 
     bases: Array  # (component, feature)
     gram: Array  # (sample, component, component), of the approximation
+    diagonal: Array  # (sample, component), of that
     cell_weights: Array  # (sample, feature), of the approximation
-    data: Array  # (sample, feature), over the sample's size
-    log_odds: Array  # (component, 1): of being present, times the slab's density at its start
-    rate: Array  # (component, 1): of the slab
+    centres: Array  # (sample, feature), of the approximation, over the sample's size
+    log_odds: Array  # (component,): of being present, times the slab's density at its start
+    rate: Array  # (component,): of the slab
     least: float
 
 
-def _log_half_normal_integral(pull: Array, precision: Array) -> Array:
-    """log ∫ exp(pull · x − precision · x²/2) dx over x > 0."""
-    z = -pull / jnp.sqrt(2 * precision)
-    near, far = jnp.minimum(z, 5), jnp.maximum(z, 5)
-    scaled = jnp.where(
-        z < 5,
-        near**2 + jnp.log(jax.lax.erfc(near)),
-        jnp.log((1 - 0.5 / far**2 + 0.75 / far**4) / (far * jnp.pi**0.5)),
-    )
-    return scaled + jnp.log(jnp.pi / (2 * precision)) / 2
+def _rough_log_integral(pull: Array, precision: Array) -> Array:
+    """`variates.log_half_normal_integral` to within 0.3. That is enough for a proposal, and far quicker."""
+    root = jnp.sqrt(precision)
+    z = pull / root
+    below = jnp.minimum(z, 1.7)
+    return jnp.maximum(z, 0) ** 2 / 2 + jnp.log(2.3 / ((jnp.sqrt(below**2 + 4) - below) * root))
 
 
-def _compensation(gram: Array, partners: Array) -> tuple[Array, Array]:
-    """Regress every component on a sample's partners, which are one-hot rows (partner, component, sample).
+def _log_cut_normal(x: Array, pull: Array, precision: Array) -> Array:
+    """The log density of what `variates.positive_normal` draws. The square is completed, or large terms would cancel."""
+    mode = jnp.maximum(pull, 0) / precision
+    mass = jax.lax.erfc(-mode * jnp.sqrt(precision / 2)) * jnp.sqrt(jnp.pi / (2 * precision))
+    at_zero = x * (pull - precision * x / 2) - variates.log_half_normal_integral(jnp.minimum(pull, 0), precision)
+    return jnp.where(pull > 0, -precision * (x - mode) ** 2 / 2 - jnp.log(mass), at_zero)
+
+
+def _sum(values: Array) -> Array:
+    """Over the last axis. On a CPU, XLA runs a product many times faster than that reduction."""
+    return matmul(values.astype(float), jnp.ones(values.shape[-1]))
+
+
+def _running_sum(values: Array) -> Array:
+    return matmul(values.astype(float), jnp.tri(values.shape[-1]).T)
+
+
+def _compensation(samples: Samples, partners: Array) -> tuple[Array, Array]:
+    """Regress every component on a sample's partners, which are one-hot rows (sample, partner, component).
 
     Return the coefficients, shaped like `partners`, and the precision that is left to each component.
     """
-    count, used = len(partners), partners.sum(axis=1)
-    places = partners.argmax(axis=1)
-    rows = jnp.take_along_axis(gram, places.T[..., None], 1).transpose(1, 2, 0) * used[:, None]
-    block = jnp.take_along_axis(rows, places[None], 1) * used
-    diagonal = jnp.eye(count)[..., None]
-    system = jnp.concatenate([block * (1 + 1e-5 * diagonal) + RIDGE * diagonal, rows], axis=1)
-
-    def eliminate(k: Array, system: Array) -> Array:
-        pivot = system[k] / system[k, k]
-        return (system - system[:, k, None] * pivot).at[k].set(pivot)
-
-    coefficients = jax.lax.fori_loop(0, count, eliminate, system)[:, count:]
-    own = jnp.diagonal(gram, axis1=1, axis2=2).T
-    return coefficients, jnp.maximum(own - (rows * coefficients).sum(axis=0), 1e-5 * own) + RIDGE
+    count, numbers = partners.shape[1], matmul(partners, 1.0 + jnp.arange(partners.shape[2])).astype(int)
+    places, used = jnp.maximum(numbers - 1, 0), numbers > 0
+    rows = samples.gram.at[jnp.arange(len(places))[:, None], places].get(mode="promise_in_bounds")
+    block = jnp.take_along_axis(rows, places[:, None], 2, mode="promise_in_bounds") * used[:, None] * used[..., None]
+    inverse = small_inverses(block * (1 + 1e-5 * jnp.eye(count)) + RIDGE * jnp.eye(count))
+    coefficients = matmul(inverse * used[:, None], rows)
+    explained = sum(rows[:, k] * coefficients[:, k] for k in range(count))
+    return coefficients, jnp.maximum(samples.diagonal - explained, 1e-5 * samples.diagonal) + RIDGE
 
 
 def _propose(u: Array, samples: Samples, shares: Array) -> tuple[Array, Array]:
-    """New shares (component, sample), and the log of the acceptance ratio apart from the likelihood's."""
-    count, least, present = len(shares), samples.least, shares > 0
-    rank = jnp.cumsum(present, axis=0)
-    removed = present & (rank == jnp.ceil(u[0] * rank[-1])) & (u[1] > ADDING)
+    """New shares (sample, component), and the log of the acceptance ratio apart from the likelihood's."""
+    count, least, present, u = shares.shape[1], samples.least, shares > 0, u[..., None]
+    rank = _running_sum(present)
+    removed = present & (rank == jnp.ceil(u[0] * rank[:, -1:])) & (u[1] > ADDING)
     staying = present & ~removed
-    stays = staying.sum(axis=0)
+    stays = _sum(staying)[:, None]
     # The partners are neighbours among those that stay, from a random one onwards.
-    order = (jnp.cumsum(staying, axis=0) + (u[2] * stays).astype(int)) % jnp.maximum(stays, 1)
-    partners = (staying & (order == jnp.arange(min(PARTNERS, count))[:, None, None])).astype(float)
-    coefficients, precision = _compensation(samples.gram, partners)
+    order = _running_sum(staying) - 1 + jnp.floor(u[2] * stays)
+    order -= stays * (order >= stays)
+    # Now and then there are fewer, since a partner at its least share can block every move.
+    order = jnp.where(staying & (order + 1 < u[7] * PARTNERS / FEWER), order, -1)
+    partners = (order[:, None] == jnp.arange(min(PARTNERS, count))[:, None]).astype(float)
+    coefficients, precision = _compensation(samples, partners)
 
     def sheared(one_weight: Array) -> Array:
         """The change of all shares when one component gains a weight."""
-        return one_weight - (partners * (coefficients * one_weight).sum(axis=1, keepdims=True)).sum(axis=0)
+        return one_weight - einsum("np,npk->nk", einsum("npk,nk->np", coefficients, one_weight), partners)
 
     base = jnp.where(staying, shares - sheared(removed * shares), 0)
-    residual = samples.cell_weights * (samples.data - matmul(base.T, samples.bases))
-    slope = matmul(samples.bases, residual.T) - samples.rate * staying
-    slope -= (coefficients * (partners * slope).sum(axis=1, keepdims=True)).sum(axis=0)
+    residual = samples.cell_weights * (samples.centres - matmul(base, samples.bases))
+    slope = matmul(residual, samples.bases.T) - samples.rate * staying
+    slope -= einsum("np,npk->nk", einsum("npk,nk->np", partners, slope), coefficients)
     pull = slope - precision * least - samples.rate  # on the part of the weight above the least share
-    evidence = (
-        samples.log_odds
-        + least * (slope - precision * least / 2)
-        + _log_half_normal_integral(pull, precision)
-    )
+    evidence = samples.log_odds + least * (slope - precision * least / 2) + _rough_log_integral(pull, precision)
     # The move back must pick the newcomer among the present ones, or pick none.
     picking = jnp.log((1 - ADDING) / (stays + 1)) - jnp.log(jnp.where(stays > 0, ADDING, 1))
-    scores = jnp.concatenate([jnp.where(staying, -jnp.inf, evidence + picking), jnp.zeros((1, len(stays)))])
-    possible = scores > -jnp.inf
-    chances = (1 - BLIND) * jax.nn.softmax(scores, axis=0) + BLIND * possible / possible.sum(axis=0)
-    cumulative = jnp.cumsum(chances, axis=0)
-    added = (jnp.arange(count)[:, None] == (cumulative < u[3] * cumulative[-1]).sum(axis=0)) & ~staying
+    scores = jnp.pad(jnp.where(staying, -jnp.inf, evidence + picking), ((0, 0), (0, 1)))  # the last is for none
+    behind = jax.lax.optimization_barrier(scores.max(axis=1, keepdims=True) - scores)
+    bold, cautious = jnp.exp(-behind), 1 / (1 + behind) ** 2
+    chances = bold * ((1 - CAUTIOUS) / _sum(bold))[:, None] + cautious * (CAUTIOUS / _sum(cautious))[:, None]
+    cumulative = _running_sum(chances)
+    added = (jnp.arange(count) == _sum(cumulative < u[3] * cumulative[:, -1:])[:, None]) & ~staying
 
     def of(chosen: Array, values: Array) -> Array:
-        return jnp.where(chosen, values, 0).sum(axis=0)
+        return _sum(jnp.where(chosen, values, 0))
 
-    def normal_of(chosen: Array) -> tuple[Array, Array]:
-        return WIDENING * of(chosen, pull), WIDENING * of(chosen, precision) + ~chosen.any(axis=0)
+    def normal_of(chosen: Array, widening: Array) -> tuple[Array, Array]:
+        return widening * of(chosen, pull), widening * of(chosen, precision) + 1 - _sum(chosen)
 
     def log_prior_over_proposal(chosen: Array, new: Array) -> Array:
-        (linear, square), excess = normal_of(chosen), of(chosen, new - least)
-        # Completing the square first keeps the large terms from cancelling.
-        mode = jnp.maximum(linear, 0) / square
-        height = jnp.where(
-            linear > 0, -square * (excess - mode) ** 2 / 2, excess * (linear - square * excess / 2)
-        )
-        cut = jnp.log(jax.lax.erfc(-mode * jnp.sqrt(square / 2)) * jnp.sqrt(jnp.pi / (2 * square)))
-        drawn = height - jnp.where(linear > 0, cut, _log_half_normal_integral(jnp.minimum(linear, 0), square))
-        own = of(chosen, samples.log_odds - jnp.log(chances[:-1] + variates.TINY)) + picking - drawn
+        densities = _log_cut_normal(of(chosen, new - least), *normal_of(chosen, jnp.array(WIDENINGS)[:, None]))
+        drawn = jnp.logaddexp(densities[0] + jnp.log(1 - WIDE), densities[1] + jnp.log(WIDE))
+        own = of(chosen, samples.log_odds + picking) - jnp.log(of(chosen, chances[:, :-1]) + variates.TINY) - drawn
         slabs = -of(staying | chosen, samples.rate * (new - least))
-        return slabs + jnp.where(chosen.any(axis=0), own, -jnp.log(chances[-1]))
+        return slabs + jnp.where(_sum(chosen) > 0, own, -jnp.log(chances[:, -1]))
 
-    weight = least + variates.positive_normal(u[4], *normal_of(added))
-    new = jnp.where(staying | added, base + sheared(added * weight), 0)
+    widening = jnp.where(u[6, :, 0] < WIDE, WIDENINGS[1], WIDENINGS[0])
+    weight = least + variates.positive_normal(u[4, :, 0], *normal_of(added, widening))
+    new = jnp.where(staying | added, base + sheared(added * weight[:, None]), 0)
     ratio = log_prior_over_proposal(added, new) - log_prior_over_proposal(removed, shares)
-    return new, jnp.where(((new > least) == (staying | added)).all(axis=0), ratio, -jnp.inf)
+    return new, jnp.where(_sum((new > least) != (staying | added)) == 0, ratio, -jnp.inf)
 
 
 def update_presence(seeds: Array, problem: Problem, state: State, usual_mean: Array) -> tuple[State, Array]:
@@ -143,35 +148,42 @@ def update_presence(seeds: Array, problem: Problem, state: State, usual_mean: Ar
     cells, least = problem.likelihood, problem.settings.priors.least_share
     (bases, weights), sizes = cells.side_by_side(problem, state), cells.sizes[..., None]
     prevalence, rate = (
-        problem.per_segment(jnp.concatenate([state[f"{space}_{name}"] for space in SUBSPACES], axis=1))[
-            ..., None
-        ]
+        problem.per_segment(jnp.concatenate([state[f"{space}_{name}"] for space in SUBSPACES], axis=1))
         for name in ("prevalence", "sparsity")
     )
     precision = cells.precision(problem, state)
-    cell_weights = cells.seen * cells.residual_weight(problem.data, usual_mean, precision) * sizes**2
+    if cells.counts:
+        # The usual mean may be far from another mode. So half of the samples expand nearer to their data.
+        nearness = jnp.maximum(2 * variates.uniform(seeds[1], sizes.shape) - 1, 0)
+        usual_mean *= ((problem.data + 0.5) / (usual_mean + 0.5)) ** nearness
+        usual_mean += 0.5 * nearness * (usual_mean < 0.5)
+    # The approximation has the true slope at that mean. Where a count is far above it, it bends more.
+    bend = (1 + problem.data / usual_mean) / 2 if cells.counts else 1.0
+    cell_weights = cells.seen * cells.residual_weight(problem.data, usual_mean, precision) * bend * sizes**2
     cell_weights = jnp.broadcast_to(cell_weights, problem.data.shape)
-    gram = einsum("lmf,ljkf->lmjk", cell_weights, bases[:, :, None] * bases[:, None])
-    log_odds = jnp.log(prevalence * rate) - jnp.log1p(-prevalence)
-    samples = Samples(bases, gram, cell_weights, problem.data / sizes, log_odds, rate, least)
-    propose = jax.vmap(_propose, (0, Samples(0, 0, 0, 0, 0, 0, None), 0))  # type: ignore[arg-type]
+    centres = (usual_mean + (problem.data - usual_mean) / bend) / sizes
+    pairs = (bases[:, :, None] * bases[:, None]).reshape(len(bases), -1, bases.shape[2])
+    gram = matmul(cell_weights, pairs.mT).reshape(*problem.valid.shape, bases.shape[1], bases.shape[1])
+    diagonal, log_odds = matmul(cell_weights, bases.mT**2), jnp.log(prevalence * rate) - jnp.log1p(-prevalence)
+    samples = Samples(bases, gram, diagonal, cell_weights, centres, log_odds, rate, least)
+    propose = jax.vmap(_propose, (0, Samples(0, 0, 0, 0, 0, 0, 0, None), 0))  # type: ignore[arg-type]
 
     def log_likelihood(shares: Array) -> Array:
-        mean = matmul(jnp.maximum(shares, 0).mT, bases) * sizes + MEAN_FLOOR
-        return matmul(cells.terms(problem, state, mean), jnp.ones(mean.shape[2]))
+        return _sum(cells.terms(problem, state, matmul(jnp.maximum(shares, 0), bases) * sizes + MEAN_FLOOR))
 
     def move(carry: tuple[Array, Array], u: Array) -> tuple[tuple[Array, Array], Array]:
         shares, old = carry
         proposal, ratio = propose(u, samples, shares)
         new = log_likelihood(proposal)
         accepted = jnp.log(u[:, 5]) < ratio + new - old
-        kept = jnp.where(accepted[:, None], proposal, shares), jnp.where(accepted, new, old)
+        kept = jnp.where(accepted[..., None], proposal, shares), jnp.where(accepted, new, old)
         return kept, (accepted * problem.valid).sum() / problem.valid.sum()
 
-    first, noise = weights / sizes.mT, variates.uniform(seeds[0], (MOVES, len(weights), 6, weights.shape[2]))
+    first, noise = weights.mT / sizes, variates.uniform(seeds[0], (MOVES, len(weights), 8, weights.shape[2]))
     (shares, _), accepted = jax.lax.scan(move, (first, log_likelihood(first)), noise)
+    shares = shares.mT
     # What the data cannot see is drawn from its prior: an absent weight, and the presence in padding.
-    real, unseen = problem.valid[:, None] > 0, variates.uniform(seeds[1], (2, *shares.shape))
+    real, unseen = problem.valid[:, None] > 0, variates.uniform(seeds[2], (2, *shares.shape))
     present = jnp.where(real, shares > 0, unseen[0] < 0.5).astype(float)
     excess = jnp.maximum((shares - least) * sizes.mT, 1e-7 * least * sizes.mT + variates.TINY)
     excess = jnp.where(real & (shares > 0), excess, -jnp.log(unseen[1]))
@@ -202,11 +214,7 @@ class PresenceKernel(HamiltonianKernel):
         return super().first_tuning(problem, state)._replace(usual_mean=self._smoothed(problem, state))
 
     def _smoothed(self, problem: Problem, state: State) -> Array:
-        return (
-            0.9 * problem.fitted(state)
-            + 0.1 * jnp.abs(problem.data)
-            + 1e-3 * problem.likelihood.sizes[..., None]
-        )
+        return problem.fitted(state) + 1e-4 * problem.likelihood.sizes[..., None]
 
     def adapted(
         self, problem: Problem, state: State, tuning: Any, statistics: Statistics, gain: Any
@@ -221,10 +229,10 @@ class PresenceKernel(HamiltonianKernel):
         self, seeds: Array, problem: Problem, state: State, tuning: Any
     ) -> tuple[State, Statistics]:
         """A Hamiltonian step follows only if there are bases to learn."""
-        state, accepted = update_presence(seeds[:2], problem, state, tuning.usual_mean)
-        state = update_prevalence(seeds[2], problem, state)
+        state, accepted = update_presence(seeds[:3], problem, state, tuning.usual_mean)
+        state = update_prevalence(seeds[3], problem, state)
         if problem.has_free_bases:
-            return super().update_factors(seeds[3:], problem, state, tuning)
+            return super().update_factors(seeds[4:], problem, state, tuning)
         zero = jnp.zeros(())
         return state, {
             "acceptance_rate": accepted,
@@ -240,5 +248,5 @@ class NewSamplesKernel(PresenceKernel):
     """Only the weights move. The components and the hyperparameters stay as an earlier fit left them."""
 
     def sweep(self, key: Array, problem: Problem, state: State, tuning: Any = ()) -> tuple[State, Statistics]:
-        state = update_presence(variates.seeds_from(key, 2), problem, state, tuning.usual_mean)[0]
+        state = update_presence(variates.seeds_from(key, 3), problem, state, tuning.usual_mean)[0]
         return state, {"log_likelihood": problem.log_likelihood(state), "acceptance_rate": jnp.zeros(())}

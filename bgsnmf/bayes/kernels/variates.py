@@ -55,6 +55,18 @@ def positive_normal(u: Array, linear: Array, precision: Array) -> Array:
     return jnp.maximum(jnp.where(near, body, 2 * depth / (-linear * (hazard + root))), TINY)
 
 
+def log_half_normal_integral(pull: Array, precision: Array) -> Array:
+    """log ∫ exp(pull · x − precision · x²/2) dx over x > 0."""
+    z = -pull / jnp.sqrt(2 * precision)
+    near, far = jnp.minimum(z, 5), jnp.maximum(z, 5)
+    scaled = jnp.where(
+        z < 5,
+        near**2 + jnp.log(jax.lax.erfc(near)),
+        jnp.log((1 - 0.5 / far**2 + 0.75 / far**4) / (far * jnp.pi**0.5)),
+    )
+    return scaled + jnp.log(jnp.pi / (2 * precision)) / 2
+
+
 def _polynomial(x: Array, *coefficients: float) -> Array:
     return functools.reduce(
         lambda total, c: total * x + c, coefficients[1:], jnp.full_like(x, coefficients[0])

@@ -71,7 +71,17 @@ def _shifted(floor: float, rate: float) -> GammaPrior:
 
 def sites(problem: Problem) -> list[str]:
     """The sites that have entries, each after those that its prior depends on."""
-    kinds = ["shape", "rate", "bases", "sparsity_shape", "sparsity_rate", "sparsity", "prevalence", "present", "weights"]
+    kinds = [
+        "shape",
+        "rate",
+        "bases",
+        "sparsity_shape",
+        "sparsity_rate",
+        "sparsity",
+        "prevalence",
+        "present",
+        "weights",
+    ]
     of_spaces = [f"{space}_{kind}" for space in problem.subspaces for kind in kinds]
     shapes = problem.site_shapes()
     return [

@@ -52,7 +52,7 @@ class Priors:
     lowest_level: float = 0.0
     feature_shape: Pair | None = None
     prevalence: Pair = (0.5, 2.0)
-    least_share: float = 0.01
+    least_share: float = 0.001
 
     def __post_init__(self) -> None:
         for name in (each.name for each in fields(self)):

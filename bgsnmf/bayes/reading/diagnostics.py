@@ -53,7 +53,7 @@ def judge(
     if not r_hat or any(all(np.array_equal(x[k], x[k - 1]) for x in draws.values()) for k in range(chains)):
         return Diagnostics(False, "Failed: the chains are copies of each other, so they prove nothing.")
     name, fewest = max(r_hat, key=lambda name: r_hat[name]), min(*ess.values(), *tail_ess.values())
-    figures = f"R-hat up to {r_hat[name]:.2f}, for {name}; effective draws down to {fewest:.0f}"
+    figures = f"R-hat up to {min(r_hat[name], 99):.2f}, for {name}; effective draws down to {fewest:.0f}"
     if r_hat[name] > R_HAT_LIMIT:
         verdict = f"Not converged: the chains disagree ({figures}). {if_apart}"
     elif divergent > MOST_DIVERGENT:

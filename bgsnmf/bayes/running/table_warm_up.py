@@ -46,7 +46,8 @@ def _is_clearly_worse(last: Posterior, best: Posterior) -> bool:
 class TableWarmUp:
     def __init__(self, driver: Driver, reader: Reader) -> None:
         self.driver, self.reader, self.problem = driver, reader, driver.problem
-        self.quarter = -(-driver.schedule.warmup // 4)
+        # Weights alone have one mode, and need only a part of the sweeps.
+        self.quarter = -(-driver.schedule.warmup // (4 if self.problem.has_free_bases else 10))
 
     def _searched(self, record: Arrays, rng: np.random.Generator) -> Arrays:
         problem, draw = self.problem, self.reader.posterior(stacked([stacked([record])]), align=False)
@@ -89,7 +90,9 @@ class TableWarmUp:
         sweeps = self.quarter * (4 if self.problem.has_free_bases else 2)
         warmed, started = driver.each(WARMING_UP, lambda n: self._one(n, key), range(count), sweeps), count
         while self.problem.has_free_bases:
-            warmed = sorted(warmed, key=lambda each: _numbers(each.last) / 2 - _fit(each.last))[:count]  # by the DIC
+            warmed = sorted(warmed, key=lambda each: _numbers(each.last) / 2 - _fit(each.last))[
+                :count
+            ]  # by the DIC
             worse = sum(_is_clearly_worse(each.last, warmed[0].last) for each in warmed)
             wanted = min(worse, int((1 + RESTARTS) * count) - started)
             if not wanted:

@@ -1,0 +1,126 @@
+"""A large table as the variational method reads it: only its stored cells, once by rows and once by columns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from bgsnmf.support.arrays import AnyArray, bucket, einsum, matmul
+from bgsnmf.support.pytrees import STATIC, pytree
+
+BLOCK = 2**15  # cells at once. What is gathered for them then stays in a CPU's cache.
+WIDTHS = 4, 64  # of a piece of a row
+CellFunction = Callable[[Array, Array], Array]  # of the values of some cells, and of their fit
+
+
+@pytree
+@dataclass(frozen=True)
+class SparseRows:
+    """Each row is cut into pieces of one width, which are padded with zeros. So one shape serves all rows."""
+
+    columns: AnyArray  # (block, piece, cell)
+    values: AnyArray
+    rows: AnyArray  # (block, piece)
+    count: int = field(metadata=STATIC)  # of the rows
+
+    @classmethod
+    def of(cls, matrix: scipy.sparse.csr_array) -> "SparseRows":
+        lengths = np.diff(matrix.indptr)
+        width = int(np.clip(2 ** np.round(np.log2(lengths.mean() / 4 + 1e-9)), *WIDTHS))
+        pieces = -(-lengths // width)
+        per_block = min(BLOCK // width, bucket(int(pieces.sum())))
+        shape = max(-(-int(pieces.sum()) // per_block), 1), per_block, width
+        columns, values = np.zeros(np.prod(shape), np.int32), np.zeros(np.prod(shape), np.float32)
+        # Each row's cells are followed by its padding.
+        runs = np.stack([lengths, pieces * width - lengths], axis=1).ravel()
+        is_cell = np.repeat(np.tile([True, False], len(lengths)), runs)
+        columns[: len(is_cell)][is_cell], values[: len(is_cell)][is_cell] = matrix.indices, matrix.data
+        rows = np.full(shape[0] * shape[1], len(lengths) - 1, np.int32)
+        rows[: pieces.sum()] = np.repeat(np.arange(len(lengths)), pieces)
+        arrays = columns.reshape(shape), values.reshape(shape), rows.reshape(shape[:2])
+        return cls(*map(jnp.asarray, arrays), len(lengths))  # type: ignore[call-arg]
+
+    def _by_piece(self, own: Array, other: Array, reduce: Callable[[Array, Array, Array], Array]) -> Array:
+        def block(arrays: tuple[Array, Array, Array]) -> Array:
+            columns, values, rows = arrays
+            gathered = other.at[columns].get(mode="promise_in_bounds")
+            return reduce(values, einsum("pck,pk->pc", gathered, own[rows]), gathered)
+
+        found = jax.lax.map(block, (self.columns, self.values, self.rows))
+        flat = found.reshape(self.rows.size, *found.shape[2:])
+        return jax.ops.segment_sum(flat, self.rows.ravel(), self.count, indices_are_sorted=True)
+
+    def products(self, own: Array, other: Array, weight: CellFunction, column: Any = None) -> Array:
+        """For each row, Σ weight(value, own · other) · other over its cells. A weight must be zero at zero.
+
+        With `column`, that component of `other` multiplies the weights.
+        """
+
+        def reduce(values: Array, fit: Array, gathered: Array) -> Array:
+            return einsum(
+                "pc,pck->pk", weight(values, fit) * (1 if column is None else gathered[..., column]), gathered
+            )
+
+        return self._by_piece(own, other, reduce)
+
+    def totals(self, own: Array, other: Array, term: CellFunction) -> Array:
+        """For each row, Σ term(value, own · other) over its cells."""
+        return self._by_piece(
+            own, other, lambda values, fit, _: matmul(term(values, fit), jnp.ones(fit.shape[1]))
+        )
+
+    def times(self, own: Array, other: Array) -> Array:
+        """The matrix times `other`."""
+        return self.products(own, other, lambda values, fit: values)
+
+
+@pytree
+@dataclass(frozen=True)
+class DenseRows:
+    """A dense table, which Gaussian noise only needs to multiply."""
+
+    values: AnyArray
+    transposed: bool = field(metadata=STATIC)
+
+    def times(self, own: Array, other: Array) -> Array:
+        return matmul(other.T, self.values).T if self.transposed else matmul(self.values, other)
+
+
+class Side(NamedTuple):
+    """The table by its samples, or by its features."""
+
+    cells: Any  # SparseRows or DenseRows, with zero where a cell is missing
+    missing: SparseRows | None  # one where a cell is missing
+
+
+def sides_of(values: Any, units: np.ndarray, dense: bool, both: bool = True) -> list[Side]:
+    """By samples, and with `both` by features too. `values` is dense or CSR, with NaN where missing."""
+    if scipy.sparse.issparse(values) or not dense:
+        cells, gaps = scipy.sparse.csr_array(values, dtype=np.float32), None
+        if np.isnan(cells.data).any():
+            gaps = scipy.sparse.csr_array(
+                (np.isnan(cells.data), cells.indices, cells.indptr), cells.shape, copy=True
+            )
+            gaps.eliminate_zeros()
+        if gaps is not None or (units != 1).any():
+            scaled = np.nan_to_num(cells.data) / units.astype(np.float32)[cells.indices]
+            cells = scipy.sparse.csr_array((scaled, cells.indices, cells.indptr), cells.shape)
+        found: list[Any] = [
+            SparseRows.of(cells.T.tocsr() if flipped else cells) for flipped in range(1 + both)
+        ]
+    else:
+        gaps, table = (
+            scipy.sparse.csr_array(np.isnan(values)),
+            jnp.asarray(np.nan_to_num(values / units), float),
+        )
+        found = [DenseRows(table, bool(flipped)) for flipped in range(1 + both)]
+    if gaps is None or not gaps.nnz:
+        return [Side(each, None) for each in found]
+    return [
+        Side(each, SparseRows.of(gaps.T.tocsr() if flipped else gaps)) for flipped, each in enumerate(found)
+    ]
