@@ -97,7 +97,7 @@ class Ascent(ABC):
         return (jnp.arange(state.uses.shape[1]) >= self.held.shape[1]) & state.uses.any(axis=0)
 
     def _with_new_hyperparameters(self, state: Approximation, learns_shapes: Array) -> Approximation:
-        priors, bases, groups, on = self.priors, state.bases, len(state.uses), state.uses.any(axis=0)
+        priors, bases, groups, on = self.priors, state.bases, len(state.uses), self._is_free(state)
         gamma = priors.sparsity_shape[0] + 1 / priors.sparsity_shape[1]
         delta = (priors.sparsity_rate[0] + gamma) / (priors.sparsity_rate[1] + state.sparsity)
         totals = jax.ops.segment_sum(state.weights.mean / self.sizes[:, None], self.group, groups)
@@ -110,6 +110,8 @@ class Ascent(ABC):
         level = average(psi[:, None] * bases.mean)
         if self.LEARNS_SHAPE:
             gap = jnp.log(level) - average(jnp.log(psi[:, None] * bases.geometric))
+            shape = kappa + (on * alpha).sum()
+            gap += (jnp.log(shape) - digamma(shape)) * (priors.feature_shape is not None)
             alpha = jnp.where(learns_shapes & on, _gamma_shape(gap, priors.common_shape[0]), alpha)
         beta = (priors.basis_rate[0] + len(psi) * alpha) / (priors.basis_rate[1] + len(psi) * level)
         if priors.feature_shape:
@@ -142,7 +144,10 @@ class Ascent(ABC):
         of_weights = jnp.where(jnp.isfinite(rate), jnp.log(rate) - rate * weights.mean + weights.entropy, 0)
         of_bases = alpha * jnp.log(basis_rate) - gammaln(alpha) + (alpha - 1) * jnp.log(bases.geometric)
         of_bases = jnp.where(self._is_free(state), of_bases - basis_rate * bases.mean + bases.entropy, 0)
-        of_features = kappa * (jnp.log(kappa * psi) - psi) - gammaln(kappa)
+        # ψ is gamma too. Its spread and its entropy add the terms in its shape.
+        shape = kappa + (self._is_free(state) * alpha).sum()
+        of_features = kappa * (jnp.log(kappa * psi) - psi) - gammaln(kappa) + gammaln(shape) + shape * (1 - jnp.log(shape))
+        of_features *= self.priors.feature_shape is not None
         return [
             self.expected_log_likelihood(state),
             of_weights.sum(axis=1),

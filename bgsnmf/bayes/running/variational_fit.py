@@ -17,6 +17,7 @@ from bgsnmf.support.parallel import stop_if_cancelled
 ROUND = 10  # passes between looks at the bound
 FIRST_ROUNDS = 3  # in which the shapes stay as they are. While the components are alike, α would grow.
 MOMENTUM = 0.6  # on the logarithms of the factors
+DEAD = 1e-3  # a component that has no larger share of any sample is off
 TOLERANCE = 2e-4  # the rise of the bound in a round, for each stored cell, under which it has settled
 
 
@@ -77,6 +78,8 @@ class VariationalFit:
 
     def _settled(self, now: Start, least_rise: float) -> Start:
         while self.rounds_left > 0:
+            if living := self._without_the_dead(now.state):
+                now = self._round(living)
             self.rounds_left, new = self.rounds_left - 1, self._round(now.state)
             new = new if new.bound > now.bound else self._round(now.state, momentum=0.0)
             if new.bound < now.bound + least_rise:
@@ -111,6 +114,13 @@ class VariationalFit:
         weights[:, mixtures[k][0]] += weights[:, k, None] * mixtures[k][1]
         weights[:, k], uses[:, k] = 0, False
         return self._with_weights(state, weights, uses)
+
+    def _without_the_dead(self, state: Approximation) -> Approximation | None:
+        """Without the components that have switched off by themselves. They only slow the rest down."""
+        weights, uses = np.asarray(state.weights.mean), np.asarray(state.uses)
+        shares = (weights / np.asarray(self.ascent.sizes)[:, None]).max(axis=0) * np.asarray(state.bases.mean).mean(axis=0)
+        dead = uses.any(axis=0) & (shares < DEAD * shares[uses.all(axis=0)].max())
+        return self._with_weights(state, weights * ~dead, uses & ~dead) if dead.any() else None
 
     def _with_weights(self, state: Approximation, weights: np.ndarray, uses: np.ndarray) -> Approximation:
         group = np.asarray(self.ascent.group)
