@@ -1,5 +1,6 @@
 """`separate` on the multitracks. Each song gets the constants that were fitted without its fold."""
 
+import itertools
 import os
 from collections import defaultdict
 
@@ -132,6 +133,64 @@ def pairs(data):
     row("gain over HPSS: mean, least", np.mean(gains), min(gains))
 
 
+def stem_pairs(data, each_song=2):
+    """By the preset fast: a song's drums and one other stem of another song of its fold, at equal level."""
+    import remix
+
+    everything, rng, gains = remix.songs_in(data / "multitracks"), np.random.default_rng(0), []
+    for song in songs(data):
+        others = [
+            x
+            for each in everything
+            if each.fold == song.fold and each is not song
+            for name, x in each.stems.items()
+            if name in ("other", "vocals")
+        ]
+        for number in rng.choice(len(others), each_song, replace=False):
+            length = min(len(song.stems["drums"]), len(others[number]), 10 * RATE)
+            parts = (x[:length].mean(axis=1) for x in (song.stems["drums"], others[number]))
+            truth = {
+                name: 0.05 * x / (x.std() + 1e-9)
+                for name, x in zip(("rhythmic", "harmonic"), parts, strict=True)
+            }
+            ours = bgsnmf.separate(mixture(truth), RATE, preset="fast").stems
+            gains.append(mean_sdr(truth, ours) - mean_sdr(truth, hpss(mixture(truth))))
+    row(
+        f"{len(gains)} pairs, gain over HPSS: mean, median, least",
+        np.mean(gains),
+        np.median(gains),
+        min(gains),
+    )
+
+
+def placement(data, every=4):
+    """By the preset fast, on 11 s of every fourth song: what the stereo image and silence cost."""
+    costs = defaultdict(list)
+    for song in itertools.islice(songs(data), 0, None, every):
+        mono = {name: x[: 11 * RATE].mean(axis=1, keepdims=True) for name, x in song.stems.items()}
+
+        def scores(gains, bass_gains, pause=0, mono=mono):
+            truth = {
+                name: np.pad(x * (bass_gains if name == "bass" else gains), ((pause,) * 2, (0, 0)))
+                for name, x in mono.items()
+            }
+            stems = bgsnmf.separate(mixture(truth), RATE, preset="fast", bass=True).stems
+            return np.array([sdr(truth["drums"], stems["rhythmic"]), sdr(truth["bass"], stems["bass"])])
+
+        cases = {
+            "one channel silent": ([1, 0], [1, 0]),
+            "out of phase": ([1, -1], [1, -1]),
+            "the bass on one side": ([1, 1], [2**0.5, 0]),
+            "5 s of silence around": ([1, 1], [1, 1], 5 * RATE),
+        }
+        usual = scores([1, 1], [1, 1]) if "bass" in mono else None
+        for label, case in cases.items() if "bass" in mono else ():
+            costs[label].append(usual - scores(*case))
+    row("dB lost against dual mono", "drums: mean", "most", "bass: mean", "most")
+    for label, each in costs.items():
+        row(label, *np.stack([np.mean(each, axis=0), np.max(each, axis=0)], axis=1).ravel())
+
+
 def rhythm_example(data):
     """By the preset fast, on the second half of each song, with the first half of its drums."""
     changes = []
@@ -147,4 +206,4 @@ def rhythm_example(data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, fast, default, best, stems_alone, pairs, rhythm_example)
+    run_parts(__doc__, fast, default, best, stems_alone, pairs, stem_pairs, placement, rhythm_example)

@@ -15,10 +15,10 @@ import typer
 from typer.testing import CliRunner
 
 import bgsnmf
+from bgsnmf.audio.folders import read_record
 from bgsnmf.bayes.reading.inference_data import arviz
 from bgsnmf.cli.main import app
 from bgsnmf.song import parameters
-from bgsnmf.tasks.result_folder import read_record
 
 RELEASES = {name: Path(__file__).parent / "released" / name for name in ("0.1.0", "0.2.0")}
 SURFACES = {name: json.loads((folder / "surface.json").read_text()) for name, folder in RELEASES.items()}

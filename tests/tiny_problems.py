@@ -9,7 +9,6 @@ from numpyro import handlers
 from scipy.special import gammaln, softmax
 
 import bgsnmf
-
 from bgsnmf.bayes.kernels.choice import kernel_for
 from bgsnmf.bayes.kernels.held_bases import HeldBasesGibbs
 from bgsnmf.bayes.kernels.shaped_gibbs import ShapedGibbs

@@ -11,6 +11,8 @@ from masks import GRID
 from bgsnmf.song.bass import BANDS, bass_mask, evidence
 from bgsnmf.support.compiling import tuned_jit
 
+FLOOR = 1e-3  # of the mixture's energy: an error below it hardly counts
+
 
 @tuned_jit
 def _prepared(p, key, found):
@@ -18,6 +20,7 @@ def _prepared(p, key, found):
     data = found["data"].reshape(problem.valid.size, -1)
     return evidence(problem, fit, drums), {
         "product": found["bass"].reshape(data.shape)[:, :BANDS],
+        "valid": problem.valid,
         "energy": found["energies"][1],
         "whole": (data**2 @ GRID.sizes).sum(),
     }
@@ -37,10 +40,10 @@ def cases(data, work, folds, values):
 
 def bass_loss(p, key, case):
     seen, truth = case
-    share = bass_mask(p, GRID, seen, jnp.ones(len(seen["rest"])))[:, :BANDS]
+    share = bass_mask(p, GRID, seen, truth["valid"])[:, :BANDS]
     change = (share * seen["rest"]) ** 2 - 2 * share * (1 - seen["drums"]) * truth["product"]
     error = jnp.maximum(truth["energy"] + (change @ GRID.sizes[:BANDS]).sum(), 0)
-    return masks.decibels(error, truth["energy"], truth["whole"])
+    return masks.decibels(error, truth["energy"], truth["whole"], FLOOR)
 
 
-BASS = Stage("bass", ("bass",), bass_loss, 600, 6, 0.05)
+BASS = Stage("bass", ("bass",), bass_loss, 600, 6, 0.04)

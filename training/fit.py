@@ -1,7 +1,8 @@
 """Fit the song model's constants on a folder of multitracks.
 
 Each fold of songs.csv gets a file in training/folds/, fitted on the other folds. The package's own
-file is fitted on all. A run that was cut off goes on from the checkpoints in the work folder.
+file is fitted on all. A run that was cut off goes on from the checkpoints in the work folder,
+in which instruments.py must have rendered its clips.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from start import ENTRIES
 
 from bgsnmf.song import parameters
 from bgsnmf.support.compile_cache import keep_compiled_code
+from bgsnmf.support.parallel import thread_map
 
 RUNS = ["all", "0", "1", "2", "3"]
 FOLDS = Path(__file__).with_name("folds")
@@ -42,12 +44,12 @@ def write(run, values, songs, seed):
     )
 
 
-def fit(data, work, run, seed):
+def fit(data, work, run, seed, start):
     songs = [song for song in remix.songs_in(data) if str(song.fold) != run]
-    folds, values = (
-        sorted({song.fold for song in songs}),
-        {name: value for name, (_, value) in ENTRIES.items()},
-    )
+    folds = sorted({song.fold for song in songs})
+    values = {name: value for name, (_, value) in ENTRIES.items()}
+    if start:
+        values |= parameters.load(start / file_of(run).name)
 
     def plain(rng):
         return masks.without_example(masks.case(data, work, rng.choice(folds), rng.integers(masks.CASES)))
@@ -57,29 +59,23 @@ def fit(data, work, run, seed):
 
     for stage, cases in ((masks.PRIORS, plain), (masks.MASKS, plain), (masks.EXAMPLE, with_example)):
         values = descend(stage, values, cases, work / f"{run}-{stage.name}.npz", seed)
-    values = descend(
-        waveforms.LOW_BAND, values, waveforms.cases(data, folds, values), work / f"{run}-low.npz", seed
-    )
-
-    def wider(rng):
-        if rng.random() > masks.SPARSE_SHARE:
-            return plain(rng)
-        return masks.case(data, work, rng.choice(folds), rng.choice(remix.SPARSE))
-
-    values = descend(masks.SPARSE, values, wider, work / f"{run}-sparse.npz", seed)
+    cases = waveforms.cases(data, work, folds, values)
+    values = descend(waveforms.LOW_BAND, values, cases, work / f"{run}-low.npz", seed)
     cases = bass_stem.cases(data, work, folds, values)
     write(run, descend(bass_stem.BASS, values, cases, work / f"{run}-bass.npz", seed), songs, seed)
 
 
 def fit_errors(data, work, seed):
-    """Each song's errors are those of the constants that never saw it."""
-    songs = remix.songs_in(data)
-    found = {song.name: errors.measured(song, file_of(song.fold), work) for song in songs}
+    """A fold's file learns from its own constants' errors on the other folds, so its fold never touches it.
+
+    The package's file learns from each song's errors under the constants that never saw that song.
+    """
+    first = {name: ENTRIES[name][1] for name in ENTRIES if name.startswith("error")}
     for run in RUNS:
-        seen = [song for song in songs if str(song.fold) != run]
-        own, first = (
-            [found[song.name] for song in seen],
-            {name: ENTRIES[name][1] for name in ENTRIES if name.startswith("error")},
+        seen = [song for song in remix.songs_in(data) if str(song.fold) != run]
+        own = thread_map(
+            lambda song, run=run: errors.measured(song, file_of(song.fold if run == "all" else run), work),
+            seen,
         )
         values = descend(errors.BOUND, first, errors.cases(own), work / f"{run}-errors.npz", seed)
         write(run, parameters.load(file_of(run)) | values | {"grade": errors.grade(own)}, seen, seed)
@@ -95,11 +91,12 @@ if __name__ == "__main__":
         default=RUNS,
         help="all, or a fold to leave out; without any, each of them and then the errors",
     )
+    parser.add_argument("--start", type=Path, help="a folder with earlier files of these runs, to go on from")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     keep_compiled_code()
     arguments.work.mkdir(parents=True, exist_ok=True)
     for run in arguments.runs:
-        fit(arguments.data, arguments.work, run, arguments.seed)
+        fit(arguments.data, arguments.work, run, arguments.seed, arguments.start)
     if len(arguments.runs) == len(RUNS):
         fit_errors(arguments.data, arguments.work, arguments.seed)

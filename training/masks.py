@@ -1,7 +1,5 @@
 """The stages that fit the priors and the drums' mask, through the point fit."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +15,10 @@ from bgsnmf.song.point_fit import point_fit
 from bgsnmf.support.storage import whole_file
 
 GRID = Grid.of(BANDS)
-CASES = 400  # of each fold
+CASES = 520  # of each fold
 EXAMPLES = 40  # of those also have a clip of their drums
 CUES = ("steady", "glide", "click", "centred")
-FLOOR = 1e-3  # of the mixture's energy: an error below it hardly counts
+FLOOR = 2e-4  # of the mixture's energy: an error below it hardly counts
 POOR_DB = -3  # a case with more error than this counts up to twice
 
 
@@ -36,12 +34,14 @@ def _arrays(drums, bass, rest, example):
             seen.problem.data.shape
         ) / np.float32(seen.scale**2 + 1e-20)
 
-    arrays = {"data": seen.problem.data, "drums": product(D, X), "bass": product(B, X)}
+    arrays = {"data": seen.problem.data, "valid": seen.problem.valid}
+    arrays |= {"drums": product(D, X), "bass": product(B, X)}
     arrays |= {"energies": np.array([(product(z, z) @ GRID.sizes).sum() for z in (D, B)])}
     arrays |= {name: seen.cues[name].astype(np.float16) for name in CUES}
     if example:
         clip = observe([STFT.forward(channel) for channel in example().T], BANDS, SEGMENTS)
-        arrays |= {"example_data": clip.problem.data} | {f"example_{name}": clip.cues[name] for name in CUES}
+        arrays |= {"example_data": clip.problem.data, "example_valid": clip.problem.valid}
+        arrays |= {f"example_{name}": clip.cues[name] for name in CUES}
     return arrays
 
 
@@ -50,7 +50,7 @@ def case(data, work, fold, number):
     path = work / "cases" / f"{fold}-{number}.npz"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
-        *stems, example = remix.draw(remix.songs_in(data), fold, number)
+        *stems, example = remix.draw(remix.songs_in(data), work, fold, number)
         with whole_file(path) as partial, partial.open("wb") as file:
             np.savez(file, **_arrays(*stems, example if number < EXAMPLES else None))
     with np.load(path) as stored:
@@ -62,10 +62,8 @@ def without_example(found):
 
 
 def _observed(found, prefix=""):
-    data = found[f"{prefix}data"]
-    return Observation(
-        Problem(data, jnp.ones(data.shape[:2]), SETTINGS), 1.0, {name: found[prefix + name] for name in CUES}
-    )
+    problem = Problem(found[f"{prefix}data"], found[f"{prefix}valid"], SETTINGS)
+    return Observation(problem, 1.0, {name: found[prefix + name] for name in CUES})
 
 
 def decibels(error, stem, mixture, floor=FLOOR):
@@ -78,10 +76,10 @@ def decibels(error, stem, mixture, floor=FLOOR):
     )
 
 
-def _error(found, share, floor=FLOOR):
+def _error(found, share):
     power, energy = found["data"] ** 2, found["energies"][0]
     error = energy + ((share**2 * power - 2 * share * found["drums"]) @ GRID.sizes).sum()
-    return decibels(jnp.maximum(error, 0), energy, (power @ GRID.sizes).sum(), floor)
+    return decibels(jnp.maximum(error, 0), energy, (power @ GRID.sizes).sum())
 
 
 def fitted(p, key, found):
@@ -92,8 +90,8 @@ def fitted(p, key, found):
     return seen.problem, fit, jax.nn.sigmoid(mask.drum_odds(p, seen.problem, GRID, cues))
 
 
-def drums_loss(p, key, found, floor=FLOOR):
-    return _error(found, fitted(p, key, found)[2], floor)
+def drums_loss(p, key, found):
+    return _error(found, fitted(p, key, found)[2])
 
 
 def example_loss(p, key, found):
@@ -110,12 +108,9 @@ PRIORS = Stage(
     "priors",
     ("importance.", "cost.", "kit.", "individual.", "note.", "start.", "mask."),
     drums_loss,
-    500,
+    600,
     4,
-    0.03,
+    0.02,
 )
-MASKS = Stage("masks", ("mask.",), drums_loss, 200, 8, 0.02)
-EXAMPLE = Stage("example", ("example.",), example_loss, 40, 3, 0.15)
-# At the end, the priors and masks go on with sparse music among the cases, where small errors count too.
-SPARSE = Stage("sparse", PRIORS.prefixes, partial(drums_loss, floor=FLOOR / 5), 200, 4, 0.015)
-SPARSE_SHARE = 0.3
+MASKS = Stage("masks", ("mask.",), drums_loss, 150, 8, 0.012)
+EXAMPLE = Stage("example", ("example.",), example_loss, 40, 3, 0.08)

@@ -16,10 +16,17 @@ SEGMENTS = 2
 STFT, BANDS = analysis(RATE)
 SAMPLES = (SEGMENTS * SEGMENT_FRAMES - 1) * STFT.hop + 1
 # The share of the cases of each kind.
-KINDS = {"song": 0.42, "remix": 0.36, "no drums": 0.08, "one stem": 0.08, "drums alone": 0.06}
-SPARSE_KINDS = {"duo": 0.65, "drums alone": 0.35}
-SPARSE = range(1000, 1120)  # the numbers of the cases that are of these kinds
-NO_BASS, SEQUENCED = 0.15, 0.15  # of the cases
+KINDS = {
+    "song": 0.31,
+    "remix": 0.26,  # the drums of one song under the rest of another
+    "duo": 0.09,  # the same with one other stem
+    "rendered duo": 0.16,  # a solo instrument or hand percussion, or both, take part
+    "no drums": 0.05,
+    "one stem": 0.06,
+    "drums alone": 0.07,
+}
+NO_BASS, SEQUENCED, SWAPPED_BASS, RENDERED_BASS = 0.12, 0.12, 0.25, 0.1  # of the cases
+MONO, PANNED, PAUSED = 0.15, 0.12, 0.06  # of the cases
 STACCATO, TILTED = 0.08, 0.2  # of the stems
 PITCH_SPREAD, LEVEL_SPREAD = 2.0, 3.0  # standard deviations in semitones and in dB
 
@@ -49,21 +56,33 @@ def songs_in(folder):
     return songs
 
 
-def _stretches(rng, song, samples):
+def _stretches(rng, stems, samples):
     """The same random stretch of each stem, and another one of the drums. A short song starts over."""
     speed = 2 ** (np.clip(rng.normal(0, PITCH_SPREAD), -4, 4) / 12)
-    length, whole = int(samples * speed) + 8, len(song.stems["drums"])
+    length, whole = int(samples * speed) + 8, min(map(len, stems.values()))
     start = rng.integers(max(whole - length, 1))
 
     def cut(audio, start):
         stretch = np.take(audio, np.arange(start, start + length), axis=0, mode="wrap")
         return soxr.resample(stretch, RATE * speed, RATE, "LQ" if speed > 1 else "QQ")[:samples]
 
-    stems = {
-        name: cut(audio, start) * 10 ** (rng.normal(0, LEVEL_SPREAD) / 20)
-        for name, audio in song.stems.items()
+    stretches = {
+        name: cut(audio, start) * 10 ** (rng.normal(0, LEVEL_SPREAD) / 20) for name, audio in stems.items()
     }
-    return stems, lambda: cut(song.stems["drums"], start + length)
+    return stretches, lambda: cut(stems["drums"], start + length)
+
+
+def _rendered(rng, work, kind, name, samples):
+    """As `_stretches`, of one of the clips that instruments.py wrote in the work folder."""
+    files = sorted((work / "instruments" / kind).glob("*.flac"))
+    if not files:
+        raise SystemExit(f"{work} holds no rendered {kind}: run instruments.py first")
+    clip = soundfile.read(files[rng.integers(len(files))], dtype="float32")[0]
+    return _stretches(rng, {name: clip}, samples)
+
+
+def _at_level(audio, level):
+    return audio * level / (audio.std() + 1e-9)
 
 
 def _gate(rng, samples):
@@ -128,7 +147,25 @@ def _thinned(rng, stems, others):
     return ["drums"]
 
 
-def draw(songs, fold, number, samples=SAMPLES, repeat=True):
+def _placed(rng, stems):
+    """Now and then: a mono mix, which may be on one side; stems anywhere in the image; or a silent pause."""
+    chance = rng.random()
+    if chance < MONO:
+        gains = [1, 1] if rng.random() < 0.7 else [1, 0]
+        stems = [stem.mean(axis=1, keepdims=True) * np.float32(gains) for stem in stems]
+    elif chance < MONO + PANNED:
+        angles = np.radians(rng.choice([0, 20, 45, 45, 70, 90, 135], len(stems)))  # 135° is out of phase
+        gains = np.float32(2**0.5 * np.stack([np.cos(angles), np.sin(angles)], axis=1))
+        stems = [stem.mean(axis=1, keepdims=True) * gain for stem, gain in zip(stems, gains, strict=True)]
+    if rng.random() < PAUSED:
+        length = int(rng.uniform(0.1, 0.4) * len(stems[0]))
+        start = rng.integers(len(stems[0]) - length)
+        for stem in stems:
+            stem[start : start + length] = 0
+    return stems
+
+
+def draw(songs, work, fold, number, samples=SAMPLES, repeat=True):
     """Case `number` of one fold: drums, bass, the rest, and a function that gives an example of the drums.
 
     Without `repeat`, a short song gives a short case.
@@ -137,27 +174,41 @@ def draw(songs, fold, number, samples=SAMPLES, repeat=True):
     own = [song for song in songs if song.fold == fold]
     # A producer of many songs gets more cases, but not in proportion.
     chances = np.array([sum(other.producer == song.producer for other in own) ** -0.5 for song in own])
-    first, second = (own[k] for k in rng.choice(len(own), 2, p=chances / chances.sum()))
-    kinds = SPARSE_KINDS if number in SPARSE else KINDS
-    kind = rng.choice(list(kinds), p=list(kinds.values()))
+    first, second, third = (own[k].stems for k in rng.choice(len(own), 3, p=chances / chances.sum()))
+    kind = rng.choice(list(KINDS), p=list(KINDS.values()))
     if not repeat:
-        samples = min(samples, *(int(len(song.stems["drums"]) / 1.27) for song in (first, second)))
+        samples = min(samples, *(int(len(song["drums"]) / 1.27) for song in (first, second, third)))
     stems, example = _stretches(rng, first, samples)
-    if kind in ("remix", "duo"):
-        level, drums = stems["drums"].std(), stems["drums"]
-        stems = _stretches(rng, second, samples)[0]
-        stems["drums"] = drums * stems["drums"].std() / (level + 1e-9)
+    if kind in ("remix", "duo", "rendered duo"):
+        drums, stems = stems["drums"], _stretches(rng, second, samples)[0]
+        stems["drums"] = _at_level(drums, stems["drums"].std())
+
+    level, chance = sum(stems.values()).std(), rng.random()
+    if chance < RENDERED_BASS:
+        bass = _rendered(rng, work, "basses", "bass", samples)[0]["bass"]
+        stems["bass"] = _at_level(bass, level * rng.uniform(0.25, 0.8))
+    elif chance < RENDERED_BASS + SWAPPED_BASS and "bass" in third:
+        bass = _stretches(rng, {"bass": third["bass"]}, samples)[0]["bass"]
+        stems["bass"] = _at_level(bass, level * rng.uniform(0.25, 0.8))
+    if rng.random() < {"rendered duo": 0.6, "drums alone": 0.35}.get(kind, 0.03):
+        percussion, example = _rendered(rng, work, "percussion", "drums", samples)
+        stems["drums"] = _at_level(percussion["drums"], stems["drums"].std())
+    if rng.random() < {"rendered duo": 0.7, "one stem": 0.4}.get(kind, 0):
+        melody = _rendered(rng, work, "melodies", "other", samples)[0]["other"]
+        stems = {"drums": stems["drums"], "other": _at_level(melody, level)}
+
     stems = _varied(rng, stems, samples)
     others = sorted(name for name in stems if name != "drums" and stems[name].std() > 1e-4)
-    kept = {"no drums": others, "drums alone": ["drums"]}.get(kind, ["drums", *others])
-    if number in SPARSE:
-        kept = _thinned(rng, stems, others if kind == "duo" else [])
+    kept = {"no drums": others}.get(kind, ["drums", *others])
+    if kind in ("duo", "rendered duo", "drums alone"):
+        kept = _thinned(rng, stems, [] if kind == "drums alone" else others)
     elif kind == "one stem" and others:
         kept = ["vocals" if "vocals" in others and rng.random() < 0.6 else rng.choice(others)]
     elif len(kept) > 2 and rng.random() < NO_BASS:
         kept = [name for name in kept if name != "bass"]
     silence = np.zeros((samples, 2), np.float32)
     groups = ("drums",), ("bass",), ("vocals", "other")
-    return *(
+    sums = [
         sum((stems[name] for name in names if name in kept), silence).astype(np.float32) for names in groups
-    ), example
+    ]
+    return *_placed(rng, sums), example

@@ -16,19 +16,20 @@ from bgsnmf.support.arrays import pad_to
 from bgsnmf.tasks.separate.job import EFFORTS
 from bgsnmf.tasks.separate.song_method import SongMethod
 
-CASES = 40  # of each fold
+CASES = 50  # of each fold
 FIRST = 10_000  # their numbers are not those of the masks' cases
 
 
-def cases(data, folds, values):
-    """A function that draws a case: a whole block in mono, without repeats, as those would help."""
+def cases(data, work, folds, values):
+    """A function that draws a case: a whole block of one channel, without repeats, as those would help."""
     method = SongMethod(remix.RATE, EFFORTS["fast"], "weights", values=values)
     length = method.block_samples * hits.RATE // remix.RATE + 2
 
     @cache
     def case(fold, number):
-        stems = remix.draw(remix.songs_in(data), fold, FIRST + number, method.block_samples, repeat=False)[:3]
-        drums, mixture = (x.mean(axis=1, keepdims=True) for x in (stems[0], sum(stems)))
+        songs = remix.songs_in(data)
+        stems = remix.draw(songs, work, fold, FIRST + number, method.block_samples, repeat=False)[:3]
+        drums, mixture = (x[:, :1] for x in (stems[0], sum(stems)))
         view = method.spectrogram(mixture, False, False)
         estimate = view.split(method.fit(jax.random.key(number), view, None).mask)[0]
         level = low_band(mixture, 1, remix.RATE).std() + 1e-9
@@ -56,4 +57,4 @@ def low_band_loss(p, key, case):
     )
 
 
-LOW_BAND = Stage("low band", ("resplit.", "repeats.", "low_band."), low_band_loss, 120, 3, 0.06)
+LOW_BAND = Stage("low band", ("resplit.", "repeats.", "low_band."), low_band_loss, 100, 3, 0.03)

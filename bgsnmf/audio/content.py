@@ -1,7 +1,6 @@
 """What a file's bytes say about it, before any decoder guesses."""
 
 import mmap
-import os
 import re
 import struct
 from pathlib import Path
@@ -17,6 +16,22 @@ OTHER_FILES = {
     b"\x7fELF": "a program",
     b"SQLite format": "a database",
 }
+# How a file starts, for formats whose readers stop at the end of the first of several joined files.
+OPENINGS = [
+    re.compile(pattern, re.DOTALL)
+    for pattern in (
+        rb"fLaC[\0\x80]\0\0\x22",
+        rb"RIFF....WAVE(?:fmt |JUNK|bext|LIST|iXML)",
+        rb"RF64....WAVEds64",
+        rb"FORM....AIF[FC](?:COMM|FVER|NAME|COMT|SSND)",
+        rb"riff\x2e\x91\xcf\x11\xa5\xd6\x28\xdb",
+        rb"caff\0\1\0\0desc",
+        rb"\.snd\0\0\0.....\0\0\0.\0...\0\0\0",
+        rb"\x1a\x45\xdf\xa3.{1,8}\x42\x86\x81\x01",
+        rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11\xa6\xd9",
+    )
+]
+SCAN_BYTES = 2**22
 
 
 def _start(path: Path, size: int, offset: int = 0) -> bytes:
@@ -55,36 +70,45 @@ def mp3_states_length(path: Path) -> bool:
     return re.search(rb"Xing|Info|VBRI", _start(path, 256, tag_bytes(path))) is not None
 
 
-def ogg_links(path: Path) -> tuple[list[tuple[int, int]], bool]:
-    """The byte range of each stream of a chain, and whether the last lacks its end. Other files are one."""
-    size = path.stat().st_size
-    if _start(path, 4) != b"OggS":
-        return [(0, size)], False
-    starts, at, flags, opening = [0], 0, 0, True
+def _ogg_starts(content: mmap.mmap) -> tuple[list[int], bool]:
+    starts, at, flags, opening, size = [0], 0, 0, True, len(content)
+    while 0 <= (at := content.find(b"OggS\0", at)) <= size - 27:
+        flags, body = content[at + 5], at + 27 + content[at + 26]
+        if flags & 2 and not opening:
+            starts.append(at)
+        opening, at = bool(flags & 2), body + sum(content[at + 27 : body])
+        flags *= at <= size
+    return starts, not flags & 4
+
+
+def _mp4_starts(content: mmap.mmap) -> list[int]:
+    starts, at = [], 0
+    while at + 16 <= len(content):
+        size, name, long_size = struct.unpack(">I4sQ", content[at : at + 16])
+        starts += [at] * (name == b"ftyp")
+        at += max(long_size if size == 1 else size or len(content), 8)
+    return starts
+
+
+def links(path: Path) -> tuple[list[tuple[int, int]], bool]:
+    """The byte range of each of the files that were joined into this one, and whether the last lacks its end."""
+    starts, unfinished, first = [0], False, tag_bytes(path)
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        while 0 <= (at := content.find(b"OggS\0", at)) <= size - 27:
-            flags, body = content[at + 5], at + 27 + content[at + 26]
-            if flags & 2 and not opening:
-                starts.append(at)
-            opening, at = bool(flags & 2), body + sum(content[at + 27 : body])
-            flags *= at <= size
-    return list(zip(starts, [*starts[1:], size], strict=True)), not flags & 4
+        size = len(content)
+        if content[:4] == b"OggS":
+            starts, unfinished = _ogg_starts(content)
+        elif content[4:8] == b"ftyp":
+            starts = _mp4_starts(content)
+        elif opening := next((each for each in OPENINGS if each.match(content[first : first + 64])), None):
+            # The file is read piece by piece, so that a long one does not fill the memory.
+            for at in range(first + 1, size, SCAN_BYTES):
+                file.seek(at)
+                found = opening.finditer(file.read(SCAN_BYTES + 64))
+                starts += [at + each.start() for each in found if each.start() < SCAN_BYTES]
+    return list(zip(starts, [*starts[1:], size], strict=True)), unfinished
 
 
-def wav_understates_data(path: Path) -> bool:
-    """Whether what follows a WAV file's data chunk is more samples, not a chunk or a tag."""
-    with path.open("rb") as file:
-        header = file.read(12)
-        if header[:4] != b"RIFF" or header[8:] != b"WAVE":
-            return False
-        while len(chunk := file.read(8)) == 8:
-            name, size = struct.unpack("<4sI", chunk)
-            if name == b"data":
-                file.seek(size, os.SEEK_CUR)
-                rest = file.read(1024)
-                left = path.stat().st_size - file.tell() + len(rest)
-                tag = re.match(rb"\0?(?:ID3|TAG|[\w ]{4}(?P<size>....))", rest, re.DOTALL)
-                named = tag is not None and int.from_bytes(tag["size"] or b"", "little") <= left
-                return not named and (left > len(rest) if size else left > 0) and (any(rest) or size == 0)
-            file.seek(size + size % 2, os.SEEK_CUR)
-    return False
+def flac_stated_frames(path: Path) -> int | None:
+    """Zero for a FLAC file that states no length, and None for any other file."""
+    start = _start(path, 26)
+    return int.from_bytes(start[21:]) % 2**36 if start.startswith(b"fLaC") else None

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import groupby
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -11,6 +11,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from bgsnmf.audio import content
+from bgsnmf.audio import tags as tagged
 from bgsnmf.audio.speakers import Layout, layout_of
 from bgsnmf.support.errors import InputError
 
@@ -26,18 +27,20 @@ GUESSED = {"amrnb", "amrwb", "g722", "g723_1", "g729", "gsm", "lmlm4", "codec2ra
 FRAMED = {"mp3", "aac", "ac3", "eac3", "dts", "loas"}  # frames alone, with lengths estimated from a bit rate
 BROADCAST = {"mpegts", "mpeg", "flv"}
 TIMED = {"matroska", "mov"}
-# These describe the input's coding or level, and would be false of a stem.
-UNCARRIED = re.compile(
-    "encoder|replaygain|r128_|itunsmpb|itunnorm|(major|compatible)_brand|minor_version|handler_name|vendor_id|"
-    "duration|waveformatextensible|md5|_statistics|number_of_|bps|id3v2_priv|metadata_block_picture"
-)
+EXACT = {"flac", "wv", "tta", "ape"}  # these state their length to the sample
+LONGEST_PADDING = 0.25  # seconds that an encoder may add at the end, to fill its last frames
 
 
 class About(NamedTuple):
     """What a stem takes over from its input, beside the rate."""
 
     layout: Layout = ()
-    tags: tuple[tuple[str, str], ...] = ()
+    tags: tagged.Tags = ()
+    id3: bytes = b""  # the input's own ID3 tag, without what would be false of a stem
+
+
+class _Padding(float):
+    """Seconds at the end of the sound so far, which are to be dropped."""
 
 
 class _Window:
@@ -65,12 +68,41 @@ def _kind(frame: Any) -> tuple[int, str, str]:
     return frame.sample_rate, frame.layout.name, frame.format.name
 
 
+def packed_frames(path: Path) -> int:
+    """How many frames the packets of a FLAC file hold, whatever its header states."""
+    import av
+
+    with path.open("rb") as handle, suppress(av.FFmpegError, ValueError):
+        with av.open(_Window(handle, 0, path.stat().st_size), "r", "flac") as container:  # type: ignore[call-overload]
+            return sum(packet.duration or 0 for packet in container.demux(audio=0))
+    return 0
+
+
+def _padding(container: Any, stream: Any, start: float, decoded: float) -> float:
+    """The seconds at the end that an MP4 file's edit list, or its iTunes tag, marks as no part of the sound."""
+    if not (container.format.name.startswith("mov") and stream.duration):
+        return 0.0
+    fields = container.metadata.get("iTunSMPB", "").split()
+    if len(fields) > 3 and re.fullmatch("[0-9A-Fa-f]+", fields[3]) and int(fields[3], 16):
+        padding = decoded - start - int(fields[3], 16) / stream.rate
+    else:
+        padding = decoded - float(((stream.start_time or 0) + stream.duration) * stream.time_base)
+    return padding if 0 < padding < LONGEST_PADDING else 0.0
+
+
 class FFmpeg:
     """`track` counts the sound tracks from one. By default the one that the file flags is read."""
 
-    def __init__(self, path: Path, track: int | None = None, *, ignore_length: bool = False) -> None:
+    def __init__(
+        self,
+        path: Path,
+        track: int | None,
+        links: tuple[list[tuple[int, int]], bool],
+        *,
+        ignore_length: bool = False,
+    ) -> None:
         self.path, self.track = path, track
-        self.links, self.damaged = content.ogg_links(path)
+        self.links, self.damaged = links
         self.notes: dict[str, str] = {}
         self.tags: dict[str, str] = {}
         self.seconds: Counter[tuple[int, str]] = Counter()  # read at each rate and layout
@@ -86,9 +118,8 @@ class FFmpeg:
         return self._layout.nb_channels
 
     def about(self) -> About:
-        tags = ((name.lower(), text) for name, text in self.tags.items())
         return About(
-            layout_of(self._layout.channels), tuple(tag for tag in tags if not UNCARRIED.match(tag[0]))
+            layout_of(self._layout.channels), tagged.carried(self.path, self.tags), tagged.own_id3(self.path)
         )
 
     def widen(self) -> bool:
@@ -111,7 +142,7 @@ class FFmpeg:
 
         # Before version 19, PyAV refuses a file whose tags are not UTF-8 unless told otherwise.
         lenient: dict[str, Any] = (
-            {"metadata_errors": "ignore"} if int(av.__version__.split(".")[0]) < 19 else {}
+            {"metadata_errors": "surrogateescape"} if int(av.__version__.split(".")[0]) < 19 else {}
         )
         with self.path.open("rb") as handle:
             try:
@@ -145,7 +176,7 @@ class FFmpeg:
     def _decoded(self, container: Any, stream: Any) -> Iterator[Any]:
         import av
 
-        name, failed, good, end = container.format.name, False, 0, 0.0
+        name, failed, good, end, start = container.format.name, False, 0, 0.0, None
         try:
             for packet in container.demux(stream):
                 try:
@@ -159,6 +190,7 @@ class FFmpeg:
                 self.damaged |= failed and bool(frames) and good > 0
                 failed, good = failed and not frames, good + packet.size
                 for frame in frames:
+                    start = (frame.time or 0.0) if start is None else start
                     end = (
                         max(end, (frame.time or 0) * (name.partition(",")[0] in TIMED))
                         + frame.samples / frame.sample_rate
@@ -179,7 +211,10 @@ class FFmpeg:
         stated = float(stream.duration * stream.time_base) if stream.duration else 0.0
         if not stated and container.duration and len(container.streams) == 1:
             stated = container.duration / av.time_base
-        self.damaged |= not estimated and stated - end > max(MISSING_SECONDS, MISSING_SHARE * stated)
+        allowed = 0.001 if name in EXACT else MISSING_SECONDS + MISSING_SHARE * min(stated, 10)
+        self.damaged |= not estimated and stated - end > allowed
+        if padding := _padding(container, stream, start or 0.0, end):
+            yield _Padding(padding)
 
     def _frames(self) -> Iterator[Any]:
         """Frames, and between them the seconds of silence to add, or of sound to drop if negative."""
@@ -200,6 +235,9 @@ class FFmpeg:
         clock = max(container.start_time or 0, 0) / 1e6 if pictures else None
         longest = BROADCAST_JUMP_SECONDS if name in BROADCAST else (container.duration or np.inf) / 1e6
         for frame in frames:
+            if isinstance(frame, _Padding):
+                yield frame
+                continue
             if frame.time is not None and (pictures or name in TIMED):
                 slip = 0.0 if clock is None else frame.time - clock
                 if clock is None or abs(slip) > SLIP_SECONDS:
@@ -230,12 +268,14 @@ class FFmpeg:
         samples = frame.to_ndarray().reshape(frame.samples, -1)
         return samples * (np.arange(self.channels) < 2) if spread else samples
 
-    def chunks(self) -> Iterator[np.ndarray]:
+    def _pieces(self) -> Iterator[np.ndarray | _Padding]:
         surplus = 0
         for kind, items in groupby(
-            self._frames(), lambda item: None if isinstance(item, float) else _kind(item)
+            self._frames(), lambda item: type(item) if isinstance(item, float) else _kind(item)
         ):
-            if kind is None:
+            if kind is _Padding:
+                yield from items
+            if kind is float:
                 surplus -= round(sum(items) * self.rate)
                 while surplus < 0:
                     silence = np.zeros((min(-surplus, 1 << 16), self.channels), np.float32)
@@ -243,5 +283,20 @@ class FFmpeg:
                     yield silence
             for chunk in self._converted(items):
                 chunk, surplus = chunk[surplus:], max(surplus - len(chunk), 0)
-                if len(chunk):
-                    yield chunk
+                yield chunk
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """The last part is held back, until it is known whether it is padding."""
+        held, count, reserve = list[np.ndarray](), 0, round(LONGEST_PADDING * self.rate)
+        for piece in self._pieces():
+            if isinstance(piece, _Padding):
+                count = max(count - round(piece * self.rate), 0)
+                held = [np.concatenate(held)[:count]] if held else []
+                continue
+            held, count = [*held, piece], count + len(piece)
+            if count > reserve + (1 << 16):
+                joined = np.concatenate(held)
+                held, count = [joined[-reserve:]], reserve
+                yield joined[:-reserve]
+        if count:
+            yield np.concatenate(held)

@@ -1,7 +1,9 @@
 """Find the recordings in a folder."""
 
+import json
 import os
 from pathlib import Path
+from typing import Any
 
 # What usually lies beside music. Every other file is opened and judged by its content.
 COMPANIONS = frozenset(
@@ -9,6 +11,18 @@ COMPANIONS = frozenset(
     ".m3u8 .md .md5 .mid .midi .nc .nfo .npz .pdf .pls .png .py .sfv .tsv .txt .url .webp .xml .zip".split()
 )
 RUN_RECORD = "run.json"
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    """The folder's run.json, or nothing if it has none that bgsnmf wrote."""
+    try:
+        record = json.loads((folder / RUN_RECORD).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    ours = isinstance(record, dict) and all(
+        isinstance(record.get(key), dict) for key in ("files", "input", "settings")
+    )
+    return record if ours and "format_version" in record else {}
 
 
 def _looks_like_audio(path: Path) -> bool:
@@ -24,13 +38,15 @@ def _looks_like_audio(path: Path) -> bool:
 def recordings_in(folder: Path, *, skip_results: bool = False) -> list[Path]:
     """The files under `folder` that may hold sound, in a fixed order, without hidden ones.
 
-    With `skip_results`, subfolders that hold a run record are left out.
+    With `skip_results`, subfolders that hold a result of ours are left out.
     """
     found = []
     seen = set()
     for parent, subfolders, names in os.walk(folder, followlinks=True):
         here = Path(parent)
-        if here.resolve() in seen or (skip_results and here != folder and RUN_RECORD in names):
+        if here.resolve() in seen or (
+            skip_results and here != folder and RUN_RECORD in names and read_record(here)
+        ):
             subfolders.clear()
             continue
         seen.add(here.resolve())

@@ -14,6 +14,7 @@ from bgsnmf.audio import decoders, limits
 from bgsnmf.audio.ffmpeg import About
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError, warn
+from bgsnmf.support.parallel import off_main_thread, stop_if_cancelled
 
 KEPT_VALUES = 2**17  # a file with no more samples than this is decoded only once
 
@@ -28,11 +29,13 @@ class Recording:
     chunks: Callable[[], Iterator[np.ndarray]]
     notices: tuple[str, ...] = ()
     about: Callable[[], About] = About
+    silence: tuple[int, int] = (0, 0)  # how many frames at the start, and at the end, are all zeros
 
     @property
     def seconds(self) -> float:
         return self.frames / self.rate
 
+    @off_main_thread
     def read(self) -> np.ndarray:
         """All samples, (frames, channels)."""
         return np.concatenate(list(self.chunks()))
@@ -52,6 +55,7 @@ class Recording:
         first = end = 0
         for start, stop in bounds:
             while end < stop:
+                stop_if_cancelled()
                 chunk = next(chunks, None)
                 if chunk is None:
                     raise InputError("the file became shorter while it was being read")
@@ -76,6 +80,13 @@ def _check_limits(rate: int, channels: int, frames: int) -> None:
         raise InputError(f"the audio is longer than the limit of {limits.MAX_HOURS} hours")
 
 
+def _silence(samples: np.ndarray) -> tuple[int, int]:
+    if samples[0].any() and samples[-1].any():
+        return 0, 0
+    sounding = samples.any(axis=1)
+    return (int(sounding.argmax()), int(sounding[::-1].argmax())) if sounding.any() else (len(samples),) * 2
+
+
 def from_array(audio: ArrayLike, rate: float | None) -> Recording:
     """Check an array of shape (frames,) or (frames, channels)."""
     rate = checks.count(
@@ -91,15 +102,18 @@ def from_array(audio: ArrayLike, rate: float | None) -> Recording:
     if channels > limits.MAX_CHANNELS >= frames:
         raise InputError(f"audio of shape {samples.shape} has too many channels: pass (frames, channels)")
     _check_limits(rate, channels, frames)
-    return Recording(rate, channels, frames, [samples].__iter__)
+    return Recording(rate, channels, frames, [samples].__iter__, silence=_silence(samples))
 
 
-def _scan(path: Path, decoder: decoders.Decoder) -> tuple[int, list[np.ndarray]]:
+def _scan(path: Path, decoder: decoders.Decoder) -> tuple[int, list[np.ndarray], tuple[int, int]]:
     """Count the frames by decoding all, since a header can be far off. A short file's chunks are kept."""
-    frames = 0
+    frames = before = after = 0
     kept: list[np.ndarray] = []
     for chunk in decoder.chunks():
-        frames += len(chunk)
+        stop_if_cancelled()
+        first, last = _silence(chunk)
+        before += first * (before == frames)
+        frames, after = frames + len(chunk), last + after * (last == len(chunk))
         try:
             _check_limits(decoder.rate, decoder.channels, frames)
         except InputError as error:
@@ -107,9 +121,10 @@ def _scan(path: Path, decoder: decoders.Decoder) -> tuple[int, list[np.ndarray]]
         if not np.isfinite(chunk).all():
             raise InputError(f"{path}: holds NaN or infinite samples")
         kept = [*kept, chunk] if frames * decoder.channels <= KEPT_VALUES else []
-    return _scan(path, decoder) if decoder.widen() else (frames, kept)
+    return _scan(path, decoder) if decoder.widen() else (frames, kept, (before, after))
 
 
+@off_main_thread
 def from_file(file: str | os.PathLike[str], track: int | None = None) -> Recording:
     """Open an audio or video file by its content, and check all of it in constant memory."""
     path, track = Path(file), None if track is None else checks.count("track", track)
@@ -121,7 +136,7 @@ def from_file(file: str | os.PathLike[str], track: int | None = None) -> Recordi
         failed = False
         for decoder in decoders.candidates(path, track):
             try:
-                frames, kept = _scan(path, decoder)
+                frames, kept, silence = _scan(path, decoder)
             except soundfile.SoundFileError:
                 failed = True
                 continue
@@ -131,7 +146,9 @@ def from_file(file: str | os.PathLike[str], track: int | None = None) -> Recordi
                 )
                 notices = tuple(f"{path}: {note}" for note in (*damage, *decoder.notes.values()))
                 chunks = kept.__iter__ if kept else decoder.chunks
-                return Recording(decoder.rate, decoder.channels, frames, chunks, notices, decoder.about)
+                return Recording(
+                    decoder.rate, decoder.channels, frames, chunks, notices, decoder.about, silence
+                )
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from error
     raise InputError(f"{path}: holds no audio samples")

@@ -37,12 +37,15 @@ VORBIS = tuple(
         "FL FC FR SL SR BL BR LFE",
     )
 )
+STEREO = {"DL": "FL", "DR": "FR", "BIL": "FL", "BIR": "FR"}  # a downmix and a binaural pair play on these
+# What FLAC takes unmarked channels to be, by their number.
+FLAC = "mono", "stereo", "3.0", "quad", "5.0(side)", "5.1(side)", "6.1", "7.1"
 
 
 def layout_of(channels: object) -> Layout:
-    """From PyAV's channels. Empty where the file does not say."""
-    names = tuple(channel.name for channel in channels)  # type: ignore[attr-defined]
-    return names if len(set(names)) == len(names) and not {"NONE", "UNK"} & set(names) else ()
+    """From PyAV's channels. Empty where the file does not say, or names what no stem's format can."""
+    names = tuple(STEREO.get(each.name, each.name) for each in channels)  # type: ignore[attr-defined]
+    return names if len(set(names)) == len(names) and set(names) <= set(MASK) else ()
 
 
 def mask_order(layout: Layout) -> list[int] | None:
@@ -59,7 +62,7 @@ def vorbis_order(layout: Layout, channels: int) -> list[int] | None:
     wanted = VORBIS[channels - 1]
     names = list(layout or sorted(wanted, key=MASK.index))
     # A single pair of surround speakers goes by either name.
-    for ours, theirs in (("SL", "BL"), ("SR", "BR"), ("BL", "SL"), ("BR", "SR"), ("DL", "FL"), ("DR", "FR")):
+    for ours, theirs in (("SL", "BL"), ("SR", "BR"), ("BL", "SL"), ("BR", "SR")):
         names = [
             theirs if name == ours and ours not in wanted and theirs not in names else name for name in names
         ]

@@ -11,13 +11,15 @@ from typing import Any, BinaryIO
 import numpy as np
 import soundfile
 
-from bgsnmf.audio import tagging
+from bgsnmf.audio import chunks, speakers, tag_writing
 from bgsnmf.audio.ffmpeg import About
 from bgsnmf.audio.formats import Format
+from bgsnmf.audio.tags import BWF_FIELDS
+from bgsnmf.support.parallel import off_main_thread, stop_if_cancelled
 
 CHUNK_FRAMES = 1 << 15  # the Vorbis encoder overflows its stack on long writes
 RIFF_BYTES = 2**32 - 2**20  # past this, a WAV file is written as RF64
-HEADS = {"mp3": tagging.mp3_head, "ogg": tagging.ogg_head}
+HEADS = {"mp3": lambda coded, about: tag_writing.id3_tag(about), "ogg": tag_writing.ogg_head}
 
 Writer = Callable[[np.ndarray], None]
 
@@ -64,13 +66,17 @@ def _by_ffmpeg(path: Path, form: Format, rate: int, shape: tuple[int, int], abou
     import av
 
     (frames, channels), tags, done = shape, dict(about.tags), 0
-    layout = "+".join(about.layout) or {1: "mono", 2: "stereo"}.get(
-        channels, f"{channels}{'c' if form.container == 'flac' else ' channels'}"
+    unmarked = (
+        speakers.FLAC[channels - 1] if channels <= 2 or form.container == "flac" else f"{channels} channels"
+    )
+    layout, broadcast = (
+        "+".join(about.layout) or unmarked,
+        tags.keys() & {"time_reference", "umid", "coding_history", *BWF_FIELDS},
     )
     options = {"fflags": "+bitexact"}  # equal stems are then equal files
     if form.container == "wav":
         large = frames * channels * (form.bits or 32) // 8 > RIFF_BYTES
-        options |= {"rf64": "always" if large else "never", "write_bext": str(int("time_reference" in tags))}
+        options |= {"rf64": "always" if large else "never", "write_bext": str(int(bool(broadcast)))}
     kind = {0: "flt", 16: "s16", 24: "s32"}[form.bits]
     with _sink(path) as sink, av.open(sink, "w", form.container, container_options=options) as container:  # type: ignore[call-overload]
         container.metadata.update(tags)
@@ -92,6 +98,10 @@ def _by_ffmpeg(path: Path, form: Format, rate: int, shape: tuple[int, int], abou
 
         yield write
         container.mux(stream.encode())
+    if form.container == "wav" and tags.keys() - broadcast:  # its own list of tags knows few, and no encoding
+        with path.open("r+b") as file:
+            rest = tuple(tag for tag in about.tags if tag[0] not in broadcast)
+            chunks.append_to_wav(file, b"id3 ", tag_writing.id3_tag(about._replace(tags=rest)))
 
 
 @contextmanager
@@ -108,14 +118,15 @@ def _by_sndfile(
             sink.check()
 
         yield write
-    if about.tags:
+    if about.tags or about.id3:
         bare = path.rename(path.with_name(f".{path.name}"))
         with bare.open("rb") as coded, _sink(path) as sink:
-            sink.write(HEADS[form.container](coded, about.tags))
+            sink.write(HEADS[form.container](coded, about))
             shutil.copyfileobj(coded, sink)
         bare.unlink()
 
 
+@off_main_thread
 def _encode(
     paths: Sequence[Path],
     pieces: Iterable[np.ndarray],
@@ -138,6 +149,7 @@ def _encode(
         for piece in pieces:
             for write, stem in zip(writers, piece, strict=True):
                 for start in range(0, len(stem), CHUNK_FRAMES):
+                    stop_if_cancelled()
                     write(stem[start : start + CHUNK_FRAMES, columns])
 
 

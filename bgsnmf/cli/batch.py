@@ -4,16 +4,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from threading import Event
 
 from bgsnmf.audio.formats import FORMATS
 from bgsnmf.cli import inputs, terminal
 from bgsnmf.support import checks
 from bgsnmf.support.compile_cache import keep_compiled_code
 from bgsnmf.support.errors import InputError, missing_extra
-from bgsnmf.support.parallel import thread_map
+from bgsnmf.support.parallel import stop_if_cancelled, thread_map
 from bgsnmf.tasks.file_run import Output, Record, run_file
 from bgsnmf.tasks.releases import is_older
+from bgsnmf.tasks.result_folder import abandon_all
 from bgsnmf.tasks.stream import Job, Progress
 from bgsnmf.tasks.summary import headline
 
@@ -27,10 +27,6 @@ class Outcome:
     record: Record = field(default_factory=dict)
     fresh: bool = False
     error: str | None = None
-
-
-class _Cancelled(BaseException):
-    """Unwinds a worker thread after Ctrl-C, so that its work folder is removed."""
 
 
 def _attempt(
@@ -70,19 +66,23 @@ class Batch:
     def _locally(
         self, work: list[partial[Outcome]], progress: Progress, done: Callable[[Outcome], None]
     ) -> None:
-        shares, stop = [0.0] * len(work), Event()
+        shares = [0.0] * len(work)
 
         def one(index: int) -> None:
             def advance(share: float) -> None:
-                if stop.is_set():
-                    raise _Cancelled
+                stop_if_cancelled()
                 shares[index] = share
                 progress(sum(shares) / len(shares))
 
-            done(work[index](advance))
+            outcome = work[index](advance)
             advance(1)
+            done(outcome)
 
-        thread_map(one, range(len(work)), self.jobs, on_failure=stop.set)
+        try:
+            thread_map(one, range(len(work)), self.jobs)
+        except KeyboardInterrupt:
+            abandon_all()
+            raise
 
     def _on_cluster(
         self, work: list[partial[Outcome]], progress: Progress, done: Callable[[Outcome], None]

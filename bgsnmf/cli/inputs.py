@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bgsnmf.audio.folders import RUN_RECORD, recordings_in
+from bgsnmf.audio.folders import RUN_RECORD, read_record, recordings_in
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.file_names import portable
-from bgsnmf.support.storage import new_folder
+from bgsnmf.support.storage import digest, new_folder
 
 
 def expand(paths: list[Path]) -> tuple[list[Path], list[str]]:
@@ -37,9 +37,30 @@ def _with_hash(path: Path) -> str:
     return f"{path.stem[:60]}_{hashlib.sha256(os.fsencode(path.absolute())).hexdigest()[:8]}"
 
 
+def _earlier_names(files: list[Path], output: Path) -> dict[Path, str]:
+    """For each file that already has a result, its name. Its content says so, or else its path."""
+    matches = []
+    for number, file in enumerate(files):
+        for name in filter(
+            lambda name: name.strip(". "), map(portable, (file.stem, _with_folder(file), _with_hash(file)))
+        ):
+            if (made_from := read_record(output / name).get("input")) and file.is_file():
+                differences = (
+                    made_from.get("sha256") != digest(file),
+                    Path(str(made_from.get("path"))).resolve() != file.resolve(),
+                )
+                matches += [(differences, number, name)] * (not all(differences))
+    names: dict[Path, str] = {}
+    for _, number, name in sorted(matches):
+        if files[number] not in names and name not in names.values():
+            names[files[number]] = name
+    return names
+
+
 def folder_names(files: list[Path], output: Path | None = None) -> list[str]:
     """Each file's name without its suffix. Where names meet, the parent and suffix are added, then a hash.
 
+    A file that already has a result in `output` keeps its name, whichever others come with it.
     A name that Windows refuses is changed, unless `output` already has a result under it.
     """
 
@@ -56,7 +77,8 @@ def folder_names(files: list[Path], output: Path | None = None) -> list[str]:
     def folded(name: str) -> str:
         return unicodedata.normalize("NFC", name).casefold()
 
-    names = [valid(file.stem) if file.stem.strip(". ") else "" for file in files]
+    earlier = _earlier_names(files, output) if output else {}
+    names = [earlier.get(file) or (valid(file.stem) if file.stem.strip(". ") else "") for file in files]
     longer: Callable[[Path], str]
     for longer in (_with_folder, _with_hash):
         counts = Counter(map(folded, names))
@@ -64,7 +86,7 @@ def folder_names(files: list[Path], output: Path | None = None) -> list[str]:
             counts[folded(name)] == 1 and name.strip(". ") and len(os.fsencode(name)) < 256 for name in names
         ]
         names = [
-            name if good else valid(longer(file))
+            name if good or file in earlier else valid(longer(file))
             for name, good, file in zip(names, usable, files, strict=True)
         ]
     return names

@@ -18,6 +18,8 @@ from bgsnmf.cli.help import Command
 from bgsnmf.support.compile_cache import keep_compiled_code
 from bgsnmf.support.errors import InputError
 
+INTERRUPTED = 130  # the exit status after Ctrl-C
+
 app = Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -124,3 +126,8 @@ def main() -> None:
     except (InputError, OSError, MemoryError) as error:
         terminal.complain("error", terminal.describe(error))
         sys.exit(1)
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if getattr(stop, "code", INTERRUPTED) != INTERRUPTED:
+            raise
+        sys.stdout.flush()
+        os._exit(INTERRUPTED)  # all is tidied up, and a plain exit would wait for threads that are compiling

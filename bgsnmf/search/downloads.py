@@ -12,10 +12,11 @@ from bgsnmf.search import http
 from bgsnmf.search.example import Example
 from bgsnmf.search.services import SERVICES
 from bgsnmf.support.errors import InputError
-from bgsnmf.support.storage import cache_folder, whole_file
+from bgsnmf.support.storage import cache_folder, evict, whole_file
 
 TRIES_PER_EXAMPLE = 3  # a service full of dead links must not keep us for ever
 LONGEST_SECONDS = 120
+CACHE_BYTES = 2**29  # those used longest ago go first
 
 
 def _check(path: Path) -> None:
@@ -38,6 +39,7 @@ def _download(session: httpx.Client, url: str) -> Path:
         except http.FetchError:
             path.unlink(missing_ok=True)
         else:
+            path.touch()
             return path
     with whole_file(path) as partial:
         partial.write_bytes(http.get(session, url))
@@ -49,6 +51,9 @@ def fetch(keyword: str, service_name: str, count: int, notice: Callable[[str], N
     """Up to `count` usable examples from a service."""
     service = SERVICES[service_name]()
     examples: dict[Path, Example] = {}
+    evict(
+        cache_folder("examples"), CACHE_BYTES
+    )  # before the downloads, so that none of them goes while in use
     with http.client(service.url) as session:
         for url, credit in islice(service.hits(session, keyword), TRIES_PER_EXAMPLE * count):
             title = credit.get("title", "untitled")

@@ -16,7 +16,9 @@ from bgsnmf.support.arrays import matmul
 def _frames(problem: Problem) -> Array:
     """(frame, band), with the last real frame repeated over the padding: the end is no event."""
     X = problem.data.reshape(problem.valid.size, -1)
-    return jnp.where(problem.valid.reshape(-1, 1) > 0, X, X[problem.valid.sum().astype(int) - 1])
+    frames = jnp.arange(len(X))
+    last = jnp.where(problem.valid.ravel() > 0, frames, 0).max()
+    return jnp.where(frames[:, None] <= last, X, X[last])
 
 
 def cues(problem: Problem, phases: State) -> State:

@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from functools import partial
-from threading import Event
-from typing import TypeVar
+from functools import partial, wraps
+from threading import Event, current_thread, main_thread
+from typing import ParamSpec, TypeVar
 
+P = ParamSpec("P")
 T = TypeVar("T")
 R = TypeVar("R")
 WAIT_SECONDS = 0.1
@@ -46,22 +47,41 @@ def _threads(workers: int) -> Iterator[Callable[..., Future]]:
         with jax.enable_x64(wide) if jax else nullcontext():  # JAX's 64-bit mode is each thread's own
             return function(*arguments)
 
-    pool = ThreadPoolExecutor(workers)
+    pool, waits = ThreadPoolExecutor(workers), True
     try:
         yield partial(pool.submit, call)
+    except KeyboardInterrupt:
+        waits = False  # a thread that is compiling cannot stop for seconds
+        raise
     finally:
         cancelled.set()
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(waits, cancel_futures=True)
 
 
 def thread_map(function: Callable[[T], R], items: Iterable[T], workers: int | None = None) -> list[R]:
     """Map in order, on threads: XLA keeps a loop of small steps on one core, and JAX releases the GIL."""
     items = list(items)
     workers = min(len(items), workers or cores())
-    if workers <= 1:
+    if workers <= 1 and current_thread() is not main_thread():
         return [function(item) for item in items]
-    with _threads(workers) as submit:
+    with _threads(max(workers, 1)) as submit:
         return [_result(future) for future in [submit(function, item) for item in items]]
+
+
+def off_main_thread(function: Callable[P, R]) -> Callable[P, R]:
+    """For work in which a C library calls back into Python. Ctrl-C in such a call would be printed and lost.
+
+    Only the main thread gets the signal, so it waits while another does the work.
+    """
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if current_thread() is not main_thread():
+            return function(*args, **kwargs)
+        with _threads(1) as submit:
+            return _result(submit(partial(function, *args, **kwargs)))
+
+    return call
 
 
 def overlapped(calls: Iterable[Callable[[], R]], ahead: int = 2) -> Iterator[R]:

@@ -3,11 +3,12 @@
 import hashlib
 import json
 import os
+import re
 import secrets
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -36,6 +37,18 @@ def cache_folder(name: str) -> Path:
     folder = Path(os.environ.get("BGSNMF_CACHE") or platformdirs.user_cache_dir("bgsnmf")) / name
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+def evict(folder: Path, most_bytes: int, ours: str = "[0-9a-f]{64}") -> None:
+    """Delete the entries of a cache that were used longest ago. Only names that match `ours` are ever touched."""
+    entries, size = [], 0
+    for path in folder.iterdir():
+        with suppress(OSError):  # another process may be evicting too
+            if re.fullmatch(ours, path.name) and path.is_file():
+                entries.append((path.stat().st_mtime, path.stat().st_size, path))
+    for _, own, path in sorted(entries, reverse=True):
+        if (size := size + own) > most_bytes:
+            path.unlink(missing_ok=True)
 
 
 def new_folder(parent: Path, prefix: str = ".bgsnmf-") -> Path:

@@ -84,7 +84,9 @@ def unexplained_samples(fitted: FactoredTable, table: Table, fit: np.ndarray) ->
     fit, squares = fit * seen, (values**2).sum(axis=1) + 1e-300
     cosines = (values * fit).sum(axis=1) / np.sqrt(squares * (fit**2).sum(axis=1) + 1e-300)
     precision = max(fitted.posterior.noise_precision.mean(), LEAST_PRECISION)
-    from_noise = fitted.cells.variance(fit, precision).sum(axis=1) / squares if fitted.cells.counts else 0 * squares
+    from_noise = (
+        fitted.cells.variance(fit, precision).sum(axis=1) / squares if fitted.cells.counts else 0 * squares
+    )
     poor = [
         row
         for row in np.argsort(cosines)

@@ -5,18 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from bgsnmf.bayes.reading.components import Posterior
-from bgsnmf.bayes.reading.diagnostics import ESS_LIMIT, R_HAT_LIMIT, Diagnostics, judge
 from bgsnmf.bayes.reading.convergence import r_hat_and_ess
+from bgsnmf.bayes.reading.diagnostics import ESS_LIMIT, R_HAT_LIMIT, Diagnostics, judge
 from bgsnmf.support.arraylike import listed
 from bgsnmf.tables.fitted import FactoredTable
 
 DOUBTFUL = 0.05, 0.95  # between these probabilities, a component's presence in a sample is watched
-WATCHED_SHARE, NOTABLE_SHARE = 0.01, 0.05  # of a sample, from which spare components are judged, and mentioned
+WATCHED_SHARE, NOTABLE_SHARE = (
+    0.01,
+    0.05,
+)  # of a sample, from which spare components are judged, and mentioned
 
 
 def _spare_share(posterior: Posterior) -> np.ndarray:
     """What the components that are not reported explain of a sample, in each draw."""
-    common, *own = (np.delete(each.shares, each.kept, axis=2).sum(axis=2) for each in (posterior.common, *posterior.individual))
+    common, *own = (
+        np.delete(each.shares, each.kept, axis=2).sum(axis=2)
+        for each in (posterior.common, *posterior.individual)
+    )
     return common + np.mean(own, axis=0)
 
 
@@ -51,14 +57,25 @@ def _in_detail(posterior: Posterior) -> dict[str, np.ndarray]:
 def _unsettled_samples(fitted: FactoredTable) -> str:
     """A sentence on the samples whose own draws miss the limits. Given the components, the samples are apart."""
     weights, failed = fitted.posterior.common.weights, set[int]()
-    presence, varies = (weights > 0).mean(axis=(0, 1)), np.ptp(weights[:, : weights.shape[1] // 2], axis=(0, 1)) > 0
+    presence, varies = (
+        (weights > 0).mean(axis=(0, 1)),
+        np.ptp(weights[:, : weights.shape[1] // 2], axis=(0, 1)) > 0,
+    )
     doubtful = (presence > DOUBTFUL[0]) & (presence < DOUBTFUL[1])
-    for watched, values in ((doubtful, weights[..., doubtful] > 0), (sure := varies & (presence >= DOUBTFUL[1]), weights[..., sure])):
+    for watched, values in (
+        (doubtful, weights[..., doubtful] > 0),
+        (sure := varies & (presence >= DOUBTFUL[1]), weights[..., sure]),
+    ):
         r_hat, *sizes = r_hat_and_ess(values)
         if len(r_hat) == watched.sum():
-            failed |= set(np.nonzero(watched)[1][(r_hat > R_HAT_LIMIT) | (np.min(sizes, axis=0) < ESS_LIMIT)].tolist())
+            failed |= set(
+                np.nonzero(watched)[1][(r_hat > R_HAT_LIMIT) | (np.min(sizes, axis=0) < ESS_LIMIT)].tolist()
+            )
     names = listed(fitted.table.samples[row] if fitted.table.samples else row for row in sorted(failed))
-    return f"The weights miss the limits in {len(failed):,} of the {weights.shape[3]:,} samples: {names}." * bool(failed)
+    return (
+        f"The weights miss the limits in {len(failed):,} of the {weights.shape[3]:,} samples: {names}."
+        * bool(failed)
+    )
 
 
 def _kept_alike(posterior: Posterior) -> bool:
@@ -98,7 +115,9 @@ def sampling_verdict(fitted: FactoredTable, sweeps: int, restarts: int) -> Diagn
     )
     found = judge(
         _overall(posterior) | _in_detail(posterior),
-        f"The means and intervals are not to be trusted, though `impute` may still do well. {advice}" if learnt else f"Try {longer}.",
+        f"The means and intervals are not to be trusted, though `impute` may still do well. {advice}"
+        if learnt
+        else f"Try {longer}.",
         f"Try {longer}.",
         posterior.statistics["diverging"].mean(),
     )

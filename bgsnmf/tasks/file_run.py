@@ -12,7 +12,7 @@ import jax
 
 from bgsnmf._version import __version__
 from bgsnmf.audio import formats, writing
-from bgsnmf.audio.folders import RUN_RECORD
+from bgsnmf.audio.folders import RUN_RECORD, read_record
 from bgsnmf.audio.recording import from_file
 from bgsnmf.bayes.reading import inference_data
 from bgsnmf.support.compiling import entry
@@ -99,7 +99,7 @@ def run_file(
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, where the result's folder should go")
     result_folder.clear_leftovers(folder)
-    earlier = result_folder.read_record(folder)
+    earlier = read_record(folder)
     stems = [portable(name + formats.FORMATS[output.format].suffix) for name in job.names]
     if isinstance(earlier.get("stems"), dict) and not output.overwrite and releases.is_older(earlier):
         stems = [

@@ -38,6 +38,7 @@ class Findings:
     uncertainty: Map | None = None
     subspaces: dict[str, Subspace] | None = None
     grade: dict[str, Any] | None = None  # the drums' predicted "sdr", and "segment_sdr" at "times"
+    song_parameters: dict[str, np.ndarray] | None = None  # the constants that made the stems
     # extract
     usage: dict[str, dict[str, float]] | None = None
     credits: dict[str, list[dict[str, str]]] = field(default_factory=dict)

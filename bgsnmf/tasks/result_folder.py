@@ -1,30 +1,21 @@
 """A result's folder appears whole or not at all, and replacing it loses nothing of the user's."""
 
 import hashlib
-import json
 import os
 import shutil
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from threading import Lock
 
 from filelock import FileLock, Timeout
 
-from bgsnmf.audio.folders import RUN_RECORD
+from bgsnmf.audio.folders import read_record
+from bgsnmf.support.parallel import stop_if_cancelled
 from bgsnmf.support.storage import new_folder
 
-
-def read_record(folder: Path) -> dict[str, Any]:
-    """The folder's run.json, or nothing if it has none that bgsnmf wrote."""
-    try:
-        record = json.loads((folder / RUN_RECORD).read_bytes())
-    except (OSError, ValueError):
-        return {}
-    ours = isinstance(record, dict) and all(
-        isinstance(record.get(key), dict) for key in ("files", "input", "settings")
-    )
-    return record if ours else {}
+_unfinished: dict[Path, Path] = {}  # each work folder of this process, and the result that it is for
+_replacing = Lock()
 
 
 def _prefix(folder: Path) -> str:
@@ -49,6 +40,23 @@ def clear_leftovers(folder: Path) -> None:
         _discard(work, folder)
 
 
+def abandon_all() -> None:
+    """After Ctrl-C: remove the unfinished results at once, without waiting for the threads that write them."""
+    with _replacing:
+        while _unfinished:
+            _discard(*_unfinished.popitem())
+
+
+def _as_written(folder: Path) -> list[str]:
+    """The files of an earlier result. One that has another size now is the user's."""
+    sizes = read_record(folder).get("files", {})
+    return [
+        name
+        for name, size in sizes.items()
+        if (folder / name).is_file() and (folder / name).stat().st_size == size
+    ]
+
+
 def _link(source: str, target: str) -> None:
     try:
         os.link(source, target)
@@ -71,15 +79,20 @@ def staged(folder: Path) -> Iterator[Path]:
 
     Files there that an earlier run did not write are kept, unless the new result has their name.
     """
-    work = new_folder(folder.parent, _prefix(folder))
+    with _replacing:
+        stop_if_cancelled()
+        _unfinished[work := new_folder(folder.parent, _prefix(folder))] = folder
     try:
         with FileLock(work / "lock"):
             new = work / "new"
             new.mkdir()
             yield new
-            if folder.exists():
-                _carry_over(folder, new, read_record(folder).get("files", {}))
-                folder.rename(work / "old")
-            new.rename(folder)
+            with _replacing:
+                stop_if_cancelled()
+                if folder.exists():
+                    _carry_over(folder, new, _as_written(folder))
+                    folder.rename(work / "old")
+                new.rename(folder)
     finally:
+        _unfinished.pop(work, None)
         _discard(work, folder)

@@ -1,17 +1,18 @@
 """Run any job over a recording of any length, in overlapping blocks."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
 
 from bgsnmf.audio.recording import Recording
-from bgsnmf.support.parallel import overlapped
+from bgsnmf.support.parallel import overlapped, stop_if_cancelled
 from bgsnmf.tasks.findings import Findings
 
 PRESETS = ("fast", "default", "best")
+LEAST_SILENCE = 0.25  # seconds
 Progress = Callable[[float], None]  # told the share of the work that is done
 Synthesis = Callable[[], np.ndarray]  # gives a block's stems (sources, samples, channels), which add up to it
 
@@ -66,6 +67,20 @@ def plan(frames: int, size: int, overlap: int) -> list[Block]:
     return [Block(start, start + size, *borders[index : index + 2]) for index, start in enumerate(starts)]
 
 
+def plan_sounding(recording: Recording, size: int, overlap: int) -> list[Block]:
+    """As `plan`, without any long digital silence at the ends. The stems are silent there."""
+    before, after = (
+        each * (LEAST_SILENCE * recording.rate <= each < recording.frames) for each in recording.silence
+    )
+    blocks = plan(recording.frames - before - after, size, overlap)
+    return [Block(*(before + each for each in astuple(block))) for block in blocks]
+
+
+def _silence(like: np.ndarray, frames: int) -> Iterator[np.ndarray]:
+    for done in range(0, frames, 2**18):
+        yield np.zeros((len(like), min(frames - done, 2**18), like.shape[2]), like.dtype)
+
+
 def _half_fade(blocks: list[Block]) -> int:
     """Half the longest crossfade that fits every overlap and meets no other."""
     overlaps = [min(a.stop - a.last, b.first - b.start) for a, b in pairwise(blocks)]
@@ -80,6 +95,7 @@ def _fitted(recording: Recording, separator: Separator, progress: Progress) -> I
         def within(done: float, index: int = index) -> None:
             progress((index + done) / len(blocks))
 
+        stop_if_cancelled()
         synthesis = separator.fit(audio, block, within)
         within(1.0)
         yield synthesis
@@ -94,11 +110,13 @@ def pieces(
     rise = (np.sin(np.pi / 2 * (np.arange(2 * half) + 0.5) / max(2 * half, 1)) ** 2).astype(np.float32)[
         :, None
     ]
-    tail = None
+    tail = np.empty(0)
     for index, stems in enumerate(overlapped(_fitted(recording, separator, progress))):
         block = blocks[index]
         begin, end = block.first - block.start, block.last - block.start
-        if tail is not None:
+        if index == 0:
+            yield from _silence(stems, block.start)
+        else:
             begin -= half
             head = stems[:, begin : begin + 2 * half]
             head[:] = tail + rise * (head - tail)
@@ -106,6 +124,7 @@ def pieces(
             end -= half
             tail = stems[:, end : end + 2 * half].copy()
         yield stems[:, begin:end]
+    yield from _silence(stems, recording.frames - blocks[-1].stop)
 
 
 def gather(recording: Recording, separator: Separator, progress: Progress = lambda done: None) -> np.ndarray:

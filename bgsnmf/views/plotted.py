@@ -44,7 +44,11 @@ class Plotted(Findings):
             raise InputError("this result has no error bound: that comes from separate with the method bgs")
         drums, *others = (stem.reshape(len(stem), -1) for stem in self.stems.values())
         values = error_model.error_bound(
-            parameters.current(), drums, reduce(np.add, others), self.rate, checks.level(level)
+            self.song_parameters or parameters.current(),
+            drums,
+            reduce(np.add, others),
+            self.rate,
+            checks.level(level),
         )
         stft = error_model.transform(self.rate)
         return Map(values.T, stft.frequencies, stft.hop_seconds * np.arange(len(values)))

@@ -31,7 +31,10 @@ PARTNERS = 8  # present components that make up for a change, at most
 FEWER = 0.4  # the share of moves that may have fewer
 RIDGE = 10.0  # the precision with which a partner's share resists a change, where the data says little
 # Where the approximation is poor, a chain sticks unless some proposals have far heavier tails than it has.
-WIDENINGS, WIDE = (0.8, 0.05), 0.2  # two factors on a proposed weight's precision, and the share of the second
+WIDENINGS, WIDE = (
+    (0.8, 0.05),
+    0.2,
+)  # two factors on a proposed weight's precision, and the share of the second
 CAUTIOUS = 0.3  # the share of newcomers whose chance falls with a power of their log evidence
 ADDING = 0.35  # the share of moves that take no component out
 
@@ -61,7 +64,9 @@ def _log_cut_normal(x: Array, pull: Array, precision: Array) -> Array:
     """The log density of what `variates.positive_normal` draws. The square is completed, or large terms would cancel."""
     mode = jnp.maximum(pull, 0) / precision
     mass = jax.lax.erfc(-mode * jnp.sqrt(precision / 2)) * jnp.sqrt(jnp.pi / (2 * precision))
-    at_zero = x * (pull - precision * x / 2) - variates.log_half_normal_integral(jnp.minimum(pull, 0), precision)
+    at_zero = x * (pull - precision * x / 2) - variates.log_half_normal_integral(
+        jnp.minimum(pull, 0), precision
+    )
     return jnp.where(pull > 0, -precision * (x - mode) ** 2 / 2 - jnp.log(mass), at_zero)
 
 
@@ -82,7 +87,11 @@ def _compensation(samples: Samples, partners: Array) -> tuple[Array, Array]:
     count, numbers = partners.shape[1], matmul(partners, 1.0 + jnp.arange(partners.shape[2])).astype(int)
     places, used = jnp.maximum(numbers - 1, 0), numbers > 0
     rows = samples.gram.at[jnp.arange(len(places))[:, None], places].get(mode="promise_in_bounds")
-    block = jnp.take_along_axis(rows, places[:, None], 2, mode="promise_in_bounds") * used[:, None] * used[..., None]
+    block = (
+        jnp.take_along_axis(rows, places[:, None], 2, mode="promise_in_bounds")
+        * used[:, None]
+        * used[..., None]
+    )
     inverse = small_inverses(block * (1 + 1e-5 * jnp.eye(count)) + RIDGE * jnp.eye(count))
     coefficients = matmul(inverse * used[:, None], rows)
     explained = sum(rows[:, k] * coefficients[:, k] for k in range(count))
@@ -113,10 +122,14 @@ def _propose(u: Array, samples: Samples, shares: Array) -> tuple[Array, Array]:
     slope = matmul(residual, samples.bases.T) - samples.rate * staying
     slope -= einsum("np,npk->nk", einsum("npk,nk->np", partners, slope), coefficients)
     pull = slope - precision * least - samples.rate  # on the part of the weight above the least share
-    evidence = samples.log_odds + least * (slope - precision * least / 2) + _rough_log_integral(pull, precision)
+    evidence = (
+        samples.log_odds + least * (slope - precision * least / 2) + _rough_log_integral(pull, precision)
+    )
     # The move back must pick the newcomer among the present ones, or pick none.
     picking = jnp.log((1 - ADDING) / (stays + 1)) - jnp.log(jnp.where(stays > 0, ADDING, 1))
-    scores = jnp.pad(jnp.where(staying, -jnp.inf, evidence + picking), ((0, 0), (0, 1)))  # the last is for none
+    scores = jnp.pad(
+        jnp.where(staying, -jnp.inf, evidence + picking), ((0, 0), (0, 1))
+    )  # the last is for none
     behind = jax.lax.optimization_barrier(scores.max(axis=1, keepdims=True) - scores)
     bold, cautious = jnp.exp(-behind), 1 / (1 + behind) ** 2
     chances = bold * ((1 - CAUTIOUS) / _sum(bold))[:, None] + cautious * (CAUTIOUS / _sum(cautious))[:, None]
@@ -130,9 +143,15 @@ def _propose(u: Array, samples: Samples, shares: Array) -> tuple[Array, Array]:
         return widening * of(chosen, pull), widening * of(chosen, precision) + 1 - _sum(chosen)
 
     def log_prior_over_proposal(chosen: Array, new: Array) -> Array:
-        densities = _log_cut_normal(of(chosen, new - least), *normal_of(chosen, jnp.array(WIDENINGS)[:, None]))
+        densities = _log_cut_normal(
+            of(chosen, new - least), *normal_of(chosen, jnp.array(WIDENINGS)[:, None])
+        )
         drawn = jnp.logaddexp(densities[0] + jnp.log(1 - WIDE), densities[1] + jnp.log(WIDE))
-        own = of(chosen, samples.log_odds + picking) - jnp.log(of(chosen, chances[:, :-1]) + variates.TINY) - drawn
+        own = (
+            of(chosen, samples.log_odds + picking)
+            - jnp.log(of(chosen, chances[:, :-1]) + variates.TINY)
+            - drawn
+        )
         slabs = -of(staying | chosen, samples.rate * (new - least))
         return slabs + jnp.where(_sum(chosen) > 0, own, -jnp.log(chances[:, -1]))
 
@@ -164,7 +183,10 @@ def update_presence(seeds: Array, problem: Problem, state: State, usual_mean: Ar
     centres = (usual_mean + (problem.data - usual_mean) / bend) / sizes
     pairs = (bases[:, :, None] * bases[:, None]).reshape(len(bases), -1, bases.shape[2])
     gram = matmul(cell_weights, pairs.mT).reshape(*problem.valid.shape, bases.shape[1], bases.shape[1])
-    diagonal, log_odds = matmul(cell_weights, bases.mT**2), jnp.log(prevalence * rate) - jnp.log1p(-prevalence)
+    diagonal, log_odds = (
+        matmul(cell_weights, bases.mT**2),
+        jnp.log(prevalence * rate) - jnp.log1p(-prevalence),
+    )
     samples = Samples(bases, gram, diagonal, cell_weights, centres, log_odds, rate, least)
     propose = jax.vmap(_propose, (0, Samples(0, 0, 0, 0, 0, 0, 0, None), 0))  # type: ignore[arg-type]
 

@@ -146,7 +146,12 @@ class Ascent(ABC):
         of_bases = jnp.where(self._is_free(state), of_bases - basis_rate * bases.mean + bases.entropy, 0)
         # ψ is gamma too. Its spread and its entropy add the terms in its shape.
         shape = kappa + (self._is_free(state) * alpha).sum()
-        of_features = kappa * (jnp.log(kappa * psi) - psi) - gammaln(kappa) + gammaln(shape) + shape * (1 - jnp.log(shape))
+        of_features = (
+            kappa * (jnp.log(kappa * psi) - psi)
+            - gammaln(kappa)
+            + gammaln(shape)
+            + shape * (1 - jnp.log(shape))
+        )
         of_features *= self.priors.feature_shape is not None
         return [
             self.expected_log_likelihood(state),
@@ -164,7 +169,10 @@ class Ascent(ABC):
         scale, identity = own.mean[:, :, None] * own.mean[:, None], jnp.eye(own.mean.shape[1])
         prior = jnp.maximum(state.basis_shape, 1) if side else 1
         curvature = self.curvature(side, own, other, state.noise_precision) * scale * (1 + 1e-5 * identity)
-        return jnp.maximum(small_inverses(curvature + prior * identity).diagonal(axis1=1, axis2=2) * own.mean**2, own.variance)
+        return jnp.maximum(
+            small_inverses(curvature + prior * identity).diagonal(axis1=1, axis2=2) * own.mean**2,
+            own.variance,
+        )
 
 
 def _gamma_shape(gap: Array, floor: float) -> Array:

@@ -118,7 +118,9 @@ class VariationalFit:
     def _without_the_dead(self, state: Approximation) -> Approximation | None:
         """Without the components that have switched off by themselves. They only slow the rest down."""
         weights, uses = np.asarray(state.weights.mean), np.asarray(state.uses)
-        shares = (weights / np.asarray(self.ascent.sizes)[:, None]).max(axis=0) * np.asarray(state.bases.mean).mean(axis=0)
+        shares = (weights / np.asarray(self.ascent.sizes)[:, None]).max(axis=0) * np.asarray(
+            state.bases.mean
+        ).mean(axis=0)
         dead = uses.any(axis=0) & (shares < DEAD * shares[uses.all(axis=0)].max())
         return self._with_weights(state, weights * ~dead, uses & ~dead) if dead.any() else None
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from bgsnmf._version import __version__
 from bgsnmf.spectral.features import Analysis
 from bgsnmf.support.errors import InputError
-from bgsnmf.support.storage import cache_folder
+from bgsnmf.support.storage import cache_folder, evict
 from bgsnmf.tasks.extract.dictionary import FILE, Dictionary
 from bgsnmf.tasks.extract.learning import learn_dictionary
 from bgsnmf.tasks.extract.methods import RECIPES
@@ -48,14 +48,12 @@ def remembered(
         notice(text)
     with suppress(OSError):
         if not notices:  # they would be lost the next time
-            folder, size = cache_folder("dictionaries"), 0
+            folder = cache_folder("dictionaries")
             FILE.save(
                 folder / name,
                 learnt._header(),
                 {"atoms": learnt.atoms, "origin": learnt.origin},
                 lasting=False,
             )
-            for each in sorted(folder.iterdir(), key=os.path.getmtime, reverse=True):
-                if (size := size + each.stat().st_size) > CACHE_BYTES:
-                    each.unlink()
+            evict(folder, CACHE_BYTES)
     return learnt

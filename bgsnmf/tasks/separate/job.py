@@ -1,7 +1,7 @@
 """The job `separate`: its settings, and its work on each block."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from bgsnmf.bayes.model.problem import Problem, size_of
 from bgsnmf.bayes.reading.diagnostics import Diagnostics
 from bgsnmf.bayes.running.monitors import SourceMonitor
 from bgsnmf.bayes.running.schedule import Schedule
+from bgsnmf.song import parameters
 from bgsnmf.song.posterior import HELD, HELD_WORDS
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
@@ -22,7 +23,7 @@ from bgsnmf.tasks.separate.examples import Example
 from bgsnmf.tasks.separate.method import Method, Sampling
 from bgsnmf.tasks.separate.published import SAMPLED, UNSAMPLED, Published
 from bgsnmf.tasks.separate.song_method import Effort, SongMethod
-from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, own_frames, plan
+from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, own_frames, plan_sounding
 
 METHODS = ("bgs", *SAMPLED, *UNSAMPLED)
 # (chains, draws, warmup). The published default is the paper's 1,000 sweeps.
@@ -50,6 +51,8 @@ class Separate:
     bass: bool = False
     sample: str | None = None
     harmonic_example: Example | None = None
+    # They are read where the job is made, so that a cluster's workers use the caller's.
+    song_parameters: parameters.Parameters = field(default_factory=parameters.current, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, METHODS)
@@ -112,6 +115,7 @@ class Separate:
                 name: getattr(schedule, name) for name in ("chains", "draws", "warmup", "keep_factors")
             }
             settings |= {"sample": self.sampled} | ({"draws": "auto"} if schedule.most_thinning > 1 else {})
+        settings |= parameters.describe(self.song_parameters) if self.method == "bgs" else {}
         return settings | {"bass": bool(self.bass)}
 
     def method_for(self, recording: Recording) -> Method:
@@ -119,7 +123,9 @@ class Separate:
             each.samples(recording) if each else None for each in (self.rhythm_example, self.harmonic_example)
         )
         if self.method == "bgs":
-            return SongMethod(recording.rate, EFFORTS[self.preset], self.sampled, self.bass, drums)
+            return SongMethod(
+                recording.rate, EFFORTS[self.preset], self.sampled, self.bass, drums, self.song_parameters
+            )
         return Published(self.method, recording.rate, drums, rest)
 
     def open(self, recording: Recording, detail_seconds: float) -> "RhythmSeparator":
@@ -130,7 +136,9 @@ class RhythmSeparator:
     def __init__(self, job: Separate, recording: Recording, detail_seconds: float) -> None:
         self.job, self.schedule = job, job.schedule
         self.method = method = job.method_for(recording)
-        self.blocks = plan(recording.frames, method.block_samples, int(OVERLAP_SHARE * method.block_samples))
+        self.blocks = plan_sounding(
+            recording, method.block_samples, int(OVERLAP_SHARE * method.block_samples)
+        )
         self.collector = Collector(method, job.keep_factors, detail_seconds)
         self.keys = (jax.random.fold_in(jax.random.key(job.seed), index) for index in itertools.count())
         self.signs: list[dict[str, np.ndarray]] = []
@@ -139,7 +147,9 @@ class RhythmSeparator:
 
     def _check_storage(self, schedule: Schedule) -> None:
         method = self.method
-        segments = len(self.blocks) * method.segments_for(method.stft.frames(self.blocks[0].stop))
+        segments = len(self.blocks) * method.segments_for(
+            method.stft.frames(self.blocks[0].stop - self.blocks[0].start)
+        )
         size = (segments, method.segment_frames, len(method.bands.sizes))
         layout = Problem(jax.ShapeDtypeStruct(size, np.float32), None, method.settings)
         bases = method.settings.common + method.settings.individual + method.settings.note
@@ -147,7 +157,7 @@ class RhythmSeparator:
 
     def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
         method, schedule = self.method, self.schedule
-        spectrogram = method.spectrogram(audio, block.first == 0, block.last == block.stop)
+        spectrogram = method.spectrogram(audio, block.first == block.start, block.last == block.stop)
         own, sampling = own_frames(block, method.stft.hop, method.stft.frames(len(audio))), None
         if schedule:
             monitor = SourceMonitor(method.cut(own), method.bands.sizes.astype(np.float32))
@@ -167,4 +177,6 @@ class RhythmSeparator:
             found = replace(
                 found, diagnostics=replace(found.diagnostics, verdict=found.diagnostics.verdict + given)
             )
-        return replace(found, grade=self.method.grade(self.signs))
+        grade, start = self.method.grade(self.signs), self.blocks[0].start / self.method.stft.rate
+        grade = grade and grade | {"times": [start + time for time in grade["times"]]}
+        return replace(found, grade=grade, song_parameters=self.job.song_parameters)

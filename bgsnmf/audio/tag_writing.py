@@ -1,36 +1,34 @@
-"""Tags for the lossy formats. libsndfile keeps their length exact, as FFmpeg does not, but knows ten tags."""
+"""ID3 tags and Vorbis comments.
+
+libsndfile writes the lossy formats, since it keeps their length exact. But it knows only ten tags.
+"""
 
 import struct
 from typing import BinaryIO
 
-Tags = tuple[tuple[str, str], ...]
-ID3_FRAMES = {
-    "title": b"TIT2",
-    "artist": b"TPE1",
-    "album": b"TALB",
-    "album_artist": b"TPE2",
-    "composer": b"TCOM",
-    "copyright": b"TCOP",
-    "date": b"TDRC",
-    "disc": b"TPOS",
-    "genre": b"TCON",
-    "track": b"TRCK",
-}
+from bgsnmf.audio.ffmpeg import About
+from bgsnmf.audio.tags import ID3_FRAMES, seven_bits
+
 VORBIS_NAMES = {"album_artist": "albumartist", "disc": "discnumber", "track": "tracknumber"}
 PAGE_BYTES = 254 * 255 - 255  # the most that two packets can have in one Ogg page
 
 
-def _seven_bits(size: int) -> bytes:
-    return bytes(size >> shift & 127 for shift in (21, 14, 7, 0))
+def _id3_frame(name: str, text: str) -> bytes:
+    kind, _, language = name.partition("-")
+    if name in ID3_FRAMES:
+        frame = ID3_FRAMES[name]
+    elif name == "comment" or kind == "lyrics":
+        frame, text = "COMM" if name == "comment" else "USLT", f"{language[-3:] or 'XXX':<3}\0{text}"
+    else:
+        frame, text = "TXXX", f"{name}\0{text}"
+    body = b"\3" + text.encode(errors="replace")
+    return frame.encode() + seven_bits(len(body)) + b"\0\0" + body
 
 
-def mp3_head(coded: BinaryIO, tags: Tags) -> bytes:
-    """An ID3v2.4 tag, to go before the sound."""
-    frames = b""
-    for name, text in tags:
-        body = b"\3" + (text if name in ID3_FRAMES else f"{name}\0{text}").encode(errors="replace")
-        frames += ID3_FRAMES.get(name, b"TXXX") + _seven_bits(len(body)) + b"\0\0" + body
-    return b"ID3\4\0\0" + _seven_bits(len(frames)) + frames
+def id3_tag(about: About) -> bytes:
+    """The input's own if it had one, and else one of version 2.4."""
+    frames = b"".join(_id3_frame(*tag) for tag in about.tags)
+    return about.id3 or b"ID3\4\0\0" + seven_bits(len(frames)) + frames
 
 
 def _page(coded: BinaryIO) -> tuple[bytes, bytes, bytes]:
@@ -49,14 +47,14 @@ def _checksum(page: bytes) -> int:
     return value
 
 
-def ogg_head(coded: BinaryIO, tags: Tags) -> bytes:
+def ogg_head(coded: BinaryIO, about: About) -> bytes:
     """Read the first two pages, and return them with these comments: as many as the second one holds."""
     first, (header, sizes, body) = b"".join(_page(coded)), _page(coded)
     if sizes[-1] == 255:  # the setup of very many channels fills the page
         return first + header + sizes + body
     setup = body[sum(sizes[: next(k for k, size in enumerate(sizes) if size < 255) + 1]) :]
     vendor, comments = body[: 11 + int.from_bytes(body[7:11], "little")], list[bytes]()
-    for name, text in tags:
+    for name, text in about.tags:
         comment = f"{VORBIS_NAMES.get(name, name).upper()}={text}".encode(errors="replace")
         if len(setup) + len(vendor) + sum(map(len, comments)) + len(comment) + 9 <= PAGE_BYTES:
             comments.append(struct.pack("<I", len(comment)) + comment)
