@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bgsnmf.api import audio_problem as audio_problem
     from bgsnmf.api import blind as blind
     from bgsnmf.api import extract as extract
+    from bgsnmf.api import kit as kit
     from bgsnmf.api import learn as learn
     from bgsnmf.api import separate as separate
     from bgsnmf.audio.recording import read as read
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from bgsnmf.support.errors import InputError as InputError
     from bgsnmf.support.errors import InputWarning as InputWarning
     from bgsnmf.tables.estimator import BayesianNMF as BayesianNMF
+    from bgsnmf.tables.files.reading import read_table as read_table
     from bgsnmf.tables.fitting import Fit as Fit
     from bgsnmf.tables.fitting import fit as fit
     from bgsnmf.tasks.demo import demo_stems as demo_stems
@@ -39,7 +41,7 @@ if TYPE_CHECKING:
     from bgsnmf.views.separation import Separation as Separation
 
 _HOMES = {
-    "api": ("separate", "extract", "blind", "learn", "audio_problem"),
+    "api": ("separate", "extract", "blind", "kit", "learn", "audio_problem"),
     "audio.recording": ("read",),
     "tables.fitting": ("fit", "Fit"),
     "bayes.model.numpyro_model": ("model",),
@@ -51,6 +53,7 @@ _HOMES = {
     "solvers.penalties": ("L1", "GroupSparsity", "FrameSparsity"),
     "solvers.sparse_coding": ("sparse_code",),
     "tables.estimator": ("BayesianNMF",),
+    "tables.files.reading": ("read_table",),
     "tasks.demo": ("demo_stems",),
     "tasks.extract.dictionary": ("Dictionary",),
     "tasks.scores": ("score",),

@@ -1,4 +1,4 @@
-"""The three jobs on arrays, for scripts and notebooks."""
+"""The jobs on arrays, for scripts and notebooks."""
 
 import math
 import os
@@ -17,8 +17,10 @@ from bgsnmf.support.errors import InputError, warn
 from bgsnmf.tasks.blind.job import Blind
 from bgsnmf.tasks.extract.dictionary import Dictionary
 from bgsnmf.tasks.extract.job import Extract, learn_source
+from bgsnmf.tasks.extract.marks import marks_of
 from bgsnmf.tasks.extract.methods import DEFAULT
 from bgsnmf.tasks.extract.sources import Finder
+from bgsnmf.tasks.kit.job import Kit
 from bgsnmf.tasks.separate.examples import example_of
 from bgsnmf.tasks.separate.job import Separate
 from bgsnmf.tasks.stream import Job, gather
@@ -52,23 +54,38 @@ def separate(
 ) -> Separation:
     """Separate the drums ("rhythmic") from the rest ("harmonic").
 
-    Args:
-        audio: (frames,) or (frames, channels).
-        rate: The sample rate in Hz.
-        method: "bgs"; the paper's "bgs-lsm" or "bgs-lp"; or its baselines "nmf", "bnmf", "nmpcf", "gnmf".
-        preset: "fast" (no posterior), "default" or "best". It sets the next three unless they are given.
-        chains: Independent chains.
-        draws: Sweeps kept in each chain, or "auto" to sample each block until it converges, up to a cap.
-        warmup: Sweeps discarded before those.
-        keep_factors: Store the factors of every n-th draw in the group `factors`; 0 stores none.
-        rhythm_example: The drums alone: a file, (audio, rate), audio at `rate`, or (start, stop) in
-            seconds of `audio`.
-        harmonic_example: Likewise the rest alone. The paper's methods start from both.
-        bass: Take the bass out of "harmonic", into a third stem "bass".
-        sample: "weights" holds all bases at the point fit, "common" also samples the drums' bases, and
-            "all" holds nothing. By default "weights", and "common" under the preset "best".
-        seed: The same seed gives the same stems.
+    Parameters
+    ----------
+    audio : array
+        (frames,) or (frames, channels).
+    rate : int
+        The sample rate in Hz.
+    method : str
+        "bgs"; the paper's "bgs-lsm" or "bgs-lp"; or its baselines "nmf", "bnmf", "nmpcf", "gnmf".
+    preset : str
+        "fast" (no posterior), "default" or "best". It sets the next three unless they are given.
+    chains : int, optional
+        Independent chains.
+    draws : int or str, optional
+        Sweeps kept in each chain, or "auto" to sample each block until it converges, up to a cap.
+    warmup : int, optional
+        Sweeps discarded before those.
+    keep_factors : int
+        Store the factors of every n-th draw in the group `factors`; 0 stores none.
+    rhythm_example
+        The drums alone: a file, (audio, rate), audio at `rate`, or (start, stop) in seconds of `audio`.
+    harmonic_example
+        Likewise the rest alone. The paper's methods start from both.
+    bass : bool
+        Take the bass out of "harmonic", into a third stem "bass".
+    sample : str, optional
+        "weights" holds all bases at the point fit, "common" also samples the drums' bases, and "all" holds
+        nothing. By default "weights", and "common" under the preset "best".
+    seed : int
+        The same seed gives the same stems.
 
+    Examples
+    --------
     >>> drums = separate(audio, 44100).stems["rhythmic"]
     """
     recording = from_array(audio, rate)
@@ -83,8 +100,9 @@ def separate(
 def extract(
     audio: ArrayLike,
     rate: int,
-    sources: Mapping[str, Any] | Sequence[str],
+    sources: Mapping[str, Any] | Sequence[str] = (),
     *,
+    marks: Mapping[str, Any] | File | None = None,
     background: bool = False,
     library: File | None = None,
     search: str | None = None,
@@ -97,38 +115,88 @@ def extract(
     atoms: int | None = None,
     seed: int = 0,
 ) -> Separation:
-    """Extract named sounds, given examples or keywords.
+    """Extract named sounds, given marked stretches, examples or keywords.
 
-    Args:
-        audio: (frames,) or (frames, channels).
-        rate: The sample rate in Hz.
-        sources: Keywords; or for each name a file, a folder, audio at `rate`, (audio, rate), a list
-            of those, a `Dictionary` or its file, or None to use the name as a keyword.
-        background: Add a stem "background" for all that has no examples.
-        library: A folder whose folder and file names are matched against keywords.
-        search: "openverse" or "freesound". Nothing touches the network without it.
-        examples: The most clips for one keyword: all of the library's, and 12 downloads, by default.
-        method: See docs/methods.md. By default that of the dictionaries given, or "kl".
-        preset: "fast", "default" or "best".
-        sparsity: The penalty's strength, in place of the method's own choice.
-        gamma: γ of the relative penalty.
-        exponent: The power of each update, 1 or 0.5. By default 1 for "kl", and 0.5 for the papers' methods.
-        atoms: Atoms to learn per example, or per source where the examples are joined.
-        seed: The same seed gives the same stems.
+    Parameters
+    ----------
+    audio : array
+        (frames,) or (frames, channels).
+    rate : int
+        The sample rate in Hz.
+    sources : dict or list of str
+        Keywords; or for each name a file, a folder, audio at `rate`, (audio, rate), a list of those, a
+        `Dictionary` or its file, or None to use the name as a keyword.
+    marks : dict or path, optional
+        For each name, the (start, stop) in seconds of stretches in which only that source sounds. Or the
+        path of an Audacity label track.
+    background : bool
+        Add a stem "background" for all that has no examples. Without it, a single source gets a stem "rest"
+        beside it.
+    library : path, optional
+        A folder whose folder and file names are matched against keywords.
+    search : str, optional
+        "openverse" or "freesound". Nothing touches the network without it.
+    examples : int, optional
+        The most clips for one keyword: all of the library's, and 12 downloads, by default.
+    method : str, optional
+        See docs/methods.md. By default that of the dictionaries given, or "kl".
+    preset : str
+        "fast", "default" or "best".
+    sparsity : float, optional
+        The penalty's strength, in place of the method's own choice.
+    gamma : float, optional
+        γ of the relative penalty.
+    exponent : float, optional
+        The power of each update, 1 or 0.5. By default 1 for "kl", and 0.5 for the papers' methods.
+    atoms : int, optional
+        Atoms to learn per example, or per source where the examples are joined.
+    seed : int
+        The same seed gives the same stems.
 
+    Examples
+    --------
+    >>> extract(audio, 16000, marks={"noise": [(0, 1.5)]}).stems["rest"]
     >>> extract(audio, 16000, {"dog": "barks/"}, background=True).usage["dog"]
     """
     recording = from_array(audio, rate)
     wanted = (
         sources.items()
         if isinstance(sources, Mapping)
-        else [(name, None) for name in ([sources] if isinstance(sources, str) else sources)]
+        else [(name, None) for name in ([sources] if isinstance(sources, str) else sources or ())]
     )
     finder = Finder(library, search, examples, recording.rate)
-    job = Extract.of(list(wanted), finder, background, method, preset, sparsity, gamma, atoms, seed, exponent)
+    marked = [] if marks is None else marks_of(marks, finder.notices)
+    job = Extract.of(
+        list(wanted), finder, background, method, preset, sparsity, gamma, atoms, seed, exponent, marks=marked
+    )
     result = _run(job, recording, np.shape(audio))
     warn(result.notices)
     return result
+
+
+def kit(
+    audio: ArrayLike, rate: int, *, song: bool = False, preset: str = "default", seed: int = 0
+) -> Separation:
+    """Take a drum kit apart into "kick", "snare", "toms", "hihat" and "cymbals", and find its `hits`.
+
+    Parameters
+    ----------
+    audio : array
+        (frames,) or (frames, channels).
+    rate : int
+        The sample rate in Hz.
+    song : bool
+        Whether the audio is a whole song. Its drums are then separated first, and all else is "harmonic".
+    preset : str
+        With `song`, the effort of that separation: "fast", "default" or "best".
+    seed : int
+        The same seed gives the same stems.
+
+    Examples
+    --------
+    >>> kit(drums, 44100).hits[["time", "piece", "velocity", "probability"]]
+    """
+    return _run(Kit(song, preset, seed), from_array(audio, rate), np.shape(audio))
 
 
 def learn(
@@ -136,13 +204,21 @@ def learn(
 ) -> Dictionary:
     """Learn one source's dictionary, to save or to pass to `extract`.
 
-    Args:
-        examples: A file, a folder, (audio, rate), or a list of those.
-        method: The method of `extract` that will use it.
-        atoms: Atoms per example, or in all where the examples are joined or clustered.
-        mixture: A file or (audio, rate), against which the "ranked" methods pick their examples.
-        seed: The same seed gives the same atoms.
+    Parameters
+    ----------
+    examples
+        A file, a folder, (audio, rate), or a list of those.
+    method : str
+        The method of `extract` that will use it.
+    atoms : int, optional
+        Atoms per example, or in all where the examples are joined or clustered.
+    mixture
+        A file or (audio, rate), against which the "ranked" methods pick their examples.
+    seed : int
+        The same seed gives the same atoms.
 
+    Examples
+    --------
     >>> learn("barks/").save("dog.npz")
     """
     finder = Finder()
@@ -171,21 +247,36 @@ def blind(
 ) -> Separation:
     """Separate sources without examples. Each must sometimes play alone.
 
-    Args:
-        audio: (frames,) or (frames, channels).
-        rate: The sample rate in Hz.
-        sources: How many there are.
-        method: "solo" starts from the stretches where each plays alone; "gis" is the paper's, with
-            (a, λ) chosen by the Kolmogorov-Smirnov statistic.
-        preset: "fast", "default" or "best": 1, 4 or 8 starts.
-        atoms: Atoms of each source.
-        sparsity: λ, in place of the method's own choice.
-        offset: a, for a power spectrogram of mean one.
-        exponent: The power of each update, 1 or 0.5. Only 0.5 is proved to descend.
-        starts: How many starts to run, in place of the preset's.
-        start: Of "gis": "warm" regroups the atoms of a plain fit; "random" is the paper's.
-        seed: The same seed gives the same stems.
+    Parameters
+    ----------
+    audio : array
+        (frames,) or (frames, channels).
+    rate : int
+        The sample rate in Hz.
+    sources : int
+        How many there are.
+    method : str
+        "solo" starts from the stretches where each plays alone; "gis" is the paper's, with (a, λ) chosen by
+        the Kolmogorov-Smirnov statistic.
+    preset : str
+        "fast", "default" or "best": 1, 4 or 8 starts.
+    atoms : int
+        Atoms of each source.
+    sparsity : float, optional
+        λ, in place of the method's own choice.
+    offset : float, optional
+        a, for a power spectrogram of mean one.
+    exponent : float
+        The power of each update, 1 or 0.5. Only 0.5 is proved to descend.
+    starts : int, optional
+        How many starts to run, in place of the preset's.
+    start : str
+        Of "gis": "warm" regroups the atoms of a plain fit; "random" is the paper's.
+    seed : int
+        The same seed gives the same stems.
 
+    Examples
+    --------
     >>> blind(audio, 44100, 2).activity["source1"]
     """
     job = Blind(sources, method, preset, atoms, sparsity, offset, exponent, starts, seed, start)

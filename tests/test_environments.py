@@ -86,3 +86,31 @@ def test_an_unwritable_home(tmp_path):
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "BGSNMF_CACHE"), str(tmp_path / "file" / "home"))
     process = run(KEEP + "from bgsnmf.bayes.reading.inference_data import arviz; arviz().rhat", **places)
     assert process.returncode == 0, process.stderr
+
+
+@pytest.mark.parametrize("named", ["", "jax", None], ids=["empty", "named", "ours"])
+def test_the_users_files_are_never_taken_for_compiled_code(named, tmp_path):
+    (folder := tmp_path / "jax").mkdir()
+    mine = dict.fromkeys(("thesis-atime", "notes-cache", "notes-atime"), b"mine")
+    for name, content in mine.items():
+        (folder / name).write_bytes(content)
+    code = f"import os; os.chdir({str(tmp_path if named else folder)!r})\n{KEEP}import jax; jax.jit(abs)(1.0)"
+    setting = {} if named is None else {"JAX_COMPILATION_CACHE_DIR": named}
+    assert run(code, BGSNMF_CACHE=str(tmp_path), **setting).returncode == 0
+    assert {name: (folder / name).read_bytes() for name in mine} == mine and list(folder.glob("jit_*"))
+
+
+INTERRUPTED_FIT = """
+import os, signal, threading, time, numpy as np, polars, bgsnmf
+nmf, X = bgsnmf.BayesianNMF(3, draws=10**5, likelihood="poisson"), np.ones((60, 24))
+threading.Timer(3, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    nmf.fit(X)
+except KeyboardInterrupt:
+    print(hasattr(nmf, "components_"))
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="signals")
+def test_ctrl_c_stops_a_fit_though_polars_has_its_own_handler():
+    assert run(KEEP + INTERRUPTED_FIT).stdout.split() == ["False"]

@@ -16,9 +16,9 @@ ALLOWED = {
     "song": {"bayes", "solvers", "spectral", "audio"},
     "tables": {"bayes", "solvers"},
     "tasks": {"tables", "song", "bayes", "solvers", "search", "spectral", "audio"},
-    "views": {"tables", "tasks", "song", "spectral", "audio"},
+    "views": {"bayes", "tables", "tasks", "song", "spectral", "audio"},
     "api": {"views", "tasks", "bayes", "spectral", "audio"},
-    "cli": {"api", "views", "tasks", "audio"},
+    "cli": {"tables", "bayes", "api", "views", "tasks", "audio"},
 } | dict.fromkeys(BASE, frozenset())
 INSIDE_BAYES = {
     "model": set(),

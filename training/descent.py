@@ -10,6 +10,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.support.parallel import thread_map
 from bgsnmf.support.storage import whole_file
 
 CHECKPOINT_STEPS = 25
@@ -44,8 +45,10 @@ def descend(stage, parameters, draw_case, checkpoint, seed, quiet=False):
     (done, length, x, moments), losses, began = state, [], time.perf_counter()
     for step in range(int(done), stage.steps):
         rng, total = np.random.default_rng([seed, step]), 0 * np.asarray(x)
-        for _ in range(stage.batch):
-            value, slope = gradient(x, parameters, jax.random.key(rng.integers(2**31)), draw_case(rng))
+        cases = [(jax.random.key(rng.integers(2**31)), draw_case(rng)) for _ in range(stage.batch)]
+        for value, slope in thread_map(
+            lambda case, x=x: jax.device_get(gradient(x, parameters, *case)), cases
+        ):
             if 0 < (norm := float(np.linalg.norm(slope))) < np.inf:
                 length = length + 0.03 * (min(norm, 3 * length) - length) if length else norm
                 total += np.asarray(slope) * min(1, CLIP * length / norm)

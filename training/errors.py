@@ -1,6 +1,5 @@
 """Fits the error bound and the grade."""
 
-
 import jax.numpy as jnp
 import numpy as np
 import remix

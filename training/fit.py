@@ -6,13 +6,12 @@ in which instruments.py must have rendered its clips.
 """
 
 import argparse
-import json
 from pathlib import Path
 
 import bass_stem
 import errors
 import masks
-import numpy as np
+import parameter_file
 import remix
 import waveforms
 from descent import descend
@@ -32,16 +31,7 @@ def file_of(run):
 
 def write(run, values, songs, seed):
     fitted_on = {"songs": len(songs), "producers": len({song.producer for song in songs}), "seed": seed}
-    lines = [
-        f'  "{name}": '
-        + json.dumps({"unit": unit, "value": np.round(np.asarray(values[name], float), 3).tolist()})
-        for name, (unit, _) in ENTRIES.items()
-    ]
-    head = f'"format_version": {parameters.FORMAT_VERSION},\n"fitted_on": {json.dumps(fitted_on)},\n'
-    FOLDS.mkdir(exist_ok=True)
-    file_of(run).write_text(
-        "{\n" + head + '"parameters": {\n' + ",\n".join(lines) + "\n}}\n", encoding="utf-8"
-    )
+    parameter_file.write(file_of(run), {name: unit for name, (unit, _) in ENTRIES.items()}, values, fitted_on)
 
 
 def fit(data, work, run, seed, start):

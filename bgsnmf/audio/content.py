@@ -25,7 +25,8 @@ OPENINGS = [
         rb"RF64....WAVEds64",
         rb"FORM....AIF[FC](?:COMM|FVER|NAME|COMT|SSND)",
         rb"riff\x2e\x91\xcf\x11\xa5\xd6\x28\xdb",
-        rb"caff\0\1\0\0desc",
+        rb"TTA1[\x01\x02]\0.\0[\x08\x10\x18]\0",
+        rb"caff\0\x01\0\0desc",
         rb"\.snd\0\0\0.....\0\0\0.\0...\0\0\0",
         rb"\x1a\x45\xdf\xa3.{1,8}\x42\x86\x81\x01",
         rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11\xa6\xd9",
@@ -90,9 +91,20 @@ def _mp4_starts(content: mmap.mmap) -> list[int]:
     return starts
 
 
+def _overruns(start: bytes, size: int) -> bool:
+    """Whether a Matroska or an AVI file states more bytes than it has. One that is streamed states none."""
+    if start.startswith(b"RIFF") and start[8:12] == b"AVI ":
+        return size + 8 < int.from_bytes(start[4:8], "little") < 2**31
+    if not (segment := re.match(rb"\x1a\x45\xdf\xa3.*?\x18\x53\x80\x67([^\0].{7})", start, re.DOTALL)):
+        return False
+    length = 9 - segment[1][0].bit_length()
+    stated = int.from_bytes(segment[1][:length]) - 2 ** (7 * length)
+    return size < stated < 2 ** (7 * length) - 1
+
+
 def links(path: Path) -> tuple[list[tuple[int, int]], bool]:
     """The byte range of each of the files that were joined into this one, and whether the last lacks its end."""
-    starts, unfinished, first = [0], False, tag_bytes(path)
+    starts, unfinished, first = [0], _overruns(_start(path, 256), path.stat().st_size), tag_bytes(path)
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         size = len(content)
         if content[:4] == b"OggS":

@@ -27,7 +27,9 @@ GUESSED = {"amrnb", "amrwb", "g722", "g723_1", "g729", "gsm", "lmlm4", "codec2ra
 FRAMED = {"mp3", "aac", "ac3", "eac3", "dts", "loas"}  # frames alone, with lengths estimated from a bit rate
 BROADCAST = {"mpegts", "mpeg", "flv"}
 TIMED = {"matroska", "mov"}
-EXACT = {"flac", "wv", "tta", "ape"}  # these state their length to the sample
+ALLOWED_SECONDS = dict.fromkeys(("flac", "wv", "tta", "ape"), 0.001) | {
+    "mp3": 0.2
+}  # these state their length exactly
 LONGEST_PADDING = 0.25  # seconds that an encoder may add at the end, to fill its last frames
 
 
@@ -72,9 +74,12 @@ def packed_frames(path: Path) -> int:
     """How many frames the packets of a FLAC file hold, whatever its header states."""
     import av
 
-    with path.open("rb") as handle, suppress(av.FFmpegError, ValueError):
-        with av.open(_Window(handle, 0, path.stat().st_size), "r", "flac") as container:  # type: ignore[call-overload]
-            return sum(packet.duration or 0 for packet in container.demux(audio=0))
+    with (
+        path.open("rb") as handle,
+        suppress(av.FFmpegError, ValueError),
+        av.open(_Window(handle, 0, path.stat().st_size), "r", "flac") as container,  # type: ignore[call-overload]
+    ):
+        return sum(packet.duration or 0 for packet in container.demux(audio=0))
     return 0
 
 
@@ -176,7 +181,7 @@ class FFmpeg:
     def _decoded(self, container: Any, stream: Any) -> Iterator[Any]:
         import av
 
-        name, failed, good, end, start = container.format.name, False, 0, 0.0, None
+        name, failed, good, end, start, reached = container.format.name, False, 0, 0.0, None, 0
         try:
             for packet in container.demux(stream):
                 try:
@@ -188,6 +193,7 @@ class FFmpeg:
                     continue
                 # Tags after the last packet also fail to decode; only a hole is damage.
                 self.damaged |= failed and bool(frames) and good > 0
+                reached = packet.pos + packet.size if packet.pos else reached
                 failed, good = failed and not frames, good + packet.size
                 for frame in frames:
                     start = (frame.time or 0.0) if start is None else start
@@ -211,8 +217,14 @@ class FFmpeg:
         stated = float(stream.duration * stream.time_base) if stream.duration else 0.0
         if not stated and container.duration and len(container.streams) == 1:
             stated = container.duration / av.time_base
-        allowed = 0.001 if name in EXACT else MISSING_SECONDS + MISSING_SHARE * min(stated, 10)
+        allowed = ALLOWED_SECONDS.get(name, MISSING_SECONDS + MISSING_SHARE * min(stated, 10))
         self.damaged |= not estimated and stated - end > allowed
+        if (
+            len(container.streams) == 1
+            and name in ALLOWED_SECONDS
+            and 2**14 < reached < 0.55 * container.size
+        ):
+            self.notes["rest"] = "much of the file lies after the end of its sound, and was not read"
         if padding := _padding(container, stream, start or 0.0, end):
             yield _Padding(padding)
 
@@ -275,15 +287,16 @@ class FFmpeg:
         ):
             if kind is _Padding:
                 yield from items
-            if kind is float:
+            elif kind is float:
                 surplus -= round(sum(items) * self.rate)
                 while surplus < 0:
                     silence = np.zeros((min(-surplus, 1 << 16), self.channels), np.float32)
                     surplus += len(silence)
                     yield silence
-            for chunk in self._converted(items):
-                chunk, surplus = chunk[surplus:], max(surplus - len(chunk), 0)
-                yield chunk
+            else:
+                for chunk in self._converted(items):
+                    chunk, surplus = chunk[surplus:], max(surplus - len(chunk), 0)
+                    yield chunk
 
     def chunks(self) -> Iterator[np.ndarray]:
         """The last part is held back, until it is known whether it is padding."""

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
+from bgsnmf.audio.folders import recordings_in
 from bgsnmf.audio.formats import FORMATS
 from bgsnmf.cli import inputs, terminal
 from bgsnmf.support import checks
@@ -14,7 +16,7 @@ from bgsnmf.support.parallel import stop_if_cancelled, thread_map
 from bgsnmf.tasks.file_run import Output, Record, run_file
 from bgsnmf.tasks.releases import is_older
 from bgsnmf.tasks.result_folder import abandon_all
-from bgsnmf.tasks.stream import Job, Progress
+from bgsnmf.tasks.stream import Progress
 from bgsnmf.tasks.summary import headline
 
 CONNECT_SECONDS = 15
@@ -29,17 +31,34 @@ class Outcome:
     error: str | None = None
 
 
+class Kind(NamedTuple):
+    """What differs between recordings and tables."""
+
+    run: Callable[..., tuple[Record, bool]]
+    in_folder: Callable[[Path], list[Path]]
+    plural: str
+    doing: str
+    done: str
+
+
+RECORDINGS = Kind(
+    run_file, partial(recordings_in, skip_results=True), "audio files", "Separating", "separated"
+)
+
+
 def _attempt(
-    job: Job,
+    run: Callable[..., tuple[Record, bool]],
+    job: Any,
     output: Output,
     protected: frozenset[Path],
     source: Path,
     folder: Path,
     progress: Progress = lambda done: None,
+    **more: Any,
 ) -> Outcome:
     keep_compiled_code()
     try:
-        return Outcome(source, folder, *run_file(job, source, folder, output, progress, protected))
+        return Outcome(source, folder, *run(job, source, folder, output, progress, protected, **more))
     except Exception as error:
         text = terminal.describe(error)
         if not isinstance(error, InputError | OSError | MemoryError):
@@ -49,7 +68,7 @@ def _attempt(
 
 @dataclass(frozen=True)
 class Batch:
-    """The flags that the three jobs share."""
+    """The flags that all jobs share."""
 
     paths: list[Path]
     folder: Path
@@ -58,6 +77,7 @@ class Batch:
     scheduler: str | None = None
     quiet: bool = False
     label: str | None = None  # said in place of the input's path
+    kind: Kind = RECORDINGS
 
     def __post_init__(self) -> None:
         checks.choice("--format", self.output.format, FORMATS)
@@ -74,7 +94,8 @@ class Batch:
                 shares[index] = share
                 progress(sum(shares) / len(shares))
 
-            outcome = work[index](advance)
+            announce = partial(self._announce, work[index].args[-2], len(work) > 1)
+            outcome = work[index](advance, **{} if self.kind is RECORDINGS else {"announce": announce})
             advance(1)
             done(outcome)
 
@@ -110,11 +131,23 @@ class Batch:
                     )
                 progress(count / len(work))
 
+    def _announce(self, source: Path, among_others: bool, reading: str, notices: list[str]) -> None:
+        """Say how a table was read."""
+        if not self.quiet:
+            terminal.say(f"{source}: " * among_others + reading)
+        for notice in notices:
+            terminal.complain("warning", notice)
+
     def _tell(self, outcome: Outcome, told: set[str]) -> None:
         if outcome.error:
             terminal.complain("error", outcome.error)
             return
-        for notice in outcome.record["notices"] if outcome.fresh else ():
+        record, is_table = outcome.record, "reading" in outcome.record
+        if is_table and (self.scheduler or not outcome.fresh):  # else that was said before the fit
+            self._announce(
+                outcome.source, len(self.paths) > 1, record["reading"], record["notices"] * outcome.fresh
+            )
+        for notice in record["notices"] if outcome.fresh and not is_table else ():
             if notice not in told or "scaled" in notice:
                 told.add(notice)
                 terminal.complain("warning", notice)
@@ -123,17 +156,16 @@ class Batch:
             skipped = "" if outcome.fresh else f" (already done{maker}, skipped)"
             terminal.say(f"{self.label or outcome.source} -> {outcome.folder}{skipped}")
             if outcome.fresh:
-                record = outcome.record
-                terminal.say(
-                    "  " + headline(record["settings"]["job"], list(record["stems"]), record["grade"]),
-                    wrap=True,
+                summary = record.get("summary") or headline(
+                    record["settings"]["job"], list(record["stems"]), record["grade"]
                 )
+                terminal.say(f"  {summary}", wrap=True)
                 if "chains" in record["settings"]:
                     terminal.say(f"  {record['diagnostics']['verdict']}", wrap=True)
 
-    def run(self, make_job: Callable[[], Job], examples: Callable[[Job], list[Path]] = lambda job: []) -> int:
-        """Return the exit status, 0 if every stem was written. `examples` lists more inputs to protect."""
-        files, errors = inputs.expand(self.paths)
+    def run(self, make_job: Callable[[], Any], examples: Callable[[Any], list[Path]] = lambda job: []) -> int:
+        """Return the exit status, 0 if every result was written. `examples` lists more inputs to protect."""
+        files, errors = inputs.expand(self.paths, self.kind.in_folder, self.kind.plural)
         for error in errors:
             terminal.complain("error", error)
         outcomes: list[Outcome] = []
@@ -149,17 +181,27 @@ class Batch:
             resolved = (path.resolve() for path in (*files, *examples(job)))
             protected = frozenset(path for path in resolved if path.is_relative_to(self.folder.resolve()))
             work = [
-                partial(_attempt, job, self.output, protected, place(file), place(self.folder / name))
+                partial(
+                    _attempt,
+                    self.kind.run,
+                    job,
+                    self.output,
+                    protected,
+                    place(file),
+                    place(self.folder / name),
+                )
                 for file, name in zip(files, inputs.folder_names(files, self.folder), strict=True)
             ]
             with terminal.progress_bar(
-                f"{len(files)} files" if len(files) > 1 else "Separating", not self.quiet
+                f"{len(files)} files" if len(files) > 1 else self.kind.doing, not self.quiet
             ) as progress:
                 (self._on_cluster if self.scheduler else self._locally)(work, progress, done)
         failed = [str(outcome.source) for outcome in outcomes if outcome.error]
         if len(files) > 1 and (failed or not self.quiet):
             fresh = sum(outcome.fresh for outcome in outcomes)
-            summary = f"{fresh} separated, {len(files) - fresh - len(failed)} skipped, {len(failed)} failed"
+            summary = (
+                f"{fresh} {self.kind.done}, {len(files) - fresh - len(failed)} skipped, {len(failed)} failed"
+            )
             terminal.say(summary + (": " + ", ".join(sorted(failed)) if failed else ""))
         return 1 if failed or errors else 0
 

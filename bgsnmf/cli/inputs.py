@@ -8,23 +8,30 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from bgsnmf.audio.folders import RUN_RECORD, read_record, recordings_in
+from bgsnmf.audio.folders import RUN_RECORD, read_record
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.file_names import portable
 from bgsnmf.support.storage import digest, new_folder
 
 
-def expand(paths: list[Path]) -> tuple[list[Path], list[str]]:
+def expand(
+    paths: list[Path], in_folder: Callable[[Path], list[Path]], plural: str
+) -> tuple[list[Path], list[str]]:
     """The files, each once, and an error for every folder without any. Earlier results are passed over."""
     files: dict[Path, Path] = {}
     errors = []
     for path in paths:
-        found = recordings_in(path, skip_results=True) if path.is_dir() else [path]
+        found = in_folder(path) if path.is_dir() else [path]
         if not found:
-            errors.append(f"{path}: the folder holds no audio files")
+            errors.append(f"{path}: the folder holds no {plural}")
         for file in found:
             files.setdefault(file.absolute().parent.resolve() / file.name, file)
     return list(files.values()), errors
+
+
+def _stem(path: Path) -> str:
+    """Without the suffix, or without both of a gzipped file."""
+    return path.resolve().name if path.is_dir() else Path(path.name.removesuffix(".gz") or path.name).stem
 
 
 def _with_folder(path: Path) -> str:
@@ -42,7 +49,7 @@ def _earlier_names(files: list[Path], output: Path) -> dict[Path, str]:
     matches = []
     for number, file in enumerate(files):
         for name in filter(
-            lambda name: name.strip(". "), map(portable, (file.stem, _with_folder(file), _with_hash(file)))
+            lambda name: name.strip(". "), map(portable, (_stem(file), _with_folder(file), _with_hash(file)))
         ):
             if (made_from := read_record(output / name).get("input")) and file.is_file():
                 differences = (
@@ -78,7 +85,7 @@ def folder_names(files: list[Path], output: Path | None = None) -> list[str]:
         return unicodedata.normalize("NFC", name).casefold()
 
     earlier = _earlier_names(files, output) if output else {}
-    names = [earlier.get(file) or (valid(file.stem) if file.stem.strip(". ") else "") for file in files]
+    names = [earlier.get(file) or (valid(_stem(file)) if _stem(file).strip(". ") else "") for file in files]
     longer: Callable[[Path], str]
     for longer in (_with_folder, _with_hash):
         counts = Counter(map(folded, names))

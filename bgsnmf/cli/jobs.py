@@ -1,4 +1,4 @@
-"""The commands separate, extract and blind. Heavy imports wait until one runs, so --help is quick."""
+"""The commands on recordings. Heavy imports wait until one runs, so --help is quick."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -82,9 +82,8 @@ def separate(
     from bgsnmf.tasks.separate.examples import example_of
     from bgsnmf.tasks.separate.job import Separate
 
-    count = int(draws) if draws and draws.removeprefix("-").isdecimal() else draws
     drums, rest = (example_of(each, None) for each in (rhythm_example, harmonic_example))
-    job = Separate(method, preset, chains, count, warmup, 0, seed, drums, bass, sample, rest)
+    job = Separate(method, preset, chains, o.whole_or_word(draws), warmup, 0, seed, drums, bass, sample, rest)
     if posterior and job.schedule is None:
         raise InputError(f"there is no posterior to write: {job.why_unsampled}")
     raise Exit(
@@ -101,13 +100,24 @@ def _example_files(job: Any) -> list[Path]:
 def extract(
     inputs: o.Inputs,
     source: Annotated[
-        list[str],
+        list[str] | None,
         flag(
             EXAMPLES,
             "NAME[=PATH]",
             "A keyword, or a name with a clip, a folder or a dictionary. Repeat it for each sound.",
         ),
-    ],
+    ] = None,
+    mark: Annotated[
+        list[str] | None,
+        flag(
+            EXAMPLES,
+            "NAME=START-END",
+            "A stretch in which only this source sounds, such as noise=0-1.5 or cello=1:12-1:15.",
+        ),
+    ] = None,
+    marks: Annotated[
+        Path | None, flag(EXAMPLES, "FILE", "An Audacity label track. Each label names a source.")
+    ] = None,
     background: Annotated[
         bool, flag(EXAMPLES, "", "Add a stem for all that has no examples.", "--background")
     ] = False,
@@ -142,20 +152,26 @@ def extract(
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
 ) -> None:
-    """Extract named sounds, from examples or keywords."""
+    """Extract named sounds, from marked stretches, examples or keywords."""
     batch = batch_of(locals())
     from bgsnmf.tasks.extract.job import Extract
+    from bgsnmf.tasks.extract.marks import from_label_track, from_text
     from bgsnmf.tasks.extract.sources import Finder
 
     wanted = []
-    for name, equals, path in (each.partition("=") for each in source):
+    for name, equals, path in (each.partition("=") for each in source or ()):
         if equals and not path:
             raise InputError(f"--source {name}= has no path after the equals sign")
         wanted.append((name, Path(path).expanduser() if equals else None))
 
     def make_job() -> Extract:
         finder = Finder(library, search, examples)
-        return Extract.of(wanted, finder, background, method, preset, sparsity, gamma, atoms, seed, exponent)
+        marked = [each for text in mark or () for each in from_text(text)] + (
+            from_label_track(marks, finder.notices) if marks else []
+        )
+        return Extract.of(
+            wanted, finder, background, method, preset, sparsity, gamma, atoms, seed, exponent, marks=marked
+        )
 
     raise Exit(batch.run(make_job, _example_files))
 
@@ -192,4 +208,30 @@ def blind(
     from bgsnmf.tasks.blind.job import Blind
 
     job = Blind(sources, method, preset, atoms, sparsity, offset, exponent, starts, seed, start)
+    raise Exit(batch.run(lambda: job))
+
+
+def kit(
+    inputs: o.Inputs,
+    song: Annotated[
+        bool, flag(METHOD, "", "The input is a whole song: separate its drums first.", "--song")
+    ] = False,
+    preset: Annotated[
+        str, flag(METHOD, "NAME", "With --song, the effort of that: fast, default or best.")
+    ] = "default",
+    seed: o.Seed = 0,
+    output: o.Folder = Path("separated"),
+    format: o.Format = "wav",
+    report: o.Report = False,
+    track: o.Track = None,
+    overwrite: o.Overwrite = False,
+    quiet: o.Quiet = False,
+    jobs: o.Jobs = 1,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Take a drum kit apart into stems, hits and MIDI."""
+    batch = batch_of(locals())
+    from bgsnmf.tasks.kit.job import Kit
+
+    job = Kit(song, preset, seed)
     raise Exit(batch.run(lambda: job))

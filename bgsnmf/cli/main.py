@@ -12,7 +12,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option, Typer
 
 from bgsnmf._version import __version__
-from bgsnmf.cli import jobs, scoring, terminal
+from bgsnmf.cli import factor, jobs, scoring, terminal
 from bgsnmf.cli import options as o
 from bgsnmf.cli.help import Command
 from bgsnmf.support.compile_cache import keep_compiled_code
@@ -41,7 +41,7 @@ def _root(
         bool, Option("--version", help="Print the version and exit.", callback=_version, is_eager=True)
     ] = False,
 ) -> None:
-    """Separate recordings with group-sparse NMF. No trained network, and no download.
+    """Separate recordings and factor tables with group-sparse NMF. No trained network, and no download.
 
     Start with: bgsnmf demo
     """
@@ -89,7 +89,7 @@ def ui(
         int, Option(metavar="MB", min=1, help="The largest file to accept, in megabytes.")
     ] = 500,
 ) -> None:
-    """Serve a local web page for the three jobs."""
+    """Serve a local web page for recordings and tables."""
     from bgsnmf.tasks.extract.sources import Finder
     from bgsnmf.views.web import serve
 
@@ -103,7 +103,9 @@ def ui(
 EXAMPLES = {
     scoring.demo: "bgsnmf demo",
     jobs.separate: "bgsnmf separate song.mp3 --bass --report",
-    jobs.extract: "bgsnmf extract garden.wav --source dog=barks/ --background",
+    factor.factor: "bgsnmf factor counts.tsv --report\nbgsnmf factor counts.tsv --known COSMIC.txt --components 0",
+    jobs.kit: "bgsnmf kit drums.wav --report",
+    jobs.extract: "bgsnmf extract take.wav --mark noise=0-1.5\nbgsnmf extract garden.wav --source dog=barks/ --background",
     jobs.blind: "bgsnmf blind duet.wav --sources 2",
     learn: "bgsnmf learn barks/ -o dog.npz",
     scoring.score: "bgsnmf score separated/song true-stems/",

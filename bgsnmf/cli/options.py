@@ -55,3 +55,8 @@ EXTRACT_METHODS = (
     "kl, asna (speech), or the papers' joined, ranked-time, ranked-features, universal, universal-block, "
     "universal-component, block, component, block-component, relative-block[-eq9], relative-component[-eq9]."
 )
+
+
+def whole_or_word(text: Any) -> Any:
+    """For --draws, which is a number or "auto"."""
+    return int(text) if text and text.removeprefix("-").isdecimal() else text

@@ -54,7 +54,7 @@ def score(
     Stems pair up by name, and otherwise by best match.
     """
     from bgsnmf.tasks import scores
-    from bgsnmf.tasks.file_run import json_safe
+    from bgsnmf.tasks.run_record import json_safe
 
     (guesses, rates), (truths, true_rates) = _stems(estimates), _stems(references)
     if len(rates | true_rates) > 1:
@@ -68,7 +68,41 @@ def score(
         _print(table)
 
 
+def _table_demo(flags: dict[str, Any], seed: int) -> None:
+    import numpy as np
+
+    from bgsnmf.bayes.reading.components import cosines
+    from bgsnmf.cli.factor import table_batch
+    from bgsnmf.tables.files.reading import read_file
+    from bgsnmf.tasks.factor.demo import write_demo_table
+    from bgsnmf.tasks.factor.job import Factor
+
+    with tempfile.TemporaryDirectory() as folder:
+        truth, job = (
+            write_demo_table(table := Path(folder) / "demo-table.csv"),
+            Factor(components=6, seed=seed),
+        )
+        batch = replace(
+            table_batch(flags | {"inputs": [table], "report": True}), label="What 60 invented shops sold"
+        )
+        if batch.run(lambda: job) != 0:
+            raise Exit(1)
+    if not flags["quiet"]:
+        result = flags["output"] / table.stem
+        alike = np.min(cosines(truth, read_file(result / "components.csv").values).max(axis=1))
+        terminal.say("")
+        terminal.say(
+            f"The sales are a mixture of {len(truth)} baskets. Each was found with a cosine of {alike:.3f} or more.",
+            wrap=True,
+        )
+        terminal.say(f"To look, open {shlex.quote(str(result / 'report.html'))}")
+        terminal.say("Then try: bgsnmf factor YOUR-TABLE.csv --report")
+
+
 def demo(
+    table: Annotated[
+        bool, o.flag(o.FILES, "", "Factor a small table, in place of separating a piece.", "--table")
+    ] = False,
     output: o.Folder = Path("separated"),
     preset: o.Preset = "default",
     seed: o.Seed = 0,
@@ -77,6 +111,10 @@ def demo(
     quiet: o.Quiet = False,
 ) -> None:
     """Make a short piece, separate it, and say how well that went."""
+    flags = {"output": output, "format": format, "overwrite": overwrite, "quiet": quiet}
+    if table:
+        _table_demo(flags, seed)
+        return
     from bgsnmf.tasks.demo import write_demo
     from bgsnmf.tasks.scores import sdr
     from bgsnmf.tasks.separate.job import Separate
@@ -84,7 +122,6 @@ def demo(
     job, label = Separate(preset=preset, seed=seed), "A synthetic piece for drums, chords and a tune"
     with tempfile.TemporaryDirectory() as folder:
         piece, drums = Path(folder) / "demo.wav", write_demo(Path(folder) / "demo.wav")["rhythmic"]
-        flags = {"output": output, "format": format, "overwrite": overwrite, "quiet": quiet}
         if replace(batch_of(flags | {"inputs": [piece], "report": True}), label=label).run(lambda: job) != 0:
             raise Exit(1)
     if not quiet:

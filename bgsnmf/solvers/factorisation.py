@@ -65,19 +65,33 @@ def nmf(
 ) -> Factorisation:
     """Minimise D(X | atoms @ weights) plus penalties, by multiplicative updates.
 
-    Args:
-        X: Non-negative (features, frames). Masked cells take no part.
-        atoms: How many atoms to learn, or a (features, atoms) matrix.
-        free: Which atoms may change: one bool, or one each. A matrix of atoms is fixed by default.
-        weights: The weights to start from; random by default.
-        divergence: "is", "kl" or "euclidean".
-        penalty: One penalty, or several to add. See `L1`, `GroupSparsity` and `FrameSparsity`.
-        iterations: The most iterations to run.
-        tolerance: Stop when the objective moves by less than this share between two checks.
-        check_every: Iterations between evaluations of the objective.
-        exponent: The power of each update: ½ for "is" and 1 for the others by default.
-        seed: Seeds the random start.
+    Parameters
+    ----------
+    X : array
+        Non-negative (features, frames). Masked cells take no part.
+    atoms : int or array
+        How many atoms to learn, or a (features, atoms) matrix.
+    free : array, optional
+        Which atoms may change: one bool, or one each. A matrix of atoms is fixed by default.
+    weights : array, optional
+        The weights to start from; random by default.
+    divergence : str
+        "is", "kl" or "euclidean".
+    penalty : Penalty or Sequence[Penalty]
+        One penalty, or several to add. See `L1`, `GroupSparsity` and `FrameSparsity`.
+    iterations : int
+        The most iterations to run.
+    tolerance : float
+        Stop when the objective moves by less than this share between two checks.
+    check_every : int
+        Iterations between evaluations of the objective.
+    exponent : float, optional
+        The power of each update: ½ for "is" and 1 for the others by default.
+    seed : int
+        Seeds the random start.
 
+    Examples
+    --------
     >>> nmf(np.ones((6, 20)), 2).weights.shape
     (2, 20)
     """

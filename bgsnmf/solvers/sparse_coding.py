@@ -103,14 +103,23 @@ def sparse_code(
 ) -> SparseCode:
     """For each column x of X, minimise KL(x | dictionary @ w) + sparsity · ‖w‖₁ over w ≥ 0.
 
-    Args:
-        X: Non-negative (features, frames). Features that no atom covers are left out.
-        dictionary: Non-negative (features, atoms), used at the scale given.
-        sparsity: The weight of the ℓ1 penalty.
-        method: "asna" (active-set Newton), "multiplicative" or "dna" (diagonalised Newton).
-        tolerance: A frame is finished when its KKT residual is at most this.
-        max_steps: The most steps for one frame. Frames that it stops cause a warning.
+    Parameters
+    ----------
+    X : array
+        Non-negative (features, frames). Features that no atom covers are left out.
+    dictionary : array
+        Non-negative (features, atoms), used at the scale given.
+    sparsity : float
+        The weight of the ℓ1 penalty.
+    method : str
+        "asna" (active-set Newton), "multiplicative" or "dna" (diagonalised Newton).
+    tolerance : float
+        A frame is finished when its KKT residual is at most this.
+    max_steps : int
+        The most steps for one frame. Frames that it stops cause a warning.
 
+    Examples
+    --------
     >>> sparse_code([[2.0], [0.0]], np.eye(2), sparsity=1.0).weights.round(3).tolist()
     [[1.0], [0.0]]
     """

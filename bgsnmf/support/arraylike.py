@@ -20,10 +20,12 @@ def is_sparse(value: Any) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
-def listed(labels: Any) -> str:
+def listed(labels: Any, most: int = 3) -> str:
     """The first few, for a message."""
     labels = list(labels)
-    return ", ".join(map(repr, labels[:3])) + (f" and {len(labels) - 3:,} more" if len(labels) > 3 else "")
+    return ", ".join(map(repr, labels[:most])) + (
+        f" and {len(labels) - most:,} more" if len(labels) > most else ""
+    )
 
 
 def frame_values(name: str, frame: Any) -> np.ndarray:

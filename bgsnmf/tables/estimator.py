@@ -3,6 +3,7 @@
 import numbers
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -120,13 +121,13 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             return int(check_random_state(state).randint(2**31))
         return checks.count("random_state", state, 0, 2**32 - 1)
 
-    def _plan(self, X: Any, groups: Any, uncertainty: Any = None) -> Plan:
+    def _settings(self) -> Settings:
         given = self.get_params(deep=False)
         del given["random_state"], given["progress"]
-        settings, table = (
-            Settings(**given, seed=self._seed()),
-            with_uncertainty(as_table("X", X), uncertainty),
-        )
+        return Settings(**given, seed=self._seed())
+
+    def _plan(self, X: Any, groups: Any, uncertainty: Any = None) -> Plan:
+        settings, table = self._settings(), with_uncertainty(as_table("X", X), uncertainty)
         if groups is None:
             return settings.plan(table, np.zeros(table.shape[0], int), None)
         return settings.plan(table, *read_groups(groups, table))
@@ -145,10 +146,13 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         """
         plan = self._plan(X, groups, uncertainty)
         with progress_bar(self.progress) as progress:
-            self._adopt(answers.factored(plan, progress))
+            self._fit_by(plan, progress)
         if not self.diagnostics_.converged:
             warnings.warn(self.diagnostics_.verdict, ConvergenceWarning, stacklevel=3)
         return self
+
+    def _fit_by(self, plan: Plan, progress: Callable[[str, float], None]) -> None:
+        self._adopt(answers.factored(plan, progress))
 
     def _adopt(self, fitted: FactoredTable) -> "BayesianNMF":
         self._fitted, self._container = fitted, None

@@ -64,21 +64,34 @@ def fit(
 ) -> Fit:
     """Sample BGS-NMF: what the segments of X share, and what is their own.
 
-    Args:
-        X: Non-negative (features, frames), or (segments, features, frames). The priors apply to X
-            scaled to mean one. Masked cells carry no likelihood.
-            DataFrames in a list are matched by label.
-        common: Bases that all segments share. Spare ones switch off; see `Fit.relevance`.
-        individual: Bases of each segment. Zero gives plain Bayesian NMF.
-        segment_frames: The frames in a segment of a matrix; a quarter of them by default.
-        weights: The weights' prior: "lsm" (Laplacian scale mixture) or "laplace".
-        priors: The top of the hierarchy.
-        chains: Independent chains.
-        draws: Sweeps kept in each chain.
-        warmup: Sweeps discarded before those.
-        keep_factors: Store the factors of every n-th draw in the group `factors`; 0 stores none.
-        seed: The same seed gives the same result.
+    Parameters
+    ----------
+    X : array
+        Non-negative (features, frames), or (segments, features, frames). The priors apply to X scaled to
+        mean one. Masked cells carry no likelihood. DataFrames in a list are matched by label.
+    common : int
+        Bases that all segments share. Spare ones switch off; see `Fit.relevance`.
+    individual : int
+        Bases of each segment. Zero gives plain Bayesian NMF.
+    segment_frames : int, optional
+        The frames in a segment of a matrix; a quarter of them by default.
+    weights : str
+        The weights' prior: "lsm" (Laplacian scale mixture) or "laplace".
+    priors : Priors, optional
+        The top of the hierarchy.
+    chains : int
+        Independent chains.
+    draws : int
+        Sweeps kept in each chain.
+    warmup : int
+        Sweeps discarded before those.
+    keep_factors : int
+        Store the factors of every n-th draw in the group `factors`; 0 stores none.
+    seed : int
+        The same seed gives the same result.
 
+    Examples
+    --------
     >>> fit(np.random.default_rng(0).gamma(1, size=(20, 80)), common=3).common.shape
     (20, 80)
     """

@@ -194,7 +194,8 @@ def as_table(name: str, X: Any) -> Table:
         raise InputError(
             f"{name} holds several tables: join them with pandas.concat, and pass their labels as groups"
         )
-    X, samples, features = labelled(name, columns_frame(name, X) if type(X) is dict else X)
+    X = columns_frame(name, X) if isinstance(X, Mapping) and not is_sparse(X) else X
+    X, samples, features = (X.values, X.samples, X.features) if isinstance(X, Table) else labelled(name, X)
     X = X if is_sparse(X) else plain(name, X)
     if len(X.shape) != 2:
         raise InputError(f"{name} must be (samples, features), but its shape is {X.shape}. Reshape your data")

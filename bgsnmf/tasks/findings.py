@@ -42,5 +42,8 @@ class Findings:
     # extract
     usage: dict[str, dict[str, float]] | None = None
     credits: dict[str, list[dict[str, str]]] = field(default_factory=dict)
+    marks: dict[str, list[tuple[float, float]]] | None = None  # in seconds
+    # kit
+    hits: Any = None  # a DataFrame: time, piece, velocity, probability
     # blind
     activity: dict[str, list[tuple[float, float]]] | None = None

@@ -21,7 +21,7 @@ class Track(NamedTuple):
 
 
 @cache
-def _templates() -> Any:
+def templates() -> Any:
     import jinja2
 
     loader = jinja2.PackageLoader("bgsnmf.views")
@@ -69,6 +69,12 @@ def _figures(result: Plotted) -> list[tuple[str, str]]:
         drawings.append(("Short notes, from the lowest pitch up.", partial(result.plot_weights, "note")))
     if result.usage:
         drawings.append(("The examples that resemble the recording carry the most.", result.plot_usage))
+    if result.marks:
+        drawings.append(("The marks, in which only one source sounds.", result.plot_marks))
+    if result.hits is not None:
+        drawings.append(
+            ("The hits. A larger dot is a harder hit, and a paler one is less certain.", result.plot_hits)
+        )
     if result.activity:
         drawings.append(("The turns that the sources take.", result.plot_activity))
     return [(caption, media.picture(draw).uri) for caption, draw in drawings]
@@ -81,7 +87,7 @@ def _seconds(result: Plotted) -> float:
 def _render(template: str, result: Plotted, seconds: float, **values: Any) -> str:
     summary = headline(result.settings["job"], list(result.stems), result.grade)
     return (
-        _templates().get_template(template).render(tracks=_tracks(result, seconds), summary=summary, **values)
+        templates().get_template(template).render(tracks=_tracks(result, seconds), summary=summary, **values)
     )
 
 

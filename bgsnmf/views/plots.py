@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bgsnmf.song.grid import WINDOW_MS
+from bgsnmf.song.kit.model import PIECES
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
@@ -181,11 +182,31 @@ def usage(found: dict[str, dict[str, float]], ax: Axes | None) -> Axes:
     return ax
 
 
-def activity(found: dict[str, list[tuple[float, float]]], ax: Axes | None) -> Axes:
-    ax = _axes(ax, "when each source plays", "time (s)", "")
+def activity(
+    found: dict[str, list[tuple[float, float]]], ax: Axes | None, title: str = "when each source plays"
+) -> Axes:
+    ax = _axes(ax, title, "time (s)", "")
     for row, turns in enumerate(found.values()):
         ax.broken_barh([(start, stop - start) for start, stop in turns], (row - 0.3, 0.6), color=f"C{row}")
-    ax.set_yticks(range(len(found)), list(found))
+    ax.set_yticks(range(len(found)), [plot_label(name, 20) for name in found])
     ax.set_ylim(len(found) - 0.5, -0.5)
     ax.set_xlim(left=0)
+    return ax
+
+
+def hits(found: Any, seconds: float, ax: Axes | None) -> Axes:
+    ax, found = _axes(ax, "hits", "time (s)", ""), found[found["time"] <= seconds]
+    for row, piece in enumerate(PIECES):
+        if len(own := found[found["piece"] == piece]):
+            sizes = (4 + own["velocity"] / 3) * min(1, 15 / seconds + 0.1)
+            ax.scatter(
+                own["time"],
+                np.full(len(own), row),
+                sizes,
+                f"C{row}",
+                alpha=own["probability"].to_numpy(),
+                linewidths=0,
+            )
+    ax.set(xlim=(0, seconds), ylim=(-0.5, len(PIECES) - 0.5), yticks=range(len(PIECES)), yticklabels=PIECES)
+    ax.grid(alpha=0.3)
     return ax

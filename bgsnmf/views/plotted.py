@@ -91,3 +91,13 @@ class Plotted(Findings):
     def plot_activity(self, ax: "Axes | None" = None) -> "Axes":
         """When each source plays."""
         return plots.activity(self._found("activity", "blind"), ax)
+
+    def plot_marks(self, ax: "Axes | None" = None) -> "Axes":
+        """The marked stretches of each source."""
+        ax = plots.activity(self._found("marks", "extract with marks"), ax, "the marks")
+        ax.set_xlim(0, max(ax.get_xlim()[1], len(next(iter(self.stems.values()))) / self.rate))
+        return ax
+
+    def plot_hits(self, ax: "Axes | None" = None) -> "Axes":
+        """The hits as a grid, with a row for each piece of the kit."""
+        return plots.hits(self._found("hits", "kit"), len(next(iter(self.stems.values()))) / self.rate, ax)

@@ -3,21 +3,34 @@
 import re
 import tempfile
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
+from bgsnmf.audio.recording import from_file
 from bgsnmf.support.errors import InputError
+from bgsnmf.tables.estimator import BayesianNMF
 from bgsnmf.tasks.blind.job import Blind
 from bgsnmf.tasks.demo import write_demo
 from bgsnmf.tasks.extract.job import Extract
+from bgsnmf.tasks.extract.marks import from_text
 from bgsnmf.tasks.extract.sources import Clip, Finder, check_names
+from bgsnmf.tasks.factor.demo import write_demo_table
+from bgsnmf.tasks.factor.job import Factor, run_table
 from bgsnmf.tasks.file_run import REPORT_SECONDS, Output, Record, run_file
 from bgsnmf.tasks.findings import Findings
+from bgsnmf.tasks.kit.job import Kit
 from bgsnmf.tasks.separate.job import Separate
 from bgsnmf.tasks.stream import Job, Progress
-from bgsnmf.views import media, pages
+from bgsnmf.views import media, pages, plots
 from bgsnmf.views.report import from_folder, opening
+from bgsnmf.views.table_report import table_page, table_values
 
-JOBS = {"Drums from the rest": "separate", "Named sounds": "extract", "Sources that take turns": "blind"}
+JOBS = {
+    "Drums from the rest": "separate",
+    "Named sounds": "extract",
+    "Sources that take turns": "blind",
+    "Pieces of a drum kit": "kit",
+}
 PREVIEW_SECONDS = 10
 KEYWORD_EXAMPLES = 12
 
@@ -65,15 +78,71 @@ class Workshop:
         return self._candidates(name.strip(), finder.clips(list(files), name)), finder.notices
 
     def job(
-        self, label: str, preset: str, ticked: list[Candidate], background: bool, sources: int, bass: bool
+        self,
+        label: str,
+        preset: str,
+        ticked: list[Candidate],
+        background: bool,
+        sources: int,
+        bass: bool,
+        song: bool,
+        marks: str,
     ) -> Job:
         if JOBS[label] == "separate":
             return Separate(preset=preset, bass=bass)
+        if JOBS[label] == "kit":
+            return Kit(song, preset)
         if JOBS[label] == "blind":
             return Blind(sources, preset=preset)
         names = dict.fromkeys(each.source for each in ticked)
         wanted = [(name, [each.clip for each in ticked if each.source == name]) for name in names]
-        return Extract.of(wanted, Finder(), background, None, preset)
+        marked = [mark for line in marks.splitlines() if line.strip() for mark in from_text(line)]
+        return Extract.of(wanted, Finder(), background, None, preset, marks=marked)
+
+    def marking_picture(self, label: str, recording: str | None) -> str:
+        """The spectrogram on which a mark can be dragged, as HTML."""
+        if JOBS[label] != "extract" or not recording:
+            return ""
+        try:
+            audio, rate = opening(from_file(recording), REPORT_SECONDS)
+        except InputError:
+            return ""  # the run will say why
+        picture = media.picture(
+            partial(plots.spectrogram, audio, audio, rate, "drag over a stretch to mark it"), (7.5, 2.7)
+        )
+        return (
+            f'<div class="marking" data-origin="{picture.origin}" data-unit="{picture.unit}" data-end="{len(audio) / rate}">'
+            f'<img src="{picture.uri}" alt="Spectrogram of the recording" draggable="false"><span></span></div>'
+        )
+
+    def factor(
+        self,
+        table: str | None,
+        known: str | None,
+        components: int,
+        samples: str,
+        groups: str,
+        progress: Progress,
+    ) -> tuple[list[Path], str]:
+        """The result's files, and its fit as HTML."""
+        if not table:
+            raise InputError("drop in a table first")
+        job = Factor(
+            components, samples=samples, groups=groups.strip() or None, known=Path(known) if known else None
+        )
+        folder, views = Path(tempfile.mkdtemp(dir=self.folder)) / "result", []
+
+        def reporter(new: Path, record: Record, nmf: BayesianNMF) -> str:
+            values = table_values(record | {"notices": list(map(self.sentence, record["notices"]))}, nmf)
+            views.append(pages.templates().get_template("table_fit.html").render(values))
+            return table_page(values)
+
+        record = run_table(job, Path(table), folder, Output(reporter=reporter), progress)[0]
+        return [folder / name for name in (*record["files"], "run.json")], views[0]
+
+    def demo_table(self) -> str:
+        write_demo_table(path := Path(tempfile.mkdtemp(dir=self.folder)) / "shops.csv")
+        return str(path)
 
     def run(self, job: Job, recording: str | None, progress: Progress) -> tuple[Path, Record, str]:
         """The result's folder, its record, and its players as HTML."""

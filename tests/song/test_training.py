@@ -44,6 +44,8 @@ def test_a_few_steps_on_a_folder_of_multitracks_lower_the_loss(tmp_path):
     (tmp_path / "songs.csv").write_text("song,producer,fold,hpss_sdr\none,a,0,0\n")
     for name, stem in zip(("drums", "other"), bgsnmf.demo_stems().values(), strict=True):
         sounds.write(tmp_path / "one" / f"{name}.flac", stem, 22_050)
+    for kind in ("melodies", "basses", "percussion"):
+        sounds.write(tmp_path / "work" / "instruments" / kind / "0.flac", np.c_[stem, stem], 44_100)
     case = masks.without_example(masks.case(tmp_path, tmp_path / "work", 0, 0))
     first = {name: value for name, (_, value) in ENTRIES.items()}
     fitted = descent.descend(

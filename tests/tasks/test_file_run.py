@@ -1,9 +1,13 @@
 import json
+import pickle
 
 import pytest
 import sounds
 
 import bgsnmf
+from bgsnmf.audio.folders import read_record, recordings_in
+from bgsnmf.cli import inputs
+from bgsnmf.song import parameters
 from bgsnmf.tasks import result_folder
 from bgsnmf.tasks.file_run import Output, run_file
 from bgsnmf.tasks.separate.job import Separate
@@ -46,6 +50,33 @@ def test_overwriting_keeps_the_users_files_and_never_an_input(done):
         run_file(FAST, folder / "harmonic.wav", folder, Output("flac", overwrite=True))
     run_file(FAST, source, folder, Output("flac", overwrite=True))
     assert sorted(contents(folder)) == ["harmonic.flac", "notes.txt", "rhythmic.flac", "run.json"]
+    (folder / "rhythmic.flac").write_bytes(b"the user's edit")
+    run_file(FAST, source, folder, Output(overwrite=True))
+    assert contents(folder)["rhythmic.flac"] == b"the user's edit" and "harmonic.flac" not in contents(folder)
+
+
+def test_other_song_parameters_are_other_settings_and_travel_with_the_job(done, tmp_path, monkeypatch):
+    stored = json.loads(parameters.FILE.read_text())
+    stored["parameters"]["grade"]["value"][0] += 50
+    (tmp_path / "mine.json").write_text(json.dumps(stored))
+    with monkeypatch.context() as patch:
+        patch.setenv("BGSNMF_SONG_PARAMETERS", str(tmp_path / "mine.json"))
+        job = pickle.loads(pickle.dumps(Separate(preset="fast")))
+    with pytest.raises(bgsnmf.InputError, match="other settings"):
+        run_file(job, *done, Output())
+    usual = read_record(done[1])["grade"]["sdr"]
+    assert run_file(job, *done, Output(overwrite=True))[0]["grade"]["sdr"] == pytest.approx(
+        usual + 50, abs=0.2
+    )
+
+
+def test_a_file_keeps_its_result_beside_a_namesake_and_a_foreign_record_hides_nothing(done, tmp_path):
+    source, folder = done
+    namesake = sounds.write(tmp_path / "b" / "mix.wav", sounds.hum(1))
+    folder.rename(tmp_path / "mix")
+    (namesake.parent / "run.json").write_text('{"experiment": 1}')
+    assert recordings_in(tmp_path, skip_results=True) == [namesake, source]
+    assert inputs.folder_names([namesake, source], tmp_path) == ["b_mix_wav", "mix"]
 
 
 def test_an_interrupted_run_leaves_the_earlier_result(done):

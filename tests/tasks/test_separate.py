@@ -241,3 +241,20 @@ def test_the_papers_methods(piece, method):
 def test_bad_settings(options, cause):
     with pytest.raises(bgsnmf.InputError, match=cause):
         bgsnmf.separate(np.ones(RATE), RATE, **options)
+
+
+def test_digital_silence_around_a_song_changes_nothing(piece):
+    mix, pause = sum(piece.values()), 5 * RATE
+    plain, padded = (bgsnmf.separate(np.pad(mix, each), RATE, preset="fast") for each in (0, pause))
+    drums = padded.stems["rhythmic"]
+    assert np.std(drums[pause:-pause] - plain.stems["rhythmic"]) < 0.02 * drums.std()
+    assert not drums[:pause].any() and len(drums) == len(mix) + 2 * pause and padded.grade["times"][0] >= 5
+
+
+@pytest.mark.parametrize("gains", [(1, 0), (1, -1), (0.3, 1)])
+def test_the_bass_is_the_same_anywhere_in_the_stereo_image(piece, gains):
+    mix = sum(piece.values())[:, None]
+    usual, placed = (
+        bgsnmf.separate(mix * each, RATE, preset="fast", bass=True).stems["bass"] for each in ((1, 1), gains)
+    )
+    assert np.std(placed - usual * gains) < 0.05 * placed.std()

@@ -50,7 +50,6 @@ class Approximation(NamedTuple):
     noise_precision: Array  # (feature,)
 
 
-@pytree
 @dataclass(frozen=True)
 class Ascent(ABC):
     """One table, and the updates that do not depend on its likelihood."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from bgsnmf.audio import limits
 from bgsnmf.spectral.features import Analysis
@@ -77,6 +78,17 @@ class Dictionary:
             )
 
         return FILE.load(path, build)
+
+
+def joined(first: Dictionary, second: Dictionary) -> Dictionary:
+    """The atoms of both, at the lower of their rates."""
+    rate, analysis = min(first.rate, second.rate), first.analysis
+    atoms = [
+        analysis.convert(each.atoms, each.rate, rate, len(analysis.grid(rate)[1].sizes))
+        for each in (first, second)
+    ]
+    origin = block_diag(first.origin, second.origin)
+    return Dictionary(np.hstack(atoms), origin, first.credits + second.credits, analysis, rate, first.method)
 
 
 def is_dictionary(path: Path) -> bool:

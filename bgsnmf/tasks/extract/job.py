@@ -1,22 +1,25 @@
 """The job `extract`: its settings, and its work on each block."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from bgsnmf.audio.recording import Recording
 from bgsnmf.bayes.reading.diagnostics import Diagnostics
+from bgsnmf.song import parameters
 from bgsnmf.spectral.features import Analysis
-from bgsnmf.spectral.wiener import wiener_masks
+from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
 from bgsnmf.support import checks
 from bgsnmf.support.arrays import unit_mean
 from bgsnmf.support.compiling import entry
 from bgsnmf.support.errors import InputError
-from bgsnmf.tasks.extract import learning
-from bgsnmf.tasks.extract.dictionary import Dictionary
+from bgsnmf.tasks.extract import learning, levels
+from bgsnmf.tasks.extract.dictionary import Dictionary, joined
 from bgsnmf.tasks.extract.fitting import Atoms, Fitter
+from bgsnmf.tasks.extract.marks import Mark, check_marks, clips_of, enforce
 from bgsnmf.tasks.extract.memory import remembered
 from bgsnmf.tasks.extract.methods import DEFAULT, RECIPES
 from bgsnmf.tasks.extract.ranking import top_examples
@@ -24,7 +27,7 @@ from bgsnmf.tasks.extract.sources import Clip, Finder, Source, check_names
 from bgsnmf.tasks.findings import Findings
 from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, own_frames, plan
 
-BACKGROUND = "background"
+BACKGROUND, REST = "background", "rest"  # the stem for all else, where it was asked for and where not
 BLOCK_FRAMES, OVERLAP_FRAMES = 512, 32
 LOWEST_COVER_HZ = 2000  # below this, a dictionary says too little about a wider mixture
 RANKED_SECONDS = 60  # of the mixture, for pre-selection
@@ -72,6 +75,10 @@ class Extract:
     seed: int = 0
     exponent: float | None = None
     notices: tuple[str, ...] = field(default=(), kw_only=True)
+    marks: tuple[Mark, ...] = field(default=(), kw_only=True)
+    level_weights: np.ndarray = field(
+        default_factory=lambda: parameters.load(levels.FILE)["weights"], kw_only=True
+    )
     _learnt: dict[int, tuple[list[Dictionary], list[str]]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -107,13 +114,26 @@ class Extract:
         background: bool,
         method: str | None,
         *settings: Any,
+        marks: Sequence[Mark] = (),
     ) -> "Extract":
         """Check the names, then look for each source's examples. `settings` are the further fields."""
-        _check_sources([name for name, _ in wanted], background)
+        given = [name for name, _ in wanted]
+        only_marked = [name for name in dict.fromkeys(mark.source for mark in marks) if name not in given]
+        _check_sources(given + only_marked, background)
+        check_marks(marks)
         if method is not None:
             checks.choice("method", method, RECIPES)
-        sources = {name: finder.source(name, given) for name, given in wanted}
-        return cls(sources, background, method, *settings, notices=tuple(finder.notices))
+        sources = {name: finder.source(name, examples) for name, examples in wanted} | {
+            name: [] for name in only_marked
+        }
+        return cls(
+            sources,
+            background,
+            method,
+            *settings,
+            notices=tuple(finder.notices),
+            marks=tuple(dict.fromkeys(marks)),
+        )
 
     @property
     def _saved(self) -> dict[str, Dictionary]:
@@ -126,7 +146,7 @@ class Extract:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (*self.sources, *[BACKGROUND] * self.background)
+        return _stem_names(list(self.sources), self.background)
 
     def describe(self) -> dict[str, Any]:
         digests = {
@@ -143,41 +163,62 @@ class Extract:
             **settings,
             "sources": list(self.sources),
             "example_sha256": digests,
+        } | ({"marks": self.stretches} if self.marks else {})
+
+    @property
+    def stretches(self) -> dict[str, list[tuple[float, float]]]:
+        """The marks of each source that has any."""
+        return {
+            mark.source: [each[1:] for each in self.marks if each.source == mark.source]
+            for mark in self.marks
         }
 
-    def dictionaries(self, recording: Recording) -> tuple[list[Dictionary], list[str]]:
-        """One for each source, with any notices. They are learnt once for each sample rate in a batch."""
-        if recording.rate not in self._learnt or RECIPES[self.method_name].ranking:
-            notices: list[str] = []
-            analysis = next((dictionary.analysis for dictionary in self._saved.values()), None)
-            self._learnt[recording.rate] = (
-                [
-                    source
-                    if isinstance(source, Dictionary)
-                    else learn_source(
-                        source, self.method_name, self.atoms, self.seed, notices, recording, analysis
-                    )
-                    for source in self.sources.values()
-                ],
-                notices,
-            )
-        return self._learnt[recording.rate]
+    def dictionaries(
+        self, recording: Recording, marked: dict[Mark, Clip]
+    ) -> tuple[list[Dictionary], list[str]]:
+        """One for each source, with any notices. Without marks, they are learnt once for each rate in a batch."""
+        if recording.rate in self._learnt and not (marked or RECIPES[self.method_name].ranking):
+            return self._learnt[recording.rate]
+        analysis, notices = (
+            next((dictionary.analysis for dictionary in self._saved.values()), None),
+            list[str](),
+        )
+
+        def learnt(source: Source) -> Dictionary:
+            if isinstance(source, Dictionary):
+                return source
+            return learn_source(source, self.method_name, self.atoms, self.seed, notices, recording, analysis)
+
+        dictionaries = []
+        for name, source in self.sources.items():
+            own = [clip for mark, clip in marked.items() if mark.source == name]
+            dictionaries.append(reduce(joined, (learnt(each) for each in (source, own) if each)))
+        self._learnt[recording.rate] = dictionaries, notices
+        return dictionaries, notices
 
     def open(self, recording: Recording, detail_seconds: float) -> "NamedSeparator":
         return NamedSeparator(self, recording)
 
 
+def _stem_names(sources: list[str], background: bool) -> tuple[str, ...]:
+    return (*sources, *([BACKGROUND] if background else [REST] * (len(sources) == 1)))
+
+
 def _check_sources(names: list[str], background: bool) -> None:
-    check_names([*names, *[BACKGROUND] * background])
-    if not names or len(names) + background < 2:
-        raise InputError("extract needs two sources, or one source and a background")
+    if not names:
+        raise InputError(
+            "extract needs a source: mark a stretch in which it sounds alone, or give examples of it"
+        )
+    check_names(_stem_names(names, background))
     checks.count("the number of sources", len(names), 1, checks.MAX_SOURCES)
 
 
 class NamedSeparator:
     def __init__(self, job: Extract, recording: Recording) -> None:
-        self.job, self.rate = job, recording.rate
-        self.dictionaries, notices = job.dictionaries(recording)
+        self.job, self.rate, self.recording = job, recording.rate, recording
+        marked = clips_of(job.marks, recording)
+        self.dictionaries, notices = job.dictionaries(recording, marked)
+        self.level = self._known_level(marked)
         self.notices = [*job.notices, *notices]
         self.analysis = self.dictionaries[0].analysis
         stft, bands = self.analysis.grid(self.rate)
@@ -185,10 +226,22 @@ class NamedSeparator:
         self.covered = self._covered_bands()
         recipe = replace(RECIPES[job.method_name], exponent=job.exponent)
         recipe = recipe if job.gamma is None else replace(recipe, gamma=job.gamma)
-        self.fitter = Fitter(self._joined_atoms(), recipe, job.background, job.sparsity, job.preset)
+        self.fitter = Fitter(
+            self._joined_atoms(), recipe, len(job.names) > len(job.sources), job.sparsity, job.preset
+        )
         self.blocks = plan(recording.frames, (BLOCK_FRAMES - 1) * stft.hop + 1, OVERLAP_FRAMES * stft.hop)
         self.mass = np.zeros(len(self.fitter.atoms.sources))
         self.strengths: list[float] = []
+
+    def _known_level(self, marked: dict[Mark, Clip]) -> levels.Level | None:
+        """Of a single source that marks or short clips show. The papers' methods stay as they were published."""
+        source, *others = self.job.sources.values()
+        if others or self.job.method_name != DEFAULT:
+            return None
+        clips = list(marked.values()) or ([] if isinstance(source, Dictionary) else source)
+        is_short = sum(clip.recording.seconds for clip in clips) <= levels.SHORT_CLIP_SECONDS
+        is_whole = all(clip.rate >= learning.RATE_TOLERANCE * self.rate for clip in clips)
+        return levels.level_of(clips, self.rate) if marked or (clips and is_short and is_whole) else None
 
     def _covered_bands(self) -> int:
         """How many of the mixture's bands every dictionary knows."""
@@ -248,7 +301,34 @@ class NamedSeparator:
         self.mass += level * sum(
             np.asarray(fit.weights)[: len(self.mass), own].sum(axis=1, dtype=float) for fit in fits
         )
-        return partial(spectrogram.stems, np.mean([self._masks(*fit) for fit in fits], axis=0))
+        return partial(self._stems, spectrogram, np.mean([self._masks(*fit) for fit in fits], axis=0), block)
+
+    def by_level(
+        self, spectrogram: Spectrogram, mask: np.ndarray
+    ) -> tuple[Spectrogram, levels.Level, np.ndarray]:
+        """What `levels.mask` needs, given the source's mask on the atoms' frames and bands."""
+        assert self.level is not None
+        fine = levels.spectrogram_of(spectrogram.audio, self.rate)
+        frames = np.minimum(
+            np.round(np.arange(len(fine.power)) * fine.stft.hop / spectrogram.stft.hop), len(mask) - 1
+        )
+        bands = np.searchsorted(
+            spectrogram.bands.edges[1:-1] - 0.5, fine.stft.frequencies / spectrogram.bands.bin_hz
+        )
+        return (
+            fine,
+            self.level if self.job.marks else levels.at_gain_of(self.level, fine),
+            mask[frames.astype(int)][:, bands],
+        )
+
+    def _stems(self, spectrogram: Spectrogram, masks: np.ndarray, block: Block) -> np.ndarray:
+        if self.level is None:
+            stems = spectrogram.stems(masks)
+        else:
+            given = self.by_level(spectrogram, masks[0])
+            stems = given[0].split(levels.mask(self.job.level_weights, *given))
+        enforce(self.job.marks, self.job.names, stems, block.start, self.recording)
+        return stems
 
     def findings(self, posterior: bool = True) -> Findings:
         usage, credits = {}, {}
@@ -266,4 +346,5 @@ class NamedSeparator:
             chosen={"sparsity": float(np.median(self.strengths))},
             usage=usage,
             credits=credits,
+            marks=self.job.stretches or None,
         )

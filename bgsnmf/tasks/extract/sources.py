@@ -44,7 +44,7 @@ class Clip:
         )
 
 
-def _clip(recording: Recording, path: Path | None, credit: dict[str, str]) -> Clip:
+def clip_of(recording: Recording, path: Path | None, credit: dict[str, str]) -> Clip:
     if not any(part.any() for part in recording.excerpts(EXCERPT_SECONDS, EXCERPTS)):
         raise InputError(f"{credit['name']}: the example is silent")
     mark = digest(path) if path else hashlib.sha256(recording.read().tobytes()).hexdigest()
@@ -54,7 +54,7 @@ def _clip(recording: Recording, path: Path | None, credit: dict[str, str]) -> Cl
 def _from_file(example: Example) -> Clip | InputError:
     path = example.path.absolute()  # a cluster's workers start in other folders
     try:
-        return _clip(from_file(path), path, example.credit | {"name": example.name})
+        return clip_of(from_file(path), path, example.credit | {"name": example.name})
     except InputError as error:
         return error
 
@@ -131,7 +131,7 @@ class Finder:
         if isinstance(given, np.ndarray) and self.rate is not None:
             given = given, self.rate
         if isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], int | float | np.number):
-            return [_clip(from_array(*given), None, {"name": label})]
+            return [clip_of(from_array(*given), None, {"name": label})]
         if isinstance(given, list | tuple) and given:
             return [clip for k, each in enumerate(given, 1) for clip in self.clips(each, f"{label} {k}")]
         raise InputError(

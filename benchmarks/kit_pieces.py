@@ -1,0 +1,130 @@
+"""`kit`: its hits and its stems. Each recording gets the constants that were fitted without its fold."""
+
+import time
+from collections import defaultdict
+
+from cases import row, run_parts  # isort: skip (it puts training/ on the path)
+import kit as training
+import kit_cases
+import kit_hits
+import numpy as np
+import pandas as pd
+from kit_cases import RATE
+
+from bgsnmf.api import _run
+from bgsnmf.audio.recording import from_array
+from bgsnmf.song import parameters
+from bgsnmf.song.kit.model import PIECES
+from bgsnmf.spectral.stft import STFT
+from bgsnmf.tasks.kit.job import Kit
+from bgsnmf.tasks.scores import sdr
+
+MAIN = ("kick", "snare", "hihat")
+
+
+def taken_apart(data, audio, fold, song=False):
+    job = Kit(
+        song,
+        kit_parameters=parameters.load(training.file_of(fold)),
+        song_parameters=kit_hits.song_parameters(data),
+    )
+    return _run(job, from_array(audio, RATE), audio.shape)
+
+
+def hits(data):
+    for song in (False, True):
+        scores, sure, gaps, by_piece = [], [], [], defaultdict(list)
+        for each in (each for each in kit_cases.recordings(data) if each.stems is None):
+            audio = kit_cases.mono(data / "hits" / each.name / "mix.ogg") if song else each.audio
+            found, counts = taken_apart(data, audio, kit_cases.fold_of(data, each), song).hits, []
+            for piece, true in zip(PIECES, each.onsets, strict=True):
+                own = found[found["piece"] == piece]
+                rows, columns = kit_hits.pairs(own["time"].to_numpy(), true)
+                by_piece[piece].append((len(rows), len(own), len(true)))
+                counts += by_piece[piece][-1:] * (piece in MAIN)
+                sure += np.isin(np.flatnonzero(own["probability"] > 0.9), rows).tolist()
+                gaps += (own["time"].to_numpy()[rows] - true[columns]).tolist()
+            right, *all_of_them = np.sum(counts, axis=0)
+            scores.append(2 * right / sum(all_of_them))
+        row(
+            f"{'in the mix' if song else 'drums alone'}: F-measure, least; % true over 0.9; median ms off",
+            f"{np.mean(scores):.3f}",
+            min(scores),
+            100 * np.mean(sure),
+            1e3 * np.median(np.abs(gaps)),
+        )
+        row("right, found, true", *(f"{piece} {np.sum(each, axis=0)}" for piece, each in by_piece.items()))
+
+
+def nmfd(audio):
+    """libnmfd as its own example for drums runs it: its three templates, eight frames, 30 updates."""
+    from libnmfd.core import nmfconv
+
+    stft = STFT(RATE, 2048, 512)
+    spectrum, sizes = stft.forward(audio).T, {"num_comp": 3, "num_template_frames": 8}
+    templates = nmfconv.init_templates(
+        num_bins=len(spectrum), strategy="drums", desired_drum_classes=list(MAIN), **sizes
+    )
+    parts = np.array(
+        nmfconv.nmfd(
+            np.abs(spectrum),
+            num_frames=spectrum.shape[1],
+            init_W=templates,
+            init_H=np.ones((3, spectrum.shape[1])),
+            **sizes,
+        )[2]
+    )
+    return {
+        piece: stft.inverse((spectrum * part / (parts.sum(axis=0) + 1e-12)).T, len(audio))
+        for piece, part in zip(MAIN, parts, strict=True)
+    }
+
+
+def stems(data, peer=None):
+    rows, times = [], np.zeros(2)
+    larsnet = pd.read_csv(data / "kits" / "larsnet.csv", index_col=[0, 1])["larsnet"]
+    for each in (each for each in kit_cases.recordings(data) if each.stems is not None):
+        start, ours = time.perf_counter(), taken_apart(data, each.audio, kit_cases.fold_of(data, each)).stems
+        middle, theirs = time.perf_counter(), peer(each.audio) if peer else {}
+        times += middle - start, time.perf_counter() - middle
+        for piece, true in zip(PIECES, each.stems, strict=True):
+            scores = sdr(true, ours[piece]), sdr(true, theirs[piece]) if piece in theirs else np.nan
+            rows += [(piece, *scores, larsnet.get((each.name, piece), np.nan))] * bool(true.any())
+    table = pd.DataFrame(rows, columns=["piece", "ours", "peer", "larsnet"])
+    row("SDR", "ours", "least", "NMFD", "ours where LarsNet is given", "LarsNet")
+    for piece, own in table.groupby("piece", sort=False):
+        row(
+            piece,
+            own["ours"].mean(),
+            own["ours"].min(),
+            own["peer"].mean(),
+            *own.dropna(subset="larsnet")[["ours", "larsnet"]].mean(),
+        )
+    row("seconds, and the peer's", *times)
+
+
+def against_nmfd(data):
+    stems(data, nmfd)
+
+
+def no_drums(data):
+    """Stems and voices that the training left out, 11 s of each."""
+    others = sorted(
+        path
+        for path in data.glob("multitracks/*/*.*")
+        if path.stem != "drums" and "mdb_" not in path.parent.name
+    )
+    files = [*others[1::4], *sorted(data.glob("speech/*/*.flac"))]
+    counts = np.array(
+        [len(taken_apart(data, kit_cases.mono(file)[: 11 * RATE], "all").hits) for file in files]
+    )
+    row(
+        f"{len(files)} recordings: without any hit, %; mean hits; most",
+        100 * np.mean(counts == 0),
+        counts.mean(),
+        counts.max(),
+    )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, hits, stems, against_nmfd, no_drums)

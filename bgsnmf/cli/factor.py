@@ -1,0 +1,109 @@
+"""The command factor."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Exit
+
+from bgsnmf.cli import options as o
+from bgsnmf.cli.options import FILES, METHOD, SAMPLER, flag
+
+if TYPE_CHECKING:
+    from bgsnmf.cli.batch import Batch
+
+READING, MODEL = "Reading", "Model"
+
+
+def table_batch(flags: dict[str, Any]) -> "Batch":
+    """From a command's arguments, by name."""
+    from bgsnmf.cli.batch import Batch, Kind
+    from bgsnmf.tasks.factor.inputs import tables_in
+    from bgsnmf.tasks.factor.job import run_table
+    from bgsnmf.tasks.file_run import Output
+    from bgsnmf.views.table_report import table_report
+
+    output = Output(reporter=table_report if flags["report"] else None, overwrite=flags["overwrite"])
+    batch = Batch(
+        flags["inputs"], flags["output"], output, flags.get("jobs", 1), flags.get("scheduler"), flags["quiet"]
+    )
+    return replace(batch, kind=Kind(run_table, tables_in, "tables", "Factoring", "factored"))
+
+
+def factor(
+    inputs: Annotated[
+        list[Path],
+        Argument(
+            metavar="IN...",
+            help="Tables, or folders of them: CSV and other text, xlsx, GCT, Matrix Market, 10x, h5ad.",
+            readable=False,
+        ),
+    ],
+    output: o.Folder = Path("factored"),
+    report: Annotated[bool, flag(FILES, "", "Also write report.html, to look at.", "--report")] = False,
+    match: Annotated[Path | None, flag(FILES, "FILE", "A catalogue by which to name the components.")] = None,
+    overwrite: o.Overwrite = False,
+    quiet: o.Quiet = False,
+    samples: Annotated[
+        str, flag(READING, "WHERE", "Whether the samples are the file's rows or columns.")
+    ] = "auto",
+    layer: Annotated[
+        str | None, flag(READING, "NAME", "The layer of an h5ad file to read.", default="X")
+    ] = None,
+    missing: Annotated[
+        float | None, flag(READING, "X", "A number that stands for a missing cell, such as -200.")
+    ] = None,
+    groups: Annotated[
+        str | None, flag(READING, "COLUMN", "Each sample's group: a column, or a file of labels.")
+    ] = None,
+    uncertainty: Annotated[Path | None, flag(READING, "FILE", "The standard deviation of each cell.")] = None,
+    components: Annotated[
+        int, flag(MODEL, "N", "Components to learn, at most. They come beside the known ones.")
+    ] = 12,
+    individual: Annotated[
+        int, flag(MODEL, "N", "Components that each group may have to itself, at most.")
+    ] = 0,
+    known: Annotated[
+        Path | None, flag(MODEL, "FILE", "A catalogue of components that are held fixed.")
+    ] = None,
+    likelihood: Annotated[
+        str, flag(MODEL, "NAME", "gaussian, student, poisson or negative-binomial.")
+    ] = "auto",
+    noise: Annotated[
+        str, flag(MODEL, "WHAT", "What has a noise level of its own: shared, feature or group.")
+    ] = "shared",
+    presence: Annotated[
+        str, flag(MODEL, "WHERE", "Whether a component is on or off by table, or by sample.")
+    ] = "auto",
+    method: Annotated[str, flag(METHOD, "NAME", "sampling, or variational for large tables.")] = "auto",
+    seed: o.Seed = 0,
+    chains: Annotated[int, flag(SAMPLER, "N", "Independent chains, or starts.")] = 4,
+    draws: Annotated[
+        str, flag(SAMPLER, "N", "Sweeps kept in each chain; auto goes on until they converge.")
+    ] = "auto",
+    warmup: Annotated[int, flag(SAMPLER, "N", "Sweeps discarded first.")] = 400,
+    jobs: o.Jobs = 1,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Factor a table into components and weights, with intervals."""
+    batch = table_batch(locals())
+    from bgsnmf.tasks.factor.job import Factor
+
+    labels = Path(groups) if groups and Path(groups).is_file() else None
+    files = (path and path.absolute() for path in (labels, known, uncertainty, match))
+    sampler = chains, o.whole_or_word(draws), warmup, seed
+    job = Factor(
+        components,
+        individual,
+        likelihood,
+        noise,
+        presence,
+        method,
+        *sampler,
+        samples,
+        layer,
+        missing,
+        groups,
+        *files,
+    )
+    raise Exit(batch.run(lambda: job, lambda job: job.files))

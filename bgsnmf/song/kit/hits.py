@@ -1,0 +1,116 @@
+"""Which peaks of a piece's activation are hits: a logistic regression on what is seen around each."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
+from scipy.special import expit
+
+from bgsnmf.song.kit.model import CENTRES, PIECES, Heard, KitFit
+from bgsnmf.song.parameters import Parameters
+from bgsnmf.spectral.bands import triangles
+
+APART = 3  # frames. Two hits of a piece lie further apart than this.
+WEAKEST = 0.02  # of the piece's strong peaks. A weaker peak is not considered.
+GROUPS = triangles(np.log(CENTRES), np.log([50, 110, 220, 500, 1500, 4000, 8000, 13_000]))  # (band, group)
+TONAL_HZ = 150, 3000
+
+
+class Peaks(NamedTuple):
+    """Of one piece."""
+
+    frames: np.ndarray  # where each lies, to a fraction of a frame
+    levels: np.ndarray  # the piece's magnitude just after each, in units of the block's level
+    cues: np.ndarray  # (peak, cue)
+    overall: np.ndarray  # cues of the whole block: one, how much of its sound is held, and how tonal it is
+
+
+def _around(values: np.ndarray, frames: np.ndarray, first: int, last: int) -> np.ndarray:
+    """(peak, offset, ...), with silence beyond the ends."""
+    padded = np.pad(values, [(16, 16)] + [(0, 0)] * (values.ndim - 1))
+    return padded[16 + frames[:, None] + np.arange(first, last + 1)]
+
+
+def tonality(power: np.ndarray, hz: np.ndarray) -> np.ndarray:
+    """For each frame: how far its spectrum stands out in narrow peaks, as that of a note does."""
+    magnitudes = np.sqrt(power[:, (hz > TONAL_HZ[0]) & (hz < TONAL_HZ[1])])
+    magnitudes = uniform_filter1d(magnitudes, 5, axis=0) + 1e-4 * magnitudes.max(initial=0) + 1e-30
+    logs = np.log(magnitudes)
+    return (magnitudes * np.abs(logs - uniform_filter1d(logs, 9, axis=1))).sum(axis=1) / (
+        magnitudes.sum(axis=1) + 1e-30
+    )
+
+
+def peaks_of(heard: Heard, fit: KitFit, tonal: np.ndarray) -> list[Peaks]:
+    count = len(tonal)
+    raw, data, parts = (
+        np.asarray(fit.activations)[:, :count],
+        heard.magnitudes[:count],
+        np.asarray(fit.parts)[:, :count],
+    )
+    activations = 3 * uniform_filter1d(raw.astype(float), 3, axis=1, mode="constant")
+    smooth, grouped = activations + raw, (data * heard.bands) @ GROUPS
+    is_peak = smooth >= maximum_filter1d(smooth, 2 * APART + 1, axis=1)
+    strong = (
+        np.array([np.quantile(row[own], 0.95) for row, own in zip(activations, is_peak, strict=True)]) + 1e-9
+    )
+    loudness, top = data.sum(axis=1) + 1e-9, np.quantile(grouped, 0.98, axis=0) + 1e-3
+    held = minimum_filter1d(data, 13, axis=0).sum() / loudness.sum()
+    overall = [held, np.average(tonal, weights=loudness), *np.log(strong / strong.max() + 0.01)]
+    found = []
+    for piece in range(len(PIECES)):
+        frames = np.flatnonzero(is_peak[piece] & (activations[piece] > WEAKEST * strong[piece]))
+        near = _around(activations.T, frames, -1, 1).max(axis=1)
+        before, now, later = (
+            _around(grouped, frames, *span).mean(axis=1) + 0.01 * top for span in ((-4, -3), (0, 1), (6, 9))
+        )
+        own, everything = (
+            _around(x, frames, 0, 2).sum(axis=1) + 1e-6 for x in (parts[piece], parts.sum(axis=0))
+        )
+        own_rise = (own.sum(axis=1) / 3 + 1e-3) / (
+            _around(parts[piece], frames, -4, -3).mean(axis=1).sum(axis=1) + 1e-3
+        )
+        neighbours = [_around(activations[piece], frames, *span).max(axis=1) for span in ((-10, -4), (4, 10))]
+        sharpness = near[:, piece] / (_around(raw[piece], frames, -5, 5).sum(axis=1) + 1e-9)
+        relative = np.log(near / strong + 0.02)
+        ratios = [
+            own_rise,
+            sharpness,
+            (own**2 / everything).sum(axis=1) / own.sum(axis=1),
+            near[:, piece] / near.sum(axis=1),
+        ]
+        ratios += [each / near[:, piece] + 0.2 for each in neighbours]
+        bends = [np.maximum(relative[:, piece], knee) for knee in (-2, -1)] + [
+            np.minimum(np.log(own_rise), 1)
+        ]
+        columns = [
+            np.ones(len(frames)),
+            *np.log(np.add(ratios, 1e-3)),
+            *bends,
+            _around(tonal, frames, 3, 7).mean(axis=1),
+        ]
+        tables = [
+            relative,
+            np.log(near + 0.3),
+            np.log(now / before),
+            np.log(later / now),
+            np.log(now / top),
+            np.tile(overall, (len(frames), 1)),
+        ]
+        mass = _around(raw[piece].astype(float), frames, -1, 1) + 1e-12
+        found.append(
+            Peaks(
+                frames + mass @ [-1, 0, 1] / mass.sum(axis=1),
+                np.linalg.norm(own, axis=1),
+                np.column_stack(columns + tables),
+                np.array([1, *overall[:2]]),
+            )
+        )
+    return found
+
+
+def probabilities(p: Parameters, peaks: list[Peaks], in_song: bool) -> list[np.ndarray]:
+    """A block that is given as drums, but sounds like notes or speech, has no hits."""
+    is_drums = in_song or peaks[0].overall @ p["drums_odds"] > 0
+    weights = p["song_hit_odds" if in_song else "hit_odds"]
+    return [is_drums * expit(each.cues @ own) for each, own in zip(peaks, weights, strict=True)]

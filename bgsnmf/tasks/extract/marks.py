@@ -1,0 +1,167 @@
+"""Marks: stretches of the recording in which only one source sounds."""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Iterable, Mapping
+from itertools import combinations
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bgsnmf.audio.recording import Recording, from_array
+from bgsnmf.support.errors import InputError
+from bgsnmf.support.file_names import portable
+from bgsnmf.support.text import encoding_of
+from bgsnmf.tasks.extract.sources import EXCERPT_SECONDS, EXCERPTS, Clip, clip_of
+
+SHORTEST_SECONDS = 0.1
+SLACK_SECONDS = 0.05  # by which a mark may pass the end or its neighbour, as one that is dragged does
+FADE_SECONDS = 0.02
+UNNAMED = "marked"  # the source of a label without text
+MAX_FILE_BYTES = 2**24
+TIME = r"(?:\d+:){0,2}(?:\d+\.?\d*|\.\d+)"
+
+
+class Mark(NamedTuple):
+    source: str
+    start: float  # in seconds
+    stop: float
+
+    def __str__(self) -> str:
+        return f"the mark {self.source}={self.start:.10g}-{self.stop:.10g}"
+
+
+def _seconds(time: Any, source: str) -> float:
+    if isinstance(time, str) and re.fullmatch(TIME, time.strip()):
+        return sum(float(part) * 60**place for place, part in enumerate(reversed(time.split(":"))))
+    if isinstance(time, numbers.Real) and 0 <= float(time) < math.inf:
+        return float(time)
+    raise InputError(
+        f"a mark of {source!r} has the time {time!r}; give seconds, or minutes:seconds, from zero up"
+    )
+
+
+def from_text(text: str) -> list[Mark]:
+    """From NAME=START-END, with any further stretches after commas."""
+    source, _, stretches = text.rpartition("=")
+    found = [re.fullmatch(rf"\s*({TIME})\s*[-–]\s*({TIME})\s*", each) for each in stretches.split(",")]
+    if not source.strip() or not all(found):
+        raise InputError(
+            f"the mark {text!r} must be NAME=START-END in seconds, such as noise=0-1.5 or cello=0:04-0:09,20-26"
+        )
+    return [
+        Mark(source.strip(), *(_seconds(time, source) for time in each.groups())) for each in found if each
+    ]
+
+
+def from_label_track(path: Path, notices: list[str]) -> list[Mark]:
+    """From a file that Audacity exported. Labels that differ only in their case name one source."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_FILE_BYTES)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror})") from error
+    marks, names, time = [], dict[str, str](), r"(-?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)"
+    for number, line in enumerate(re.split("\r\n|\r|\n", content.decode(encoding_of(content), "replace")), 1):
+        if not line.strip() or line.startswith("\\"):  # the second kind gives the frequencies of a selection
+            continue
+        if not (found := re.fullmatch(rf"\s*{time}(?:\s+{time})?(?:\s+(.*))?", line)):
+            raise InputError(
+                f"{path}, line {number}: {line[:60]!r} is not a label; expected START, END and a name"
+            )
+        start, stop = (float((each or found[1]).replace(",", ".")) for each in found.groups()[:2])
+        name = portable((found[3] or "").strip()).lstrip(".") or UNNAMED
+        if start == stop:
+            notices.append(
+                f"{path}, line {number}: passed over the point label {(found[3] or '').strip()!r} at {start:g} s"
+            )
+        else:
+            marks.append(Mark(names.setdefault(name.casefold(), name), max(start, 0), stop))
+    if not marks:
+        raise InputError(f"{path}: holds no label that covers a stretch; point labels mark nothing")
+    return marks
+
+
+def marks_of(given: Any, notices: list[str]) -> list[Mark]:
+    """From a label track's path, or from {name: [(start, stop), ...]}."""
+    if isinstance(given, str | os.PathLike):
+        return from_label_track(Path(given), notices)
+    if not isinstance(given, Mapping):
+        raise InputError("marks must be like {'noise': [(0, 1.5)]}, or the path of a label track")
+    marks = []
+    for source, stretches in given.items():
+        pairs = np.array(stretches, object)
+        if pairs.shape[-1:] != (2,) or pairs.ndim > 2:
+            raise InputError(f"the marks of {source!r} must be a list of (start, stop), not {stretches!r}")
+        marks += [Mark(source, *(_seconds(time, source) for time in pair)) for pair in pairs.reshape(-1, 2)]
+    return marks
+
+
+def check_marks(marks: Iterable[Mark]) -> None:
+    for mark in marks:
+        if mark.stop < mark.start:
+            raise InputError(f"{mark} is reversed: it ends before it starts")
+        if mark.stop - mark.start < SHORTEST_SECONDS - 1e-9:
+            raise InputError(f"{mark} is too short: a mark needs {SHORTEST_SECONDS} s or more")
+    for first, second in combinations(marks, 2):
+        if (
+            first.source != second.source
+            and min(first.stop, second.stop) - max(first.start, second.start) > SLACK_SECONDS
+        ):
+            raise InputError(f"{first} overlaps {second}, but a mark says that only its source sounds")
+
+
+def clips_of(marks: Iterable[Mark], recording: Recording) -> dict[Mark, Clip]:
+    """What each mark holds, in one pass over the recording. Of a long one, excerpts are taken."""
+    rate, spans = recording.rate, []
+    for mark in marks:
+        if (
+            mark.stop > recording.seconds + SLACK_SECONDS
+            or mark.start > recording.seconds - SHORTEST_SECONDS / 2
+        ):
+            raise InputError(f"{mark} goes past the end of the recording, at {recording.seconds:.2f} s")
+        start, stop, size = (
+            round(mark.start * rate),
+            min(round(mark.stop * rate), recording.frames),
+            EXCERPT_SECONDS * rate,
+        )
+        starts = np.linspace(start, stop - size, EXCERPTS).astype(int).tolist()
+        spans += (
+            [(start, stop, mark)]
+            if stop - start <= EXCERPTS * size
+            else [(at, at + size, mark) for at in starts]
+        )
+    parts: dict[Mark, list[np.ndarray]] = {mark: [] for *_, mark in spans}
+    for (*_, mark), audio in zip(
+        sorted(spans), recording.spans(span[:2] for span in sorted(spans)), strict=True
+    ):
+        parts[mark].append(audio.copy())
+    clips = {}
+    for mark, audio in ((mark, np.concatenate(each)) for mark, each in parts.items()):
+        if not np.ptp(audio, axis=0).any():
+            raise InputError(f"{mark} is silent, so it shows nothing of its source")
+        clips[mark] = clip_of(
+            from_array(audio, rate), None, {"name": f"marked {mark.start:.10g}-{mark.stop:.10g} s"}
+        )
+    return clips
+
+
+def enforce(
+    marks: Iterable[Mark], names: tuple[str, ...], stems: np.ndarray, first: int, recording: Recording
+) -> None:
+    """Within a mark, give all of the sound to its source. The stems start at the sample `first`."""
+    for mark in marks:
+        start, stop = (min(round(time * recording.rate), recording.frames) for time in mark[1:])
+        at = np.arange(max(start, first), min(stop, first + stems.shape[1]))
+        inside = np.minimum(
+            at - start if start else np.inf, stop - at if stop < recording.frames else np.inf + 0 * at
+        )
+        moved = (
+            stems[:, at - first]
+            * np.minimum(inside / (FADE_SECONDS * recording.rate), 1).astype(stems.dtype)[:, None]
+        )
+        stems[:, at - first] -= moved
+        stems[names.index(mark.source), at - first] += moved.sum(axis=0)

@@ -1,0 +1,1 @@
+"""`factor`: from a file that holds a table to answers that a spreadsheet opens."""

@@ -1,0 +1,1 @@
+"""`kit`: a drum kit taken apart into stems and hits."""

@@ -1,0 +1,158 @@
+"""The job `kit`: its settings, and its work on each block."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bgsnmf.audio.recording import Recording
+from bgsnmf.bayes.reading.diagnostics import Diagnostics
+from bgsnmf.song import parameters
+from bgsnmf.song.kit import hits, model
+from bgsnmf.song.kit.model import PIECES
+from bgsnmf.spectral.bands import Bands
+from bgsnmf.spectral.stft import STFT
+from bgsnmf.spectral.wiener import Spectrogram
+from bgsnmf.support import checks
+from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.tasks.findings import Findings
+from bgsnmf.tasks.kit.midi import midi_file
+from bgsnmf.tasks.separate.job import Separate
+from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, plan_sounding
+
+BLOCK_FRAMES, OVERLAP_SECONDS = 1152, 1.0
+QUIETEST = 10 ** (-50 / 20)  # of the loudest hit. A quieter one is noise.
+SOFT_PIECE = 10 ** (-30 / 20)  # a piece whose hardest hits are quieter than this never reaches full velocity
+
+_fit_kit = tuned_jit(model.fit_kit)
+
+
+@dataclass(frozen=True, eq=False)
+class Kit:
+    """The arguments of `bgsnmf.kit`, checked."""
+
+    song: bool = False
+    preset: str = "default"
+    seed: int = 0
+    song_parameters: parameters.Parameters = field(default_factory=parameters.current, kw_only=True)
+    kit_parameters: parameters.Parameters = field(
+        default_factory=partial(parameters.load, model.FILE), kw_only=True
+    )
+
+    def __post_init__(self) -> None:
+        checks.choice("preset", self.preset, PRESETS)
+        checks.seed(self.seed)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*PIECES, *["harmonic"] * bool(self.song))
+
+    @property
+    def documents(self) -> dict[str, Callable[[Findings, float], bytes]]:
+        return {"hits.csv": _hits_file, "drums.mid": lambda found, seconds: midi_file(found.hits, seconds)}
+
+    def describe(self) -> dict[str, Any]:
+        settings = {"job": "kit", "song": bool(self.song), "preset": self.preset, "seed": self.seed}
+        return settings | (parameters.describe(self.song_parameters) if self.song else {})
+
+    def open(self, recording: Recording, detail_seconds: float) -> "KitSeparator":
+        return KitSeparator(self, recording)
+
+
+def _hits_file(found: Findings, seconds: float) -> bytes:
+    return found.hits.to_csv(index=False, lineterminator="\n").encode()
+
+
+def analysed(
+    p: parameters.Parameters, audio: np.ndarray, rate: int
+) -> tuple[Spectrogram, model.KitFit, list[hits.Peaks], float]:
+    """The fit of one block of drums, each piece's peaks, and the block's level."""
+    stft = STFT.of(rate, model.WINDOW_MS)
+    spectrogram = Spectrogram(audio, stft, Bands.of(stft))
+    heard, level = model.hear(spectrogram.power, stft, max(BLOCK_FRAMES, len(spectrogram.power)))
+    fit = _fit_kit({name: x for name, x in p.items() if not name.endswith("_odds")}, heard)
+    peaks = hits.peaks_of(heard, fit, hits.tonality(spectrogram.power, stft.frequencies))
+    return spectrogram, fit, peaks, level * spectrogram.peak
+
+
+class KitSeparator:
+    """Each block is fitted on its own. The priors are what keeps a piece the same from block to block."""
+
+    def __init__(self, job: Kit, recording: Recording) -> None:
+        self.job, self.rate, self.found = job, recording.rate, list[tuple[float, int, float, float]]()
+        size = (BLOCK_FRAMES - 1) * STFT.of(self.rate, model.WINDOW_MS).hop + 1
+        self.blocks = plan_sounding(recording, size, round(OVERLAP_SECONDS * self.rate))
+        self.song = None
+        if job.song:
+            self.song = Separate(preset=job.preset, seed=job.seed, song_parameters=job.song_parameters).open(
+                recording, 0
+            )
+            self.blocks = self.song.blocks
+
+    def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
+        if self.song is None:
+            return partial(self._pieces, audio, block)
+        separated = self.song.fit(audio, block, progress)
+
+        def stems() -> np.ndarray:
+            drums, rest = separated()
+            return np.concatenate([self._pieces(drums, block), rest[None]])
+
+        return stems
+
+    def _pieces(self, audio: np.ndarray, block: Block) -> np.ndarray:
+        """It only appends to `found`, so blocks may run side by side."""
+        p = self.job.kit_parameters
+        spectrogram, fit, peaks, level = analysed(p, audio, self.rate)
+        played = np.zeros(len(PIECES), bool)
+        for piece, (own, chances) in enumerate(
+            zip(peaks, hits.probabilities(p, peaks, self.job.song), strict=True)
+        ):
+            is_hit = (chances >= 0.5) & (level > 0)
+            samples = block.start + np.clip(
+                own.frames * spectrogram.stft.hop + p["delay"][piece] * self.rate, 0, len(audio) - 1
+            )
+            mine, played[piece] = is_hit & (samples >= block.first) & (samples < block.last), is_hit.any()
+            self.found += [
+                (at / self.rate, piece, level * size, chance)
+                for at, size, chance in zip(samples[mine], own.levels[mine], chances[mine], strict=True)
+            ]
+        masks = np.asarray(fit.masks)[:, : len(spectrogram.power)]
+        # The loudest piece goes last, since it takes what the others leave. Without any hit, all share.
+        order = [
+            k for k in np.argsort(np.asarray(fit.parts).sum(axis=(1, 2))) if played[k] or not played.any()
+        ]
+        masks = (masks[order] + 1e-20) / (masks[order] + 1e-20).sum(axis=0)
+        stems = np.zeros((len(PIECES), *audio.shape), audio.dtype)
+        stems[order] = spectrogram.stems(masks @ model.band_matrix(spectrogram.stft).T)
+        return stems
+
+    def _hits(self) -> Any:
+        """A hit's velocity goes with the root of its level, as in General MIDI. Each piece has its own scale."""
+        import pandas
+
+        found = pandas.DataFrame(
+            sorted(self.found), columns=["time", "piece", "level", "probability"], dtype=float
+        )
+        found = found[found["level"] > QUIETEST * found["level"].max()]
+        found = found[
+            ~(found.groupby("piece")["time"].diff() < hits.APART * model.HOP_SECONDS * 0.8)
+        ]  # where blocks meet
+        hardest = found.groupby("piece")["level"].transform("max").clip(SOFT_PIECE * found["level"].max())
+        columns = {
+            "time": found["time"].round(4),
+            "piece": np.array(PIECES, object)[found["piece"].to_numpy(int)],
+            "velocity": (127 * np.sqrt(found["level"] / hardest)).round().clip(1, 127).astype(int),
+            "probability": found["probability"].round(3),
+        }
+        return pandas.DataFrame(columns).reset_index(drop=True)
+
+    def findings(self, posterior: bool = True) -> Findings:
+        found = Findings(
+            diagnostics=Diagnostics(False, "There is no posterior: kit makes a point estimate."),
+            hits=self._hits(),
+        )
+        counts = found.hits["piece"].value_counts()
+        return replace(found, chosen={f"{piece}_hits": int(counts.get(piece, 0)) for piece in PIECES})
