@@ -79,7 +79,10 @@ def part(rng, kind):
 
 
 def messages(rng, kind):
-    """Yield (seconds, message) for one clip. Each hit is a little out of tune, as no two real ones are alike."""
+    """Yield (seconds, message) for one clip.
+
+    Each hit is a little out of tune, as no two real ones are alike.
+    """
     channel, program, notes = part(rng, kind)
     yield 0, mido.Message("program_change", channel=channel, program=int(program))
     yield (

@@ -1,8 +1,8 @@
 """Fit the constants of `bgsnmf kit`.
 
-The templates are first fitted on grooves that are played on sampled kits, and then go on with real drums among
-them. Each of the two folds gets a file in training/folds/, fitted without it. A run that was cut off goes on
-from its checkpoints.
+The templates are first fitted on grooves that are played on sampled kits, and then go on with real drums
+among them. Each of the two folds gets a file in training/folds/, fitted without it. A run that was cut off
+goes on from its checkpoints.
 """
 
 import argparse

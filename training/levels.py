@@ -1,7 +1,7 @@
 """Fit the weights by which a marked source is taken out by its level.
 
-The cases are speech and instruments over everyday sounds and coloured noise, and the files of noise/. Each half
-of those files gets weights in training/folds/ that were fitted without it.
+The cases are speech and instruments over everyday sounds and coloured noise, and the files of noise/. Each
+half of those files gets weights in training/folds/ that were fitted without it.
 """
 
 import argparse
@@ -95,7 +95,10 @@ class Watched(NamedSeparator):
 
 
 def case(rest, audio, seconds):
-    """The cues and the squared error of some bins after the mark. Loud ones are likelier, and count for less."""
+    """The cues and the squared error of some bins after the mark.
+
+    Loud ones are likelier, and count for less.
+    """
     recording, unfitted = from_array(audio, RATE), np.zeros((2, levels.CUES))
     job = Extract({"noise": []}, marks=(Mark("noise", 0, seconds),), level_weights=unfitted)
     gather(recording, separator := Watched(job, recording))

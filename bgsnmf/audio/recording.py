@@ -83,7 +83,7 @@ def _check_limits(rate: int, channels: int, frames: int) -> None:
 def _silence(samples: np.ndarray) -> tuple[int, int]:
     if samples[0].any() and samples[-1].any():
         return 0, 0
-    sounding = samples.any(axis=1)
+    sounding: Any = samples.any(axis=1)
     return (int(sounding.argmax()), int(sounding[::-1].argmax())) if sounding.any() else (len(samples),) * 2
 
 

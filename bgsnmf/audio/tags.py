@@ -7,9 +7,12 @@ from bgsnmf.audio import chunks, content
 
 Tags = tuple[tuple[str, str], ...]
 ID3_FRAMES = {
-    "title": "TIT2", "artist": "TPE1", "album": "TALB", "album_artist": "TPE2", "composer": "TCOM", "copyright": "TCOP",
-    "date": "TDRC", "disc": "TPOS", "genre": "TCON", "track": "TRCK", "bpm": "TBPM", "initialkey": "TKEY", "isrc": "TSRC",
-    "publisher": "TPUB", "performer": "TPE3", "remixer": "TPE4", "lyricist": "TEXT", "language": "TLAN", "mood": "TMOO",
+    "title": "TIT2", "artist": "TPE1", "album": "TALB", "album_artist": "TPE2", "composer": "
+    ""TCOM", "copyright": "TCOP",
+    "date": "TDRC", "disc": "TPOS", "genre": "TCON", "track": "TRCK", "bpm": "TBPM", "initialkey": "
+    ""TKEY", "isrc": "TSRC",
+    "publisher": "TPUB", "performer": "TPE3", "remixer": "TPE4", "lyricist": "TEXT", "language": "
+    ""TLAN", "mood": "TMOO",
     "encoded_by": "TENC", "grouping": "TIT1", "subtitle": "TIT3", "compilation": "TCMP", "album-sort": "TSOA",
     "artist-sort": "TSOP", "title-sort": "TSOT", "originaldate": "TDOR",
 }  # fmt: skip
@@ -36,7 +39,10 @@ UNCARRIED_FRAMES = {b"TSSE", b"TLEN", b"TSIZ", b"PRIV", b"RVA2", b"RVAD", b"RGAD
 
 
 def _text(raw: bytes) -> str:
-    """Tags of old formats name no encoding. What is not UTF-8 is nearly always that of Windows in the West."""
+    """Tags of old formats name no encoding.
+
+    What is not UTF-8 is nearly always that of Windows in the West.
+    """
     try:
         return raw.decode()
     except UnicodeDecodeError:
@@ -67,7 +73,10 @@ def seven_bits(size: int) -> bytes:
 
 
 def own_id3(path: Path) -> bytes:
-    """A file's ID3 tag, frame for frame, without those that would be false of a stem. Nothing for an odd one."""
+    """A file's ID3 tag, frame for frame, without those that would be false of a stem.
+
+    Nothing for an odd one.
+    """
     with path.open("rb") as file:
         tag = file.read(content.tag_bytes(path))
     if tag[3:6] not in (b"\3\0\0", b"\4\0\0"):

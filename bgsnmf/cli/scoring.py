@@ -92,7 +92,8 @@ def _table_demo(flags: dict[str, Any], seed: int) -> None:
         alike = np.min(cosines(truth, read_file(result / "components.csv").values).max(axis=1))
         terminal.say("")
         terminal.say(
-            f"The sales are a mixture of {len(truth)} baskets. Each was found with a cosine of {alike:.3f} or more.",
+            f"The sales are a mixture of {len(truth)} baskets. Each was found with a cosine of "
+            f"{alike:.3f} or more.",
             wrap=True,
         )
         terminal.say(f"To look, open {shlex.quote(str(result / 'report.html'))}")

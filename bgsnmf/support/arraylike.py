@@ -111,7 +111,10 @@ def labelled(name: str, value: Any) -> tuple[Any, list | None, list | None]:
 
 
 def _from_other_frame(name: str, value: Any) -> tuple[np.ndarray, list | None, list]:
-    """Such a frame has no index. So if just one column holds text, and none of it repeats, it names the rows."""
+    """Such a frame has no index.
+
+    So if just one column holds text, and none of it repeats, it names the rows.
+    """
     import narwhals
     import pandas
 

@@ -38,11 +38,14 @@ def _result(future: "Future[R]") -> R:
 
 @contextmanager
 def _threads(workers: int) -> Iterator[Callable[..., Future]]:
-    """Yield a function that submits a call. After an error or Ctrl-C, the calls still running are told to stop."""
+    """Yield a function that submits a call.
+
+    After an error or Ctrl-C, the calls still running are told to stop.
+    """
     jax, cancelled = sys.modules.get("jax"), Event()
     wide, events = jax and jax.config.jax_enable_x64, (*_CANCELLED.get(), cancelled)
 
-    def call(function: Callable[..., R], *arguments: object) -> R:
+    def call(function: Callable[..., object], *arguments: object) -> object:
         _CANCELLED.set(events)
         with jax.enable_x64(wide) if jax else nullcontext():  # JAX's 64-bit mode is each thread's own
             return function(*arguments)

@@ -40,7 +40,10 @@ def cache_folder(name: str) -> Path:
 
 
 def evict(folder: Path, most_bytes: int, ours: str = "[0-9a-f]{64}") -> None:
-    """Delete the entries of a cache that were used longest ago. Only names that match `ours` are ever touched."""
+    """Delete the entries of a cache that were used longest ago.
+
+    Only names that match `ours` are ever touched.
+    """
     entries, size = [], 0
     for path in folder.iterdir():
         with suppress(OSError):  # another process may be evicting too

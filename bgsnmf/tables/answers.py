@@ -60,7 +60,7 @@ def _weights(
 
 def transformed(fitted: FactoredTable, table: Table, group: np.ndarray | None) -> np.ndarray:
     weights, shown = _weights(fitted, table, group, None).weights, len(fitted.names)
-    hidden = weights[:, shown:] > 0
+    hidden: Any = weights[:, shown:] > 0
     if hidden.any():
         names = [
             name for name, held in zip(fitted.listed_names[shown:], hidden.any(axis=0), strict=True) if held

@@ -46,7 +46,8 @@ def _sums(values: Any, axis: int, power: int = 1, units: Any = 1.0) -> np.ndarra
         type(values)((cells, values.indices, values.indptr), values.shape),
         np.float32(units**-power),
     )
-    return np.float64(sizes @ np.broadcast_to(scale, values.shape[1]) if axis else sizes.sum(axis=0) * scale)
+    sums = sizes @ np.broadcast_to(scale, values.shape[1]) if axis else sizes.sum(axis=0) * scale
+    return sums.astype(float)
 
 
 def _sizes(table: Table, units: np.ndarray) -> np.ndarray:
@@ -81,8 +82,10 @@ def _check_memory(plan: Plan, components: int) -> None:
         memory := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     ):
         raise InputError(
-            f"{plan.table.stored.size:,} stored cells and {components:,} components need about {needed / 1e9:,.0f} GB, "
-            f"over the limit of this machine's {memory / 1e9:,.0f} GB; keep the features that vary most, or ask for fewer components"
+            f"{plan.table.stored.size:,} stored cells and {components:,} components need about "
+            f"{needed / 1e9:,.0f} GB, "
+            f"over the limit of this machine's {memory / 1e9:,.0f} GB; keep the features that vary "
+            "most, or ask for fewer components"
         )
 
 
@@ -140,7 +143,7 @@ def _posterior(plan: Plan, ascent: Ascent, starts: list[Start]) -> Posterior:
         profiles[:, chosen < known] = means[1].T[chosen[chosen < known]]
         profiles /= profiles.sum(axis=2, keepdims=True)
         weights *= mass[chosen, None]
-        share, on = shares[rows][:, chosen].mean(axis=0), uses.any(axis=0)[chosen]
+        share, on = shares[rows][:, chosen].mean(axis=0), uses[:, chosen].sum(axis=0) > 0
         kept = np.argsort(-share, kind="stable")[: on.sum()]
         alike = (np.tile(each, (1, count, 1)) for each in (share, on))
         return Components(profiles[None], weights[None], *alike, kept, stability[chosen][kept])  # type: ignore[call-arg]
@@ -160,14 +163,23 @@ def _verdict(fitted: FactoredTable, starts: list[Start]) -> Diagnostics:
     if not np.isfinite(best.bound):
         return Diagnostics(False, "Failed: the variational bound is not finite. Do not use this result.")
     if not best.settled:
-        opening = "Not converged: the variational bound was still rising. Try a larger warmup, which allows more passes."
+        opening = (
+            "Not converged: the variational bound was still rising. Try a larger warmup, which allows "
+            "more passes."
+        )
     elif len(starts) == 1:
         opening = "The variational bound has settled, but one start cannot show that others would agree."
     elif any((each.stability < 1).any() for each in sets):
         shared = shared_components(fitted, len(starts))
-        opening = f"Not converged to one answer: the variational bound has settled, but the starts differ. {shared} {gap}"
+        opening = (
+            "Not converged to one answer: the variational bound has settled, but the starts differ. "
+            f"{shared} {gap}"
+        )
     else:
-        opening = f"Converged: the variational bound has settled, and all {len(starts)} starts found these components."
+        opening = (
+            f"Converged: the variational bound has settled, and all {len(starts)} starts found these "
+            "components."
+        )
     return Diagnostics(opening.startswith("Converged"), f"{opening} {COVERAGE}")
 
 

@@ -263,7 +263,10 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         return matching.matches(components, names, as_catalogue("catalogue", catalogue, fitted.table))
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The common part of the samples that have these weights. Columns that name components are matched."""
+        """The common part of the samples that have these weights.
+
+        Columns that name components are matched.
+        """
         names, weights = self._fit.names, as_table("X", X).dense()
         by_name = not is_default(weights.features) and set(names) & set(weights.features or ())
         weights = weights.with_features(
@@ -336,7 +339,10 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         return plots.components(self._fit, found, names, checks.level(level))
 
     def plot_weights(self, ax: Any = None) -> Any:
-        """Each component's share of each sample, group by group. Doubtful ones are hatched. Return the axes."""
+        """Each component's share of each sample, group by group.
+
+        Doubtful ones are hatched. Return the axes.
+        """
         return plots.weights(self._fit, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,4 +1,7 @@
-"""Does the model suit the data? A posterior predictive check, and the samples that a catalogue does not explain."""
+"""Does the model suit the data?
+
+A posterior predictive check, and the samples that a catalogue does not explain.
+"""
 
 import numpy as np
 
@@ -98,6 +101,7 @@ def unexplained_samples(fitted: FactoredTable, table: Table, fit: np.ndarray) ->
         f"{table.samples[row] if table.samples else int(row)!r} ({cosines[row]:.2f})" for row in poor[:10]
     )
     return (
-        f"The components do not explain {len(poor):,} of the samples. With the cosine of their fit, they are: "
+        f"The components do not explain {len(poor):,} of the samples. With the cosine of their fit, "
+        "they are: "
         f"{names}{f', and {len(poor) - 10:,} more' * (len(poor) > 10)}."
     )

@@ -48,7 +48,9 @@ def draws_for(
 
     def start(key: jax.Array) -> State:
         state = table_start(key, problem)
-        return state | {site: np.float32(x[None]) for site, x in held.items() if site in state}  # type: ignore[misc]
+        return state | {
+            site: jax.device_put(x[None].astype(np.float32)) for site, x in held.items() if site in state
+        }
 
     driver = Driver(problem, NewSamplesKernel(), ComponentMonitor(), SCHEDULE)
     chains = driver.warmed(jax.random.key(0), start, lambda _, chain, sweeps: driver.warm(chain, sweeps, 0.1))

@@ -71,7 +71,8 @@ class Settings:
             raise InputError(f"method='variational' does not support {only_sampled}; use method='sampling'")
         if (self.method == "sampling" or only_sampled) and cells > MAX_SAMPLED_CELLS:
             raise InputError(
-                f"X has {size}, over the limit of {MAX_SAMPLED_CELLS:,} for sampling; use method='variational'"
+                f"X has {size}, over the limit of {MAX_SAMPLED_CELLS:,} for sampling; use "
+                "method='variational'"
                 + f" without {only_sampled}" * bool(only_sampled)
                 + ", or keep the features that vary most"
             )
@@ -163,6 +164,7 @@ class Plan:
         room = STORED_BYTES // (4 * chains * (each + features))
         if room < 1:
             raise InputError(
-                f"one draw of each chain would pass the limit of {STORED_BYTES >> 20} MB; ask for fewer components"
+                f"one draw of each chain would pass the limit of {STORED_BYTES >> 20} MB; ask for "
+                "fewer components"
             )
         return room

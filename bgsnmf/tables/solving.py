@@ -19,7 +19,10 @@ NEEDED = 4  # standard deviations, by which a known component that the fit switc
 
 
 class Solution(NamedTuple):
-    """For samples of one group, in the model's units. The components are the `listed` ones, then the group's own."""
+    """For samples of one group, in the model's units.
+
+    The components are the `listed` ones, then the group's own.
+    """
 
     rows: np.ndarray
     profiles: np.ndarray  # (component, feature)

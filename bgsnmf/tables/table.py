@@ -127,7 +127,8 @@ class Table:
         """Refuse what the likelihood cannot have given."""
         if counts and (cell := self.first(lambda cells: cells < 0)):
             raise InputError(
-                f"Negative values in data: X holds {cell}, and a count cannot be negative. Make a missing cell "
+                f"Negative values in data: X holds {cell}, and a count cannot be negative. Make a "
+                "missing cell "
                 "NaN. For measurements with noise around zero, use likelihood='gaussian'"
             )
         if counts and (cell := self.first_fraction):
@@ -181,7 +182,8 @@ def check_size(name: str, shape: tuple[int, ...], stored: int | None) -> None:
     if cells > limit or max(shape) > MAX_SIDE:
         raise InputError(
             f"{name} has {shape[0]:,} × {shape[1]:,} cells, of which {cells:,} are stored. That is over the "
-            f"limit of {limit:,} stored cells, or of {MAX_SIDE:,} rows or columns; keep the features that vary "
+            f"limit of {limit:,} stored cells, or of {MAX_SIDE:,} rows or columns; keep the "
+            "features that vary "
             "most, or some of the samples"
         )
 

@@ -55,7 +55,10 @@ def _in_detail(posterior: Posterior) -> dict[str, np.ndarray]:
 
 
 def _unsettled_samples(fitted: FactoredTable) -> str:
-    """A sentence on the samples whose own draws miss the limits. Given the components, the samples are apart."""
+    """A sentence on the samples whose own draws miss the limits.
+
+    Given the components, the samples are apart.
+    """
     weights, failed = fitted.posterior.common.weights, set[int]()
     presence, varies = (
         (weights > 0).mean(axis=(0, 1)),

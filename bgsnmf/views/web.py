@@ -20,7 +20,8 @@ audio { width: 100% }
 #stems img { border-radius: 4px }
 #examples audio { height: 2.4rem }
 #examples label { overflow-wrap: anywhere }
-#status p, #table-status p { padding: .6rem 1rem; border-left: 4px solid #c98a14; background: var(--block-background-fill) }
+# tatus p, #table-status p { padding: .6rem 1rem; border-left: 4px solid #c98a14; background: var(--block-
+# background-fill) }
 .marking { position: relative; cursor: col-resize; touch-action: pan-y; user-select: none }
 .marking img, #fit img { width: 100%; margin: 0 }
 .marking span { position: absolute; top: 10%; bottom: 17%; background: #fff6; pointer-events: none }

@@ -205,3 +205,16 @@ def test_a_missing_extra_is_named(mix, module, arguments, extra):
         [sys.executable, "-c", code, *arguments], capture_output=True, text=True, cwd=mix.parent
     )
     assert f'pip install ".[{extra}]"' in one_error(process)
+
+
+@pytest.mark.parametrize("form", ["ogg", "mp3"])
+def test_an_interrupt_while_a_stem_is_coded_leaves_nothing(form, tmp_path):
+    song = sounds.write(tmp_path / "long.wav", np.tile(sounds.hum(0) + sounds.hiss(0), 150))
+    arguments = [*COMMAND, "extract", song, "--mark", "a=0-1", "--format", form, "-o", tmp_path / "out"]
+    with subprocess.Popen(arguments) as process:
+        wait_for(
+            lambda: [each for each in tmp_path.glob(f"out/.*/new/*.{form}") if each.stat().st_size > 9000]
+        )
+        process.send_signal(signal.SIGINT)
+        assert process.wait(20) == 130
+    assert not (tmp_path / "out").exists()

@@ -1,11 +1,13 @@
 """The report and the web page in headless Chromium."""
 
 import os
+import re
 import shutil
 import socket
 import subprocess
 
 import httpx
+import numpy as np
 import pytest
 import soundfile
 import sounds
@@ -162,3 +164,35 @@ def test_the_demo_from_the_keyboard_and_a_new_input_clears_it(page, address, tmp
     expect(page.locator("#stems")).to_contain_text("rhythmic (the drums), harmonic (the rest) and bass")
     page.locator("#recording").get_by_label("Clear").click()
     expect(page.locator("#stems audio")).to_have_count(0)
+
+
+def test_a_mark_is_dragged_on_the_spectrogram(page, address, tmp_path):
+    page.goto(address)
+    take = sounds.write(
+        tmp_path / "take.wav", sounds.hiss(0, 4) + np.pad(sounds.hum(0), (2 * sounds.RATE, 0))
+    )
+    page.locator("#recording input[type=file]").first.set_input_files(take)
+    expect(page.locator("#recording")).to_contain_text("take")
+    page.get_by_label("Named sounds").check()
+    (area := page.locator(".marking")).scroll_into_view_if_needed()
+    box, (origin, unit) = (
+        area.bounding_box(),
+        (float(area.get_attribute(f"data-{x}")) for x in ("origin", "unit")),
+    )
+    for seconds, press in ((0.5, page.mouse.down), (1.5, page.mouse.up)):
+        page.mouse.move(box["x"] + box["width"] * (origin + seconds * unit), box["y"] + box["height"] / 2)
+        press()
+    expect(page.locator("#marks textarea")).to_have_value(re.compile(r"noise=0\.[45]\d-1\.[45]\d"))
+    page.get_by_role("button", name="Separate", exact=True).click()
+    expect(page.locator("#downloads")).to_contain_text("rest")
+
+
+@pytest.mark.slow
+def test_the_tab_for_tables(page, address):
+    page.goto(address)
+    page.get_by_role("tab", name="Tables").click()
+    page.get_by_role("button", name="Factor", exact=True).click()
+    expect(page.locator("#table-status")).to_contain_text("Drop in a table")
+    page.get_by_role("button", name="No table at hand").click()
+    expect(page.locator("#fit")).to_contain_text("Found 3 components")
+    expect(page.locator("#results")).to_contain_text("weights")

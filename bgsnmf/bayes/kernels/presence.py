@@ -61,7 +61,10 @@ def _rough_log_integral(pull: Array, precision: Array) -> Array:
 
 
 def _log_cut_normal(x: Array, pull: Array, precision: Array) -> Array:
-    """The log density of what `variates.positive_normal` draws. The square is completed, or large terms would cancel."""
+    """The log density of what `variates.positive_normal` draws.
+
+    The square is completed, or large terms would cancel.
+    """
     mode = jnp.maximum(pull, 0) / precision
     mass = jax.lax.erfc(-mode * jnp.sqrt(precision / 2)) * jnp.sqrt(jnp.pi / (2 * precision))
     at_zero = x * (pull - precision * x / 2) - variates.log_half_normal_integral(

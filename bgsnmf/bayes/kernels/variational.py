@@ -244,7 +244,10 @@ def cut_normal(pull: Array, precision: Array) -> Factor:
 @pytree
 @dataclass(frozen=True)
 class GaussianAscent(Ascent):
-    """Each entry is a normal that is cut off at zero, as α is held at one. Missing cells stand at their fit."""
+    """Each entry is a normal that is cut off at zero, as α is held at one.
+
+    Missing cells stand at their fit.
+    """
 
     LEARNS_SHAPE = False
 

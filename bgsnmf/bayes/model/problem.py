@@ -77,7 +77,7 @@ class Problem(Segments):
             raise InputError("with a likelihood, X cannot be traced; pass Problem.of(X, ...) in its place")
         X, seen = checks.gappy_matrix("X", np.ma.masked_invalid(plain("X", X)), (2, 3))
         weights = "laplace" if settings.get("presence") == "sample" else "lsm"
-        settings = {"individual": 0, "priors": Priors.for_tables(), "weights": weights} | settings
+        settings = {"individual": 0, "priors": Priors.for_tables(), "weights": weights, **settings}
         if X.ndim == 2 and segment_frames is None and not settings["individual"]:
             segment_frames = X.shape[1]
         with jax.ensure_compile_time_eval():

@@ -42,8 +42,8 @@ class SparseRows:
         columns[: len(is_cell)][is_cell], values[: len(is_cell)][is_cell] = matrix.indices, matrix.data
         rows = np.full(shape[0] * shape[1], len(lengths) - 1, np.int32)
         rows[: pieces.sum()] = np.repeat(np.arange(len(lengths)), pieces)
-        arrays = columns.reshape(shape), values.reshape(shape), rows.reshape(shape[:2])
-        return cls(*map(jnp.asarray, arrays), len(lengths))  # type: ignore[call-arg]
+        cells = jnp.asarray(columns.reshape(shape)), jnp.asarray(values.reshape(shape))
+        return cls(*cells, jnp.asarray(rows.reshape(shape[:2])), len(lengths))
 
     def _by_piece(self, own: Array, other: Array, reduce: Callable[[Array, Array, Array], Array]) -> Array:
         def block(arrays: tuple[Array, Array, Array]) -> Array:

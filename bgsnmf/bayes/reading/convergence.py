@@ -66,7 +66,10 @@ def _tail_ess(x: np.ndarray) -> np.ndarray:
 
 
 def r_hat_and_ess(draws: np.ndarray) -> np.ndarray:
-    """Rows of R-hat, bulk ESS and tail ESS for (chain, draw, ...). Quantities that never vary are left out."""
+    """Rows of R-hat, bulk ESS and tail ESS for (chain, draw, ...).
+
+    Quantities that never vary are left out.
+    """
     x = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0)
     x = x if x.dtype.kind == "f" else x.astype(np.float32)
     x, step = x[np.ptp(_halves(x), axis=(1, 2)) > 0], max(1, BATCH // (draws.shape[0] * draws.shape[1]))

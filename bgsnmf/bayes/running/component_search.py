@@ -1,7 +1,8 @@
 """A warm-up step for tables: look for a better set of common components, by point fits.
 
 A chain does not leave a mode in which a component is split in two, or in which two are merged. Moves that
-drop, add or replace a component can. They use one chain's state and random numbers, so chains stay independent.
+drop, add or replace a component can. They use one chain's state and random numbers, so chains stay
+independent.
 """
 
 from typing import Any, NamedTuple

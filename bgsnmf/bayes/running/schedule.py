@@ -12,7 +12,8 @@ from bgsnmf.support.errors import InputError
 class Schedule:
     """Each chain discards `warmup` sweeps, and then stores `draws` evenly spaced ones.
 
-    At first they lie `least_thinning` sweeps apart. The chains may go on until they lie `most_thinning` apart.
+    At first they lie `least_thinning` sweeps apart. The chains may go on until they lie `most_thinning`
+    apart.
     """
 
     chains: int

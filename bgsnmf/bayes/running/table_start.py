@@ -61,7 +61,10 @@ def refitted(
 
 
 def movable(problem: Problem, common: Any, individual: Any) -> State:
-    """`moving` for `refitted`, given which components are on: (basis,) and (group, basis). Held bases stay."""
+    """`moving` for `refitted`, given which components are on: (basis,) and (group, basis).
+
+    Held bases stay.
+    """
     common = common * jnp.ones(problem.settings.common)
     individual = individual * jnp.ones((problem.groups, problem.settings.individual))
     return {

@@ -15,7 +15,8 @@ from bgsnmf.bayes.running.regrouping import regrouped
 from bgsnmf.bayes.running.table_start import completed, table_start
 
 # Along the directions that only the priors hold, the posterior is wider than across them by about the
-# fourth root of a sample's χ². A trajectory has this many leapfrog steps for each unit of that, within limits.
+# fourth root of a sample's χ². A trajectory has this many leapfrog steps for each unit of that, within
+# limits.
 STEPS_PER_WIDTH, STEPS = 14, (64, 256)
 SWEEPS_PER_TRIAL = 8  # the search makes one trial for so many sweeps of the warm-up
 CLEARLY_WORSE = 4  # standard deviations of the log likelihood
@@ -51,14 +52,14 @@ class TableWarmUp:
 
     def _searched(self, record: Arrays, rng: np.random.Generator) -> Arrays:
         problem, draw = self.problem, self.reader.posterior(stacked([stacked([record])]), align=False)
-        factors = {site: record[site] for site in BASES + WEIGHTS}
+        factors: Any = {site: record[site] for site in BASES + WEIGHTS}
         on, individual_on = draw.common.on[0, 0], np.array([each.on[0, 0] for each in draw.individual])
-        precision = {site: record[site] for site in problem.likelihood.noise_shapes(problem)}
+        precision: Any = {site: record[site] for site in problem.likelihood.noise_shapes(problem)}
         # Half of the χ² that a component reaches when it is fitted to pure noise.
         price = (len(self.reader.real) ** 0.5 + self.reader.features**0.5) ** 2 / 2
         search = ComponentSearch(problem, precision, individual_on, price, rng)
         factors = search.run(factors, on, self.driver.schedule.warmup // SWEEPS_PER_TRIAL)
-        return regrouped(problem, factors) or factors  # type: ignore[arg-type]
+        return regrouped(problem, factors) or factors
 
     def settled(self, number: int, key: Array, state: dict) -> Warmed:
         """The second half of the warm-up, which tunes the kernel for the mode that the state lies in."""

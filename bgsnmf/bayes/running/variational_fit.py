@@ -55,8 +55,8 @@ def first_state(
     psi = 1 / feature_levels if ascent.priors.feature_shape else np.ones(len(bases))
     precision = np.full(len(bases), 100 * np.sum(ascent.observed) / (np.sum(ascent.squares) + 1e-9))
     rest = 1 / np.maximum(shares, 1e-3), np.ones(count), np.ones(count), np.ones(()), psi, precision
-    factors = (Factor.exactly(jnp.asarray(each, float)) for each in (weights, bases))
-    return Approximation(*factors, jnp.asarray(uses), *(jnp.asarray(each, float) for each in rest))  # type: ignore[call-arg]
+    factors = Factor.exactly(jnp.asarray(weights, float)), Factor.exactly(jnp.asarray(bases, float))
+    return Approximation(*factors, jnp.asarray(uses), *(jnp.asarray(each, float) for each in rest))
 
 
 class VariationalFit:
@@ -105,7 +105,8 @@ class VariationalFit:
             if self.ascent.LEARNS_SHAPE
             else 1 / np.asarray(state.noise_precision)
         )
-        reduced, mixtures, losses = np.linalg.qr(bases / np.sqrt(noise + 1e-30)[:, None], "r"), {}, {}
+        reduced: Any = np.linalg.qr(bases / np.sqrt(noise + 1e-30)[:, None], "r")
+        mixtures, losses = {}, {}
         for k in choices:
             others = [j for j in on if j != k and uses[uses[:, k], j].all()]
             mixture, distance = nnls(reduced[:, others], reduced[:, k], maxiter=100 * len(on))

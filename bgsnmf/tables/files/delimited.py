@@ -67,7 +67,7 @@ def _separator(lines: list[str]) -> str:
 
 def as_grid(rows: Iterable[list[str]]) -> np.ndarray:
     """Rows of any lengths as one array of text, without the spaces around each cell."""
-    rows, blocks, cells = iter(rows), [], 0
+    rows, blocks, cells = iter(rows), list[np.ndarray](), 0
     while block := list(islice(rows, 200)):
         stop_if_cancelled()
         width = max(1, *map(len, block))
@@ -78,8 +78,8 @@ def as_grid(rows: Iterable[list[str]]) -> np.ndarray:
         blocks.append(np.strings.strip(np.array([row + [""] * (width - len(row)) for row in block], TEXT)))
     grid = np.zeros((cells, max((each.shape[1] for each in blocks), default=0)), TEXT)
     for number in reversed(range(len(blocks))):
-        block = blocks.pop()
-        grid[200 * number : 200 * number + len(block), : block.shape[1]] = block
+        part = blocks.pop()
+        grid[200 * number : 200 * number + len(part), : part.shape[1]] = part
     return grid
 
 

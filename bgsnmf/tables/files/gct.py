@@ -34,7 +34,8 @@ def read_gct(path: Path) -> TableFile:
         if wrong.any():
             row = int(wrong.argmax())
             raise InputError(
-                f"the cell {grid[top + row, left + place]!r} in row {rows[row]!r}, column {name!r} is not a number"
+                f"the cell {grid[top + row, left + place]!r} in row {rows[row]!r}, column {name!r} "
+                "is not a number"
             )
     row_notes = {grid[0, place]: grid[top:, place].tolist() for place in range(1, left)}
     column_notes = {row[0]: row[left : left + samples] for row in grid[1:top].tolist()}

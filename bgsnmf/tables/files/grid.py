@@ -109,7 +109,8 @@ def _parts(grid: np.ndarray) -> tuple[list[str] | None, np.ndarray, np.ndarray, 
         raise InputError("the file holds no cells")
     start = _first_full_row(grid)
     notices = [
-        f"passed over what stands above the table: {listed(next(filter(None, row)) for row in grid[:start].tolist())}"
+        "passed over what stands above the table: "
+        f"{listed(next(filter(None, row)) for row in grid[:start].tolist())}"
     ] * bool(start)
     grid = grid[start:][:, (grid[start:] != "").any(axis=0)]
     header, sample = grid[0].tolist(), grid[1 : max(4, min(SAMPLED_ROWS, 100_000 // grid.shape[1]))]
@@ -118,7 +119,8 @@ def _parts(grid: np.ndarray) -> tuple[list[str] | None, np.ndarray, np.ndarray, 
     numeric = _number_columns(sample[len(sample) // 2 :])
     if header[0] and not header[-1] and numeric[-1] and all(header[:-1]):  # R leaves the corner out
         header = ["", *header[:-1]]
-    # A row of units or of groups has no number. A sample whose cells are all missing has a label, and no text.
+    # A row of units or of groups has no number. A sample whose cells are all missing has a label, and no
+    # text.
     is_note = [
         not any(map(is_number, row[numeric].tolist()))
         and (any(map(_is_text, row[numeric].tolist())) or (not numeric[0] and is_missing(row[0])))
@@ -164,15 +166,15 @@ def table_in(grid: np.ndarray, separator: str | None) -> TableFile:
     body = body[~empty] if empty.any() else body
     thousands, names = (
         thousands_mark(body[:2000, int(body.shape[1] > 1) :], separator),
-        header or list(range(1, body.shape[1] + 1)),
+        header or [str(place + 1) for place in range(body.shape[1])],
     )
-    numbers, texts, faults = {}, {}, {}
+    numbers, texts, faults = {}, {}, dict[int, int]()
     for place in range(body.shape[1]):
         values, wrong = as_numbers(body[:, place], thousands)
         is_first = place == 0 and body.shape[1] > 1
         if wrong.sum() > np.isfinite(values).sum() / (4 if is_first else 1) or (
-            is_first and _holds_labels(header and header[0], body[:, 0])
-        ):  # type: ignore[arg-type]
+            is_first and _holds_labels(header[0] if header else None, body[:, 0])
+        ):
             texts[place] = [_tidy(cell) for cell in body[:, place].tolist()]
         elif (body[:, place] != "").any():
             numbers[place] = values
@@ -182,7 +184,8 @@ def table_in(grid: np.ndarray, separator: str | None) -> TableFile:
     labels, used = _row_labels(texts, min(numbers))
     for place, row in faults.items():
         raise InputError(
-            f"the cell {body[row, place]!r} in row {labels[row] if labels else row + 1!r}, column {names[place]!r} is "
+            f"the cell {body[row, place]!r} in row {labels[row] if labels else row + 1!r}, column "
+            f"{names[place]!r} is "
             "not a number; leave a missing cell empty, or write NA"
         )
     dropped = [
@@ -192,7 +195,8 @@ def table_in(grid: np.ndarray, separator: str | None) -> TableFile:
     ]
     notices += [f"dropped the columns that hold no numbers: {listed(dropped, 12)}"] * bool(dropped)
     notices += [
-        f"dropped the rows of text under the header: {listed(next(filter(None, row)) for row in notes.tolist())}"
+        "dropped the rows of text under the header: "
+        f"{listed(next(filter(None, row)) for row in notes.tolist())}"
     ] * bool(len(notes))
     found = TableFile(
         np.column_stack(list(numbers.values())),

@@ -10,8 +10,10 @@ _CONTEXT = rf"(?P<before>{_BASE})p?(?P<middle>[ACGTx._-])p?(?P<after>{_BASE})"
 _SPELLINGS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
-        rf"(?P<before>{_BASE})[\[(._]?{_CHANGE}[\])._]?(?P<after>{_BASE})(?<=.....)",  # A[C>A]A, and R's A.C.A.A
-        rf"(?P<before>{_BASE})(?P<old>{_BASE})(?P<after>{_BASE}){_ARROW}(?P=before)(?P<new>{_BASE})(?P=after)",  # ACA>AAA
+        # A[C>A]A, and R's A.C.A.A.
+        rf"(?P<before>{_BASE})[\[(._]?{_CHANGE}[\])._]?(?P<after>{_BASE})(?<=.....)",
+        # ACA>AAA.
+        rf"(?P<before>{_BASE})(?P<old>{_BASE})(?P<after>{_BASE}){_ARROW}(?P=before)(?P<new>{_BASE})(?P=after)",
         rf"{_CHANGE}(?:{_GAP}|\s+at\s+|\s+in\s+|\s*\(){_CONTEXT}\)?",  # C>A ACA, and CA A.A
         rf"{_CONTEXT}{_GAP}{_CHANGE}",  # ACA C>A
         rf"(?P<before>{_BASE})(?P<old>[CT])(?P<after>{_BASE})>?(?P<new>{_BASE})",  # ACAA

@@ -81,7 +81,8 @@ def read_file(path: Path, layer: str | None = None, missing: float | None = None
     least = np.fmin.reduce(cells, axis=None, initial=0)
     if least <= -9 and least % 1 == 0 and (count := int((cells == least).sum())) > 2:
         notices.append(
-            f"{least:g} occurs {count:,} times. If it stands for a missing cell, say so with --missing {least:g}"
+            f"{least:g} occurs {count:,} times. If it stands for a missing cell, say so with "
+            f"--missing {least:g}"
         )
     return replace(found, values=values, notices=tuple(f"{path}: {notice}" for notice in notices))
 

@@ -123,7 +123,7 @@ class Extract:
         check_marks(marks)
         if method is not None:
             checks.choice("method", method, RECIPES)
-        sources = {name: finder.source(name, examples) for name, examples in wanted} | {
+        sources: dict[str, Source] = {name: finder.source(name, examples) for name, examples in wanted} | {
             name: [] for name in only_marked
         }
         return cls(
@@ -176,7 +176,10 @@ class Extract:
     def dictionaries(
         self, recording: Recording, marked: dict[Mark, Clip]
     ) -> tuple[list[Dictionary], list[str]]:
-        """One for each source, with any notices. Without marks, they are learnt once for each rate in a batch."""
+        """One for each source, with any notices.
+
+        Without marks, they are learnt once for each rate in a batch.
+        """
         if recording.rate in self._learnt and not (marked or RECIPES[self.method_name].ranking):
             return self._learnt[recording.rate]
         analysis, notices = (
@@ -234,7 +237,10 @@ class NamedSeparator:
         self.strengths: list[float] = []
 
     def _known_level(self, marked: dict[Mark, Clip]) -> levels.Level | None:
-        """Of a single source that marks or short clips show. The papers' methods stay as they were published."""
+        """Of a single source that marks or short clips show.
+
+        The papers' methods stay as they were published.
+        """
         source, *others = self.job.sources.values()
         if others or self.job.method_name != DEFAULT:
             return None

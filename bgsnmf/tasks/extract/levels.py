@@ -107,7 +107,7 @@ def cues(spectrogram: Spectrogram, level: Level, fitted_mask: np.ndarray) -> Ite
 
 def mask(weights: np.ndarray, spectrogram: Spectrogram, level: Level, fitted_mask: np.ndarray) -> np.ndarray:
     """The source's share of each bin. `weights` is (2, cue): for a steady source, and for an unsteady one."""
-    blend = np.float32([1 - level.unsteadiness, level.unsteadiness]) @ weights
+    blend = np.array([1 - level.unsteadiness, level.unsteadiness], np.float32) @ weights
     return expit(
         sum(weight * cue for weight, cue in zip(blend, cues(spectrogram, level, fitted_mask), strict=True))
     )

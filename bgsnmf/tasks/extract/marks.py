@@ -50,7 +50,8 @@ def from_text(text: str) -> list[Mark]:
     found = [re.fullmatch(rf"\s*({TIME})\s*[-–]\s*({TIME})\s*", each) for each in stretches.split(",")]
     if not source.strip() or not all(found):
         raise InputError(
-            f"the mark {text!r} must be NAME=START-END in seconds, such as noise=0-1.5 or cello=0:04-0:09,20-26"
+            f"the mark {text!r} must be NAME=START-END in seconds, such as noise=0-1.5 or "
+            "cello=0:04-0:09,20-26"
         )
     return [
         Mark(source.strip(), *(_seconds(time, source) for time in each.groups())) for each in found if each
@@ -76,7 +77,8 @@ def from_label_track(path: Path, notices: list[str]) -> list[Mark]:
         name = portable((found[3] or "").strip()).lstrip(".") or UNNAMED
         if start == stop:
             notices.append(
-                f"{path}, line {number}: passed over the point label {(found[3] or '').strip()!r} at {start:g} s"
+                f"{path}, line {number}: passed over the point label {(found[3] or '').strip()!r} "
+                f"at {start:g} s"
             )
         else:
             marks.append(Mark(names.setdefault(name.casefold(), name), max(start, 0), stop))
@@ -116,7 +118,7 @@ def check_marks(marks: Iterable[Mark]) -> None:
 
 def clips_of(marks: Iterable[Mark], recording: Recording) -> dict[Mark, Clip]:
     """What each mark holds, in one pass over the recording. Of a long one, excerpts are taken."""
-    rate, spans = recording.rate, []
+    rate, spans = recording.rate, list[tuple[int, int, Mark]]()
     for mark in marks:
         if (
             mark.stop > recording.seconds + SLACK_SECONDS

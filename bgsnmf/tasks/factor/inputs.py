@@ -104,7 +104,8 @@ def with_groups(found: TableFile, given: str, file: Path | None) -> tuple[TableF
         labels = _groups_in_file(file, found.rows, found.values.shape[0])
     else:
         raise InputError(
-            f"--groups {given} is neither a file nor a column. The columns of text are: {listed(found.row_notes, 12) or 'none'}"
+            f"--groups {given} is neither a file nor a column. The columns of text are: "
+            f"{listed(found.row_notes, 12) or 'none'}"
         )
     return found, [None if label in ("", "NA") else label for label in labels]
 

@@ -130,7 +130,10 @@ class KitSeparator:
         return stems
 
     def _hits(self) -> Any:
-        """A hit's velocity goes with the root of its level, as in General MIDI. Each piece has its own scale."""
+        """A hit's velocity goes with the root of its level, as in General MIDI.
+
+        Each piece has its own scale.
+        """
         import pandas
 
         found = pandas.DataFrame(

@@ -1,0 +1,93 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import bgsnmf
+from bgsnmf.cli.main import app
+
+QUICK = "--components 5 --chains 2 --draws 20 --warmup 80 --likelihood poisson"
+
+
+@pytest.fixture
+def counts(tmp_path, monkeypatch, rng):
+    monkeypatch.chdir(tmp_path)
+    truth = pd.DataFrame(
+        rng.dirichlet(np.full(24, 0.5), 2), ["first", "<b>second"], [f"f{k}" for k in range(24)]
+    )
+    X = pd.DataFrame(
+        rng.poisson(rng.exponential(500, (40, 2)) @ truth), ["=1+1", "é", *range(38)], truth.columns
+    )
+    X.T.to_csv("counts.tsv.gz", sep="\t")
+    truth.T[::-1].to_csv("catalogue.csv", sep=";", decimal=",")
+    return X
+
+
+def test_from_a_file_to_answers(counts, tmp_path):
+    call = f"factor counts.tsv.gz --samples columns --match catalogue.csv --report {QUICK}"
+    done, folder = CliRunner().invoke(app, call), tmp_path / "factored" / "counts"
+    assert done.exit_code == 0, done.output
+    assert (
+        done.output.startswith("Read 40 samples (the first is '=1+1') and 24 features")
+        and "--samples rows" in done.output
+    )
+    weights, nmf = (
+        pd.read_csv(folder / "weights.csv", index_col=0),
+        bgsnmf.BayesianNMF.load(folder / "fit.npz"),
+    )
+    assert (
+        list(weights.index[:2]) == ["'=1+1", "é"]
+        and bgsnmf.read_table(folder / "weights.csv").index[0] == "=1+1"
+    )
+    np.testing.assert_allclose(weights, nmf.transform(counts), rtol=1e-4)
+    np.testing.assert_allclose(
+        pd.read_csv(folder / "components.csv", index_col=0), nmf.components_, rtol=1e-4
+    )
+    assert (
+        len(pd.read_csv(folder / "weight_intervals.csv")) == 80
+        and len(pd.read_csv(folder / "component_intervals.csv")) == 48
+    )
+    page, record = (folder / "report.html").read_text("utf-8"), json.loads((folder / "run.json").read_text())
+    assert {row["nearest"] for row in record["matches"]} == {"first", "<b>second"} and "<b>" not in page
+    again = CliRunner().invoke(app, call).output
+    assert again.startswith("Read 40 samples") and "skipped" in again
+    (tmp_path / "catalogue.csv").write_text("changed")
+    assert "other settings" in CliRunner().invoke(app, call).output
+
+
+def test_groups_from_a_column_or_a_file(counts, tmp_path):
+    from bgsnmf.tables.files.reading import read_file
+    from bgsnmf.tasks.factor.inputs import with_groups
+
+    labelled = counts.assign(site=["a", "b"] * 20, batch=[1, 2] * 20)
+    labelled.to_csv("table.csv")
+    labelled["site"][::-1].to_csv("by-name.csv")
+    labelled["site"].to_csv("by-place.txt", index=False, header=False)
+    found = read_file(tmp_path / "table.csv")
+    for given in ("site", "by-name.csv", "by-place.txt"):
+        assert with_groups(found, given, tmp_path / given)[1] == ["a", "b"] * 20
+    rest, batches = with_groups(found, "batch", None)
+    assert batches == ["1", "2"] * 20 and rest.columns == list(counts.columns)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--groups nowhere", "neither a file nor a column"),
+        ("--layer counts", "only an h5ad"),
+        ("--known catalogue.csv", "it lacks"),
+    ],
+)
+def test_an_error_names_its_cause_and_leaves_nothing(counts, tmp_path, flags, cause):
+    done = CliRunner().invoke(app, f"factor counts.tsv.gz {flags}")
+    assert done.exit_code == 1 and cause in done.output and not (tmp_path / "factored").exists()
+
+
+@pytest.mark.slow
+def test_the_demo(tmp_path):
+    done = CliRunner().invoke(app, ["demo", "--table", "-o", str(tmp_path)])
+    assert (
+        "Found 3 components" in done.output and "Converged" in done.output and "cosine of 0.99" in done.output
+    )
