@@ -103,7 +103,7 @@ def _overruns(start: bytes, size: int) -> bool:
 
 
 def links(path: Path) -> tuple[list[tuple[int, int]], bool]:
-    """The byte range of each of the files that were joined into this one, and whether the last lacks its end."""
+    """The byte range of each file that was joined into this one, and whether the last lacks its end."""
     starts, unfinished, first = [0], _overruns(_start(path, 256), path.stat().st_size), tag_bytes(path)
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         size = len(content)

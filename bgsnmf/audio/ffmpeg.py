@@ -84,7 +84,7 @@ def packed_frames(path: Path) -> int:
 
 
 def _padding(container: Any, stream: Any, start: float, decoded: float) -> float:
-    """The seconds at the end that an MP4 file's edit list, or its iTunes tag, marks as no part of the sound."""
+    """The seconds at the end that an MP4 file's edit list or iTunes tag marks as padding."""
     if not (container.format.name.startswith("mov") and stream.duration):
         return 0.0
     fields = container.metadata.get("iTunSMPB", "").split()

@@ -7,15 +7,34 @@ from bgsnmf.audio import chunks, content
 
 Tags = tuple[tuple[str, str], ...]
 ID3_FRAMES = {
-    "title": "TIT2", "artist": "TPE1", "album": "TALB", "album_artist": "TPE2", "composer": "
-    ""TCOM", "copyright": "TCOP",
-    "date": "TDRC", "disc": "TPOS", "genre": "TCON", "track": "TRCK", "bpm": "TBPM", "initialkey": "
-    ""TKEY", "isrc": "TSRC",
-    "publisher": "TPUB", "performer": "TPE3", "remixer": "TPE4", "lyricist": "TEXT", "language": "
-    ""TLAN", "mood": "TMOO",
-    "encoded_by": "TENC", "grouping": "TIT1", "subtitle": "TIT3", "compilation": "TCMP", "album-sort": "TSOA",
-    "artist-sort": "TSOP", "title-sort": "TSOT", "originaldate": "TDOR",
-}  # fmt: skip
+    "title": "TIT2",
+    "artist": "TPE1",
+    "album": "TALB",
+    "album_artist": "TPE2",
+    "composer": "TCOM",
+    "copyright": "TCOP",
+    "date": "TDRC",
+    "disc": "TPOS",
+    "genre": "TCON",
+    "track": "TRCK",
+    "bpm": "TBPM",
+    "initialkey": "TKEY",
+    "isrc": "TSRC",
+    "publisher": "TPUB",
+    "performer": "TPE3",
+    "remixer": "TPE4",
+    "lyricist": "TEXT",
+    "language": "TLAN",
+    "mood": "TMOO",
+    "encoded_by": "TENC",
+    "grouping": "TIT1",
+    "subtitle": "TIT3",
+    "compilation": "TCMP",
+    "album-sort": "TSOA",
+    "artist-sort": "TSOP",
+    "title-sort": "TSOT",
+    "originaldate": "TDOR",
+}
 OTHER_NAMES = {frame: name for name, frame in ID3_FRAMES.items()} | {
     "TBP": "bpm",
     "TKE": "initialkey",

@@ -103,9 +103,11 @@ def ui(
 EXAMPLES = {
     scoring.demo: "bgsnmf demo",
     jobs.separate: "bgsnmf separate song.mp3 --bass --report",
-    factor.factor: "bgsnmf factor counts.tsv --report\nbgsnmf factor counts.tsv --known COSMIC.txt --components 0",
+    factor.factor: "bgsnmf factor counts.tsv --report\n"
+    "bgsnmf factor counts.tsv --known COSMIC.txt --components 0",
     jobs.kit: "bgsnmf kit drums.wav --report",
-    jobs.extract: "bgsnmf extract take.wav --mark noise=0-1.5\nbgsnmf extract garden.wav --source dog=barks/ --background",
+    jobs.extract: "bgsnmf extract take.wav --mark noise=0-1.5\n"
+    "bgsnmf extract garden.wav --source dog=barks/ --background",
     jobs.blind: "bgsnmf blind duet.wav --sources 2",
     learn: "bgsnmf learn barks/ -o dog.npz",
     scoring.score: "bgsnmf score separated/song true-stems/",

@@ -11,7 +11,7 @@ def plot_label(text: str, width: int = 60) -> str:
 
 
 def encoding_of(content: bytes) -> str:
-    """Of a text file. What is neither UTF-16 nor UTF-8 is nearly always in the encoding of Western Windows."""
+    """Of a text file. What is neither UTF-16 nor UTF-8 is nearly always Windows-1252."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
     if content[1:40:2] and not any(content[1:40:2]) and all(content[:40:2]):

@@ -53,7 +53,7 @@ def _log_densities(
 def _sparse_log_density(
     fitted: FactoredTable, cells: scipy.sparse.coo_array, solved: Solution, columns: np.ndarray
 ) -> float:
-    """As if all cells were zero, which needs only sums and Gram matrices, and then put right for the stored ones."""
+    """As if all cells were zero, from sums and Gram matrices, and then put right for the stored ones."""
     weights, profiles = solved.weights, solved.profiles[:, columns]
     tau = np.broadcast_to(fitted.posterior.noise_precision.mean(axis=(0, 1, 2)), fitted.units.shape)[columns]
     if fitted.cells.counts:

@@ -189,7 +189,7 @@ def check_size(name: str, shape: tuple[int, ...], stored: int | None) -> None:
 
 
 def as_table(name: str, X: Any) -> Table:
-    """From an array, a masked array, a sparse matrix, a data frame of any library, an xarray or an AnnData."""
+    """From an array, a masked array, a sparse matrix, any data frame, an xarray or an AnnData."""
     if isinstance(X, Mapping | list | tuple) and any(
         map(is_frame, X.values() if isinstance(X, Mapping) else X)
     ):

@@ -105,7 +105,8 @@ def shared_components(fitted: FactoredTable, starts: int) -> str:
     if not shared:
         return f"No component was found by all {starts} starts; see stability_."
     names = ", ".join(shared[:12]) + ", ..." * (len(shared) > 12)
-    return f"All {starts} starts share {len(shared)} of the {len(fitted.names)} components ({names}); see stability_."
+    count = f"{len(shared)} of the {len(fitted.names)} components"
+    return f"All {starts} starts share {count} ({names}); see stability_."
 
 
 def sampling_verdict(fitted: FactoredTable, sweeps: int, restarts: int) -> Diagnostics:

@@ -41,7 +41,7 @@ def clear_leftovers(folder: Path) -> None:
 
 
 def abandon_all() -> None:
-    """After Ctrl-C: remove the unfinished results at once, without waiting for the threads that write them."""
+    """After Ctrl-C: remove the unfinished results at once, while their threads are still stopping."""
     with _replacing:
         while _unfinished:
             _discard(*_unfinished.popitem())

@@ -111,8 +111,10 @@ class Workshop:
             partial(plots.spectrogram, audio, audio, rate, "drag over a stretch to mark it"), (7.5, 2.7)
         )
         return (
-            f'<div class="marking" data-origin="{picture.origin}" data-unit="{picture.unit}" data-end="{len(audio) / rate}">'
-            f'<img src="{picture.uri}" alt="Spectrogram of the recording" draggable="false"><span></span></div>'
+            f'<div class="marking" data-origin="{picture.origin}" data-unit="{picture.unit}" '
+            f'data-end="{len(audio) / rate}">'
+            f'<img src="{picture.uri}" alt="Spectrogram of the recording" draggable="false">'
+            "<span></span></div>"
         )
 
     def factor(

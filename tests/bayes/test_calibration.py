@@ -1,4 +1,4 @@
-"""Simulation-based calibration of the estimator's own priors and kernel, on a small table of each likelihood."""
+"""Simulation-based calibration of the estimator's own priors and kernel, for each likelihood."""
 
 from dataclasses import replace
 

@@ -81,7 +81,7 @@ def draw_gammas(seed: Array, by_site: dict[str, Gamma]) -> State:
 
 
 def update_shapes(seeds: Array, problem: Problem, state: State) -> State:
-    """Draw (α, β), (γ, δ) and (κ, ψ), each pair jointly: the shape with the rate integrated out, then the rate."""
+    """Draw (α, β), (γ, δ) and (κ, ψ), each as its shape with the rate integrated out, and then its rate."""
     lsm = problem.settings.weights == "lsm"
     targets = {space: conditionals.basis_shape(problem, state, space) for space in problem.subspaces}
     if lsm:

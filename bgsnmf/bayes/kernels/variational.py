@@ -77,7 +77,7 @@ class Ascent(ABC):
 
     @abstractmethod
     def curvature(self, side: int, own: Factor, other: Factor, precision: Array) -> Array:
-        """(row, component, component): minus the log likelihood's second derivatives, given the other factor."""
+        """(row, component, component): minus the log likelihood's Hessian, given the other factor."""
 
     def noise_precision(self, state: Approximation) -> Array:
         return state.noise_precision

@@ -1,4 +1,4 @@
-"""A large table as the variational method reads it: only its stored cells, once by rows and once by columns."""
+"""A large table as the variational method reads it: its stored cells, by rows and by columns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

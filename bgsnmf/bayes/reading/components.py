@@ -58,7 +58,7 @@ class Reader:
         self.metrics = [(each + 1e-3 * each.mean() + 1e-30) ** power for each in margins]
 
     def _factors(self, drawn: Arrays, space: str) -> tuple[np.ndarray, np.ndarray]:
-        """Profiles (draw, group or 1, component, feature) that sum to one, and weights that carry their mass."""
+        """Profiles (draw, group or 1, component, feature) that sum to one, and their weights."""
         bases, weights = drawn[f"{space}_bases"][..., : self.features], drawn[f"{space}_weights"]
         bases = bases.swapaxes(1, 2) if space == "common" else bases
         segment, frame = np.divmod(self.real, weights.shape[3])

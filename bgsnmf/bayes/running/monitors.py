@@ -1,4 +1,4 @@
-"""What the driver keeps of a chain: a record of each sweep, and running means of what is too large for that."""
+"""What the driver keeps of a chain: a record of each sweep, and running means of the large things."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -52,7 +52,7 @@ class SourceMonitor(Monitor):
 @pytree
 @dataclass(frozen=True)
 class ComponentMonitor(Monitor):
-    """Records a table's factors, and the χ² by which each component stands out from the noise in each group."""
+    """Records a table's factors, and the χ² by which each component stands out from the noise."""
 
     def record(self, problem: Problem, kernel: Kernel, state: State, statistics: Statistics) -> State:
         cells = problem.likelihood

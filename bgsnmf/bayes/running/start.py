@@ -1,4 +1,4 @@
-"""Where chains of a Gibbs kernel start: a few multiplicative updates, and hyperparameters that suit the result."""
+"""Where Gibbs chains start: a few multiplicative updates, and hyperparameters that suit the result."""
 
 from collections.abc import Callable
 

@@ -86,7 +86,7 @@ class TableWarmUp:
         return self.settled(number, keys[3], state)
 
     def run(self, key: Array) -> tuple[list[Warmed], int]:
-        """The warmed chains, and how many were started again because they fitted clearly worse than another."""
+        """The warmed chains, and how many were started again as they fitted clearly worse."""
         driver, count = self.driver, self.driver.schedule.chains
         sweeps = self.quarter * (4 if self.problem.has_free_bases else 2)
         warmed, started = driver.each(WARMING_UP, lambda n: self._one(n, key), range(count), sweeps), count

@@ -1,4 +1,4 @@
-"""The files of one `factor` call as the estimator's arguments: the table, its groups, errors and catalogues."""
+"""The files of one `factor` call: the table, its groups, its errors and the catalogues."""
 
 import os
 from dataclasses import replace

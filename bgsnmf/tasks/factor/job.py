@@ -89,7 +89,8 @@ def table_digest(path: Path) -> str | None:
 
 def _reading(found: TableFile, were: str) -> str:
     def counted(count: int, noun: str, labels: list | None) -> str:
-        return f"{count:,} {noun}{'s' * (count != 1)} ({f'the first is {labels[0]!r}' if labels else 'without labels'})"
+        first = f"the first is {labels[0]!r}" if labels else "without labels"
+        return f"{count:,} {noun}{'s' * (count != 1)} ({first})"
 
     (samples, features), other = found.values.shape, "rows" if were == "columns" else "columns"
     return (
