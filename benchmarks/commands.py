@@ -1,10 +1,11 @@
 """Whole commands: time against a librosa script, peak memory, length, and the files that they read."""
 
 import csv
-import os
+import shutil
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -21,50 +22,87 @@ audio, rate = soundfile.read(sys.argv[1], dtype="float32")
 for name, stem in zip("hr", librosa.effects.hpss(audio.T)):
     soundfile.write(f"{sys.argv[1]}.{name}.wav", stem.T, rate, "FLOAT")
 """
+CALLER = """
+import sys, time, bgsnmf
+audio, rate = bgsnmf.read(sys.argv[1])
+bgsnmf.separate(audio, rate)
+print(flush=True)
+input()
+for _ in range(6):
+    start = time.perf_counter()
+    bgsnmf.separate(audio, rate)
+    print(time.perf_counter() - start)
+"""
+
+
+def median_of_three(run):
+    return np.median([run() for _ in range(3)], axis=0)
+
+
+def command(folder, *arguments, cache="cache"):
+    """Its seconds and peak GB, with a cache of compiled code in the folder."""
+    return measured(
+        *COMMAND, *arguments, "-o", folder / "out", "--overwrite", BGSNMF_CACHE=str(folder / cache)
+    )
 
 
 def speed(data):
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        song, similar = (
-            write_song(folder / "song.flac", data, 180),
-            write_song(folder / "similar.flac", data, 193),
-        )
-        cache = {"BGSNMF_CACHE": str(folder / "cache")}
-        soundfile.write(folder / "turns.flac", mixture(next(iter(load(data / "blind").values()))) / 2, RATE)
-        measured(sys.executable, "-c", PEER, folder / "turns.flac")  # librosa compiles on its first run too
-        peer, memory = measured(sys.executable, "-c", PEER, song)
+        folder, empty_caches = Path(name), iter(("cache", "second", "third"))
+        song, short = (write_song(folder / f"{length}.flac", data, length) for length in (180, 3))
+        measured(sys.executable, "-c", PEER, short)  # librosa compiles on its first run too
+        runs = {
+            "HPSS": lambda: measured(sys.executable, "-c", PEER, song),
+            "default, first run ever": lambda: command(folder, "separate", song, cache=next(empty_caches)),
+            "default": lambda: command(folder, "separate", song),
+            "fast": lambda: command(folder, "separate", song, "--preset", "fast"),
+            "default with --report": lambda: command(folder, "separate", song, "--report"),
+            "kit": lambda: command(folder, "kit", song),
+        }
         row("3 minutes of stereo", "seconds", "against HPSS", "peak GB")
-        row("HPSS", peer, 1.0, memory)
+        found = {}
+        for label, run in runs.items():
+            found[label], memory = median_of_three(run)
+            row(label, found[label], f"{found[label] / found['HPSS']:.3f}", memory)
 
-        def timed(label, job, file, *flags):
-            time, memory = measured(*COMMAND, job, file, "-o", folder / "out", "--overwrite", *flags, **cache)
-            if label:
-                row(label, time, time / peer, memory)
 
-        timed("default, first run ever", "separate", song)
-        timed("default", "separate", song)
-        timed("fast", "separate", song, "--preset", "fast")
-        timed(None, "separate", write_song(folder / "short.flac", data, 3), "--preset", "best")
-        timed("best", "separate", song, "--preset", "best")
-        timed("default with --report", "separate", song, "--report")
-        row("report, MB", (folder / "out" / "song" / "report.html").stat().st_size / 1e6)
-        timed(None, "blind", folder / "turns.flac")
-        timed("blind, on 15 s", "blind", folder / "turns.flac")
-        timed(None, "blind", folder / "turns.flac", "--method", "gis")
-        timed("blind --method gis, on 15 s", "blind", folder / "turns.flac", "--method", "gis")
-        arguments = [*COMMAND, "separate", similar, "-o", folder / "out"]
-        log = subprocess.run(
-            arguments,
-            env=os.environ | cache | {"JAX_LOG_COMPILES": "1"},
-            capture_output=True,
-            text=True,
-            check=True,
-        ).stderr
-        row(
-            "programs compiled for a similar song",
-            log.count("Finished XLA compilation") - log.count("Persistent compilation cache hit"),
-        )
+def other_jobs(data):
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        soundfile.write(folder / "turns.flac", mixture(next(iter(load(data / "blind").values()))) / 2, RATE)
+        for label, *arguments in (
+            (
+                "best, on 3 minutes",
+                "separate",
+                write_song(folder / "song.flac", data, 180),
+                "--preset",
+                "best",
+            ),
+            ("blind, on 15 s", "blind", folder / "turns.flac"),
+        ):
+            row(f"{label}: seconds, peak GB", *median_of_three(partial(command, folder, *arguments)))
+
+
+def two_processes(data):
+    """Six calls of `bgsnmf.separate` on 12 s in each process, once both have compiled."""
+
+    def calls(song, count):
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        callers = [subprocess.Popen([sys.executable, "-c", CALLER, song], **pipes) for _ in range(count)]
+        for each in callers:
+            each.stdout.readline()
+        for each in callers:
+            print(file=each.stdin, flush=True)
+        return [float(taken) for each in callers for taken in each.communicate()[0].split()]
+
+    with tempfile.TemporaryDirectory() as folder:
+        song = write_song(Path(folder) / "song.flac", data, 12)
+        alone, shared = np.median(calls(song, 1)), calls(song, 2)
+    row(
+        "seconds alone; side by side, the median and the most over that",
+        alone,
+        *np.quantile(shared, [0.5, 1]) / alone,
+    )
 
 
 def start_up(data):
@@ -73,20 +111,15 @@ def start_up(data):
 
 
 def length(data):
-    row("minutes of stereo", "seconds", "peak GB")
-    with tempfile.TemporaryDirectory() as folder:
-        for minutes in (0.25, 3, 30):  # the first compiles
-            song = write_song(Path(folder) / "song.flac", data, int(60 * minutes))
-            row(minutes, *measured(*COMMAND, "separate", song, "-o", folder, "--overwrite"))
-
-
-def long_jobs(data):
-    """The other two jobs on 10 minutes of stereo."""
-    with tempfile.TemporaryDirectory() as folder:
-        song = write_song(Path(folder) / "song.flac", data, 600)
-        drums = f"drums={next((data / 'songs').iterdir()) / 'rhythmic.flac'}"
-        for job in (["blind"], ["extract", "--source", drums, "--background"]):
-            row(f"{job[0]}: seconds, peak GB", *measured(*COMMAND, *job, song, "-o", folder, "--overwrite"))
+    """Each is run once, as half an hour of sound takes minutes."""
+    row("job", "seconds for 3 minutes", "peak GB", "seconds for 30", "peak GB", "ratio of the times")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        songs = [write_song(folder / f"{length}.flac", data, length) for length in (30, 180, 1800)]
+        for job in (["separate"], ["extract", "--mark", "opening=0-5"], ["kit"]):
+            _, short, long = (command(folder, *job, song) for song in songs)  # the first compiles
+            row(job[0], *short, *long, long[0] / short[0])
+            shutil.rmtree(folder / "out")
 
 
 def large_stem(data):
@@ -112,4 +145,4 @@ def formats(data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, speed, start_up, length, long_jobs, large_stem, formats)
+    run_parts(__doc__, speed, other_jobs, two_processes, start_up, length, large_stem, formats)

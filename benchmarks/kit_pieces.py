@@ -1,7 +1,9 @@
 """`kit`: its hits and its stems. Each recording gets the constants that were fitted without its fold."""
 
+import tempfile
 import time
 from collections import defaultdict
+from pathlib import Path
 
 from cases import row, run_parts  # isort: skip (it puts training/ on the path)
 import kit as training
@@ -9,6 +11,7 @@ import kit_cases
 import kit_hits
 import numpy as np
 import pandas as pd
+import soundfile
 from kit_cases import RATE
 
 from bgsnmf.api import _run
@@ -56,15 +59,27 @@ def hits(data):
         row("right, found, true", *(f"{piece} {np.sum(each, axis=0)}" for piece, each in by_piece.items()))
 
 
-def nmfd(audio):
-    """libnmfd as its own example for drums runs it: its three templates, eight frames, 30 updates."""
+def nmfd_templates(data, fold):
+    """libnmfd learns them itself, from the loudest second of each piece in the other fold's kits."""
+    from libnmfd.core import nmfconv
+
+    with tempfile.TemporaryDirectory() as folder:
+        for number, each in enumerate(kit_cases.recordings(data)):
+            for piece in MAIN if each.stems is not None and kit_cases.fold_of(data, each) != fold else ():
+                stem = each.stems[PIECES.index(piece)]
+                Path(folder, piece).mkdir(exist_ok=True)
+                if stem.any():
+                    loudest = stem[max(np.abs(stem).argmax() - 1000, 0) :][:RATE]
+                    soundfile.write(Path(folder, piece, f"{number}.wav"), loudest, RATE, "FLOAT")
+        return nmfconv.init_templates(strategy="drums", num_template_frames=8, input_dir=folder)
+
+
+def nmfd(audio, templates):
+    """libnmfd as its own example for drums runs it: three templates of eight frames, and 30 updates."""
     from libnmfd.core import nmfconv
 
     stft = STFT(RATE, 2048, 512)
     spectrum, sizes = stft.forward(audio).T, {"num_comp": 3, "num_template_frames": 8}
-    templates = nmfconv.init_templates(
-        num_bins=len(spectrum), strategy="drums", desired_drum_classes=list(MAIN), **sizes
-    )
     parts = np.array(
         nmfconv.nmfd(
             np.abs(spectrum),
@@ -85,7 +100,7 @@ def stems(data, peer=None):
     larsnet = pd.read_csv(data / "kits" / "larsnet.csv", index_col=[0, 1])["larsnet"]
     for each in (each for each in kit_cases.recordings(data) if each.stems is not None):
         start, ours = time.perf_counter(), taken_apart(data, each.audio, kit_cases.fold_of(data, each)).stems
-        middle, theirs = time.perf_counter(), peer(each.audio) if peer else {}
+        middle, theirs = time.perf_counter(), peer(each.audio, kit_cases.fold_of(data, each)) if peer else {}
         times += middle - start, time.perf_counter() - middle
         for piece, true in zip(PIECES, each.stems, strict=True):
             scores = sdr(true, ours[piece]), sdr(true, theirs[piece]) if piece in theirs else np.nan
@@ -104,7 +119,8 @@ def stems(data, peer=None):
 
 
 def against_nmfd(data):
-    stems(data, nmfd)
+    templates = [nmfd_templates(data, fold) for fold in range(2)]
+    stems(data, lambda audio, fold: nmfd(audio, templates[int(fold)]))
 
 
 def no_drums(data):

@@ -8,7 +8,7 @@ import pandas as pd
 import bgsnmf
 
 if len(sys.argv) > 1:
-    table = pd.read_csv(sys.argv[1], index_col=0)
+    table = bgsnmf.read_table(sys.argv[1])
 else:
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.poisson(rng.exponential(500, (60, 3)) @ rng.dirichlet(np.ones(24), 3)))

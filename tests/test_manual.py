@@ -7,6 +7,8 @@ import sys
 from pathlib import Path
 
 import nbformat
+import numpy as np
+import pandas as pd
 import pytest
 import sounds
 from nbclient import NotebookClient
@@ -14,6 +16,7 @@ from typer.testing import CliRunner
 
 import bgsnmf
 from bgsnmf.cli.main import app
+from bgsnmf.tasks.factor.demo import write_demo_table
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -33,18 +36,36 @@ def test_examples(path, tmp_path, monkeypatch):
     assert all(written) and len(written) == (3 if path.name == "extract.py" else 2)  # it saves a dictionary
 
 
+def write_recordings(folder, piece):
+    for name in ("song.flac", "music/one.flac", "duet.flac"):
+        sounds.write(folder / name, sum(piece.values()))
+    for name, stem in piece.items():
+        sounds.write(folder / "true" / f"{name}.flac", stem)
+    for name in ("garden.flac", "take.wav"):
+        sounds.write(folder / name, sounds.hum(0) + sounds.hiss(0))
+    sounds.write(folder / "drums.wav", piece["rhythmic"])
+    sounds.write(folder / "clips" / "dog" / "1.flac", sounds.hum(1))
+    sounds.write(folder / "clips" / "rain" / "1.flac", sounds.hiss(1))
+    (folder / "labels.txt").write_text("0.0\t1.5\tnoise\n")
+
+
+def write_tables(folder, rng):
+    write_demo_table(folder / "counts.tsv")
+    catalogue = pd.DataFrame(rng.dirichlet(np.full(12, 0.5), 4), [*"ABCD"], [*"abcdefghijkl"])
+    means = pd.DataFrame(rng.exponential(200, (30, 2)), columns=[*"AB"]).rename("s{}".format) @ catalogue[:2]
+    catalogue.to_csv(folder / "catalogue.tsv", sep="\t")
+    means.apply(rng.poisson).to_csv(folder / "tumours.tsv", sep="\t")
+    (means + rng.normal(0, 0.1 * means + 1)).to_csv(folder / "con.csv")
+    (0.1 * means + 1).to_csv(folder / "unc.csv")
+
+
 @pytest.mark.slow
 @by_name(page for page in PAGES if re.search("```(python|console)", page.read_text(encoding="utf-8")))
-def test_code_blocks(path, tmp_path, monkeypatch, piece):
+def test_code_blocks(path, tmp_path, monkeypatch, piece, rng):
     """Python and console blocks run among the files that they name. Shell blocks install or serve."""
     monkeypatch.chdir(tmp_path)
-    for name in ("song.flac", "music/one.flac", "duet.flac"):
-        sounds.write(tmp_path / name, sum(piece.values()))
-    for name, stem in piece.items():
-        sounds.write(tmp_path / "true" / f"{name}.flac", stem)
-    sounds.write(tmp_path / "garden.flac", sounds.hum(0) + sounds.hiss(0))
-    sounds.write(tmp_path / "clips" / "dog" / "1.flac", sounds.hum(1))
-    sounds.write(tmp_path / "clips" / "rain" / "1.flac", sounds.hiss(1))
+    write_recordings(tmp_path, piece)
+    write_tables(tmp_path, rng)
     names = {}
     for kind, code in re.findall(
         r"```(python|console)\n(.*?)```", path.read_text(encoding="utf-8"), re.DOTALL

@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from bgsnmf.support.forks import refuse_orphan
+from bgsnmf.support.parallel import one_blas_thread
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -49,7 +50,7 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         refuse_orphan()
-        with jax.enable_x64(False):
+        with jax.enable_x64(False), one_blas_thread:
             return function(*args, **kwargs)
 
     return call

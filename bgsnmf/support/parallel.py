@@ -8,8 +8,10 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial, wraps
-from threading import Event, current_thread, main_thread
-from typing import ParamSpec, TypeVar
+from threading import Event, Lock, current_thread, main_thread
+from typing import Any, ParamSpec, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -21,6 +23,35 @@ _CANCELLED = ContextVar[tuple[Event, ...]]("cancelled", default=())  # of the po
 def cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _OneBlasThread:
+    """Keeps NumPy's and SciPy's BLAS on one thread for as long as any call of ours runs, and no longer.
+
+    Our products are small, and our own threads fill the cores. BLAS threads spin while they wait for each
+    other, which slows two processes that share the cores many times over.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.calls, self.modules = Lock(), 0, 0
+        self.libraries: Any = None
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.calls:
+                if self.modules != len(sys.modules):  # the search takes milliseconds, so it is rarely made
+                    self.libraries, self.modules = ThreadpoolController(), len(sys.modules)
+                self.limit = self.libraries.limit(limits=1, user_api="blas")
+            self.calls += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.calls -= 1
+            if not self.calls:
+                self.limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 def stop_if_cancelled() -> None:

@@ -1,7 +1,9 @@
 import threading
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from bgsnmf.support.compiling import entry
 from bgsnmf.support.parallel import overlapped
 
 
@@ -19,3 +21,13 @@ def test_a_call_runs_while_the_next_is_made_and_results_keep_their_order():
 def test_an_error_on_the_thread_reaches_the_caller():
     with pytest.raises(ZeroDivisionError):
         list(overlapped([lambda: 1, lambda: 1 / 0, lambda: 2]))
+
+
+def test_blas_has_one_thread_during_our_calls_and_the_users_number_afterwards():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        assert entry(lambda: (entry(threads)(), threads()))() == ({1}, {1})
+        assert threads() == before

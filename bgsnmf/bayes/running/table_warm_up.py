@@ -1,6 +1,6 @@
 """The warm-up of a table's chains. Each starts from its own random point fit, and searches on its own."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
