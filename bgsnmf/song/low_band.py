@@ -22,16 +22,18 @@ FADE_SECONDS = 0.01  # into a silence
 
 def low_band(signal: np.ndarray, peak: float, rate: int) -> np.ndarray:
     """(channel, sample) at RATE."""
-    centred = (signal - signal.mean(axis=0, dtype=float).astype(signal.dtype)) / signal.dtype.type(peak)
-    return resample(centred.astype(np.float32, copy=False), rate, RATE).T
+    channels = np.divide(signal.T, signal.dtype.type(peak), order="C")  # NumPy is slow across a short axis
+    channels -= channels.mean(axis=1, keepdims=True)
+    return np.stack([resample(each.astype(np.float32, copy=False), rate, RATE) for each in channels])
 
 
 def _sounding(stems: np.ndarray, rate: int) -> np.ndarray:
     """One where a channel has sound, fading to zero in its silences. Long windows would spill into those."""
-    sounds = (stems[0] != -stems[1]).astype(np.float32)
-    if sounds.mean() > 1 - FADE_SECONDS * rate / len(sounds) / 8:
+    sounds = stems[0] != -stems[1]
+    if np.count_nonzero(~sounds) < FADE_SECONDS * rate * sounds.shape[1] / 8:
         return np.ones(1, np.float32)
-    return np.clip(2 * uniform_filter1d(sounds, 2 * round(FADE_SECONDS * rate) + 1, axis=0), 0, 1)
+    width = 2 * round(FADE_SECONDS * rate) + 1
+    return np.clip(2 * uniform_filter1d(sounds.astype(np.float32), width, axis=0), 0, 1)
 
 
 @tuned_jit

@@ -36,10 +36,11 @@ class Spectrogram:
 
     def _spectrum(self, channel: int) -> np.ndarray:
         # At peak 1, power neither underflows nor overflows in float32.
+        own = self.audio[:, channel]
         before, after = (
-            np.empty(0) if each is None else each[:, channel] for each in (self.before, self.after)
+            own[:0] if x is None else x[:, channel].astype(own.dtype) for x in (self.before, self.after)
         )
-        signal = (np.concatenate([before, self.audio[:, channel], after]) / self.peak).astype(np.float32)
+        signal = (np.concatenate([before, own, after]) / self.peak).astype(np.float32, copy=False)
         offset = signal.mean()
         signal -= offset * (abs(offset) > OFFSET_SHARE * signal.std())
         return self.stft.forward(signal, len(before), len(after))

@@ -205,7 +205,9 @@ def approximated(plan: Plan, progress: Progress) -> FactoredTable:
             progress("Raising the bound", done.mean())
 
         first = first_state(ascent, levels, uses, np.random.default_rng([settings.seed, number]))
-        found = VariationalFit(ascent, table.stored.size, settings.warmup, on_pass).run(first)
+        found = VariationalFit(ascent, table.stored.size + sum(table.shape), settings.warmup, on_pass).run(
+            first
+        )
         done[number] = 1
         return found
 

@@ -104,6 +104,8 @@ def shared_components(fitted: FactoredTable, starts: int) -> str:
     ]
     if not shared:
         return f"No component was found by all {starts} starts; see stability_."
+    if len(shared) == len(fitted.names):
+        return f"All {starts} starts share the common components that are reported, and differ in others."
     names = ", ".join(shared[:12]) + ", ..." * (len(shared) > 12)
     count = f"{len(shared)} of the {len(fitted.names)} components"
     return f"All {starts} starts share {count} ({names}); see stability_."

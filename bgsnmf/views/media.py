@@ -8,14 +8,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import soundfile
 
 from bgsnmf.audio.formats import MP3_RATES
 from bgsnmf.audio.resample import resample
 from bgsnmf.audio.writing import CHUNK_FRAMES
+from bgsnmf.support.parallel import stop_if_cancelled
 from bgsnmf.views.plots import SIZE
 
 TOP_RATE = 32_000  # Hz
+QUICK_LAME = {
+    "compression_level": "7"
+}  # its quick search, which takes an eighth of the time of its thorough one
 DOTS_PER_INCH = 160
 _drawing = threading.Lock()  # matplotlib shares its fonts between threads
 
@@ -35,14 +38,21 @@ def playable(audio: np.ndarray, rate: int) -> tuple[np.ndarray, int]:
 
 def mp3(audio: np.ndarray, rate: int, kilobits: float = 128, gain: float = 1.0) -> bytes:
     """Encode at about `kilobits` a second, and less at rates under 32 kHz."""
-    audio, rate = playable(audio, rate)
-    level = min((320 - kilobits) / (320 - 32), 0.99)  # libsndfile's scale of constant bit rates
-    file = io.BytesIO()
-    with soundfile.SoundFile(
-        file, "w", rate, audio.shape[1], format="MP3", compression_level=level, bitrate_mode="CONSTANT"
-    ) as encoder:
+    import av
+
+    (audio, rate), file = playable(audio, rate), io.BytesIO()
+    layout, bits = ("mono", "stereo")[audio.shape[1] - 1], 1000 * kilobits * min(rate / TOP_RATE, 1)
+    with av.open(file, "w", "mp3") as container:
+        stream: Any = container.add_stream(
+            "libmp3lame", rate, QUICK_LAME, layout=layout, bit_rate=round(bits)
+        )
         for start in range(0, len(audio), CHUNK_FRAMES):
-            encoder.write(np.clip(audio[start : start + CHUNK_FRAMES] * gain, -1, 1))
+            stop_if_cancelled()
+            planes = np.ascontiguousarray(np.clip(audio[start : start + CHUNK_FRAMES] * gain, -1, 1).T)
+            frame = av.AudioFrame.from_ndarray(planes, "fltp", layout)
+            frame.rate, frame.pts = rate, start
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode())
     return file.getvalue()
 
 

@@ -1,6 +1,6 @@
 """A result as HTML: the page of the report, and its short form for notebooks."""
 
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,21 +30,15 @@ def templates() -> Any:
     )
 
 
-def _tracks(result: Plotted, seconds: float) -> list[Track]:
+def _sounds(result: Plotted, seconds: float) -> list[str]:
+    """The mixture and each stem, for a page to play."""
     stems = [stem[: round(seconds * result.rate)] for stem in result.stems.values()]
-    sounds = [np.sum(stems, axis=0), *stems]
-    gain = 1 / max(1.0, *(float(np.abs(sound).max()) for sound in sounds))
+    sounds = [reduce(np.add, stems), *stems]
+    gain = 1 / max(1.0, *(float(max(sound.max(), -sound.min())) for sound in sounds))
     kilobits = min(128, AUDIO_KILOBITS / len(sounds) / max(len(stems[0]) / result.rate, 1))
-
-    def track(named: tuple[str | None, np.ndarray]) -> Track:
-        name, sound = named
-        return Track(
-            label(result.settings["job"], name) if name else "mixture",
-            media.data_uri("audio/mpeg", media.mp3(sound, result.rate, kilobits, gain)),
-            media.picture(partial(result.plot_stem, name)),
-        )
-
-    return thread_map(track, zip([None, *result.stems], sounds, strict=True), workers=2)
+    return thread_map(
+        lambda x: media.data_uri("audio/mpeg", media.mp3(x, result.rate, kilobits, gain)), sounds
+    )
 
 
 def _figures(result: Plotted) -> list[tuple[str, str]]:
@@ -84,11 +78,14 @@ def _seconds(result: Plotted) -> float:
     return len(next(iter(result.stems.values()))) / result.rate
 
 
-def _render(template: str, result: Plotted, seconds: float, **values: Any) -> str:
-    summary = headline(result.settings["job"], list(result.stems), result.grade)
-    return (
-        templates().get_template(template).render(tracks=_tracks(result, seconds), summary=summary, **values)
-    )
+def _render(template: str, result: Plotted, sounds: list[str], **values: Any) -> str:
+    job = result.settings["job"]
+    tracks = [
+        Track(label(job, name) if name else "mixture", sound, media.picture(partial(result.plot_stem, name)))
+        for name, sound in zip([None, *result.stems], sounds, strict=True)
+    ]
+    summary = headline(job, list(result.stems), result.grade)
+    return templates().get_template(template).render(tracks=tracks, summary=summary, **values)
 
 
 def short_view(result: Plotted, seconds: float = NOTEBOOK_SECONDS) -> str:
@@ -96,19 +93,20 @@ def short_view(result: Plotted, seconds: float = NOTEBOOK_SECONDS) -> str:
     return _render(
         "notebook.html",
         result,
-        seconds,
+        _sounds(result, seconds),
         verdict=result.diagnostics.verdict,
         cut=_seconds(result) > seconds and seconds,
     )
 
 
 def report_page(result: Plotted, record: dict[str, Any], title: str) -> str:
-    bound, seconds = media.picture(result.plot_error_bound) if result.grade else None, _seconds(result)
-    values = {
-        "record": record,
-        "title": title,
-        "figures": _figures(result),
-        "bound": bound,
-        "length_here": seconds,
-    }
-    return _render("report.html", result, seconds + 1, **values)
+    """Only one picture can be drawn at a time, so the sounds are encoded meanwhile."""
+
+    def pictures() -> dict[str, Any]:
+        bound = media.picture(result.plot_error_bound) if result.grade else None
+        return {"bound": bound, "figures": _figures(result)}
+
+    seconds = _seconds(result)
+    work: list[Any] = [pictures, partial(_sounds, result, seconds + 1)]
+    drawn, sounds = thread_map(lambda call: call(), work)
+    return _render("report.html", result, sounds, record=record, title=title, length_here=seconds, **drawn)

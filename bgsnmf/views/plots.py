@@ -61,34 +61,34 @@ def _decibels(power: np.ndarray, reference: float) -> np.ndarray:
     return 10 * np.log10(np.maximum(power / (reference or 1), 1e-12))
 
 
-def _power(audio: np.ndarray, rate: int) -> Map:
+def power(audio: np.ndarray, rate: int) -> Map:
+    """The spectrogram, with no more rows and columns than a plot shows."""
     stft = STFT.of(rate, PLOT_WINDOW_MS, overlap=4 if len(audio) < SPAN_SECONDS * rate else 2)
     bands, step = Bands.of(stft, 0.015), SPAN_SECONDS * rate // stft.hop
     parts = []
     for start in range(0, len(audio), step * stft.hop):
         part = Spectrogram(audio.reshape(len(audio), -1)[start : start + step * stft.hop], stft, bands)
         parts.append(part.power[:step].astype(float) * part.peak**2)
-    power = np.concatenate(parts).T
-    values, times = _pooled(power, stft.hop_seconds * np.arange(power.shape[1]))
+    frames = np.concatenate(parts).T
+    values, times = _pooled(frames, stft.hop_seconds * np.arange(frames.shape[1]))
     return Map(values, bands.frequencies, times)
 
 
-def spectrogram(audio: np.ndarray, mixture: np.ndarray, rate: int, title: str, ax: Axes | None) -> Axes:
+def spectrogram(found: Map, mixture: Map, rate: int, title: str, ax: Axes | None) -> Axes:
     ax = _axes(ax, title, "time (s)", "frequency (Hz)")
-    values, hz, times = _power(audio, rate)
-    loudest = (values if audio is mixture else _power(mixture, rate).values).max()
+    (values, hz, times), loudest = found, mixture.values.max()
     _image(ax, _decibels(values, loudest), hz, times, "level (dB)", cmap="magma", vmin=-RANGE_DB, vmax=0)
     _hertz(ax, "y", rate / 2)
     return ax
 
 
-def error_bound(found: Map, mixture: np.ndarray, rate: int, level: float, ax: Axes | None) -> Axes:
+def error_bound(found: Map, mixture: Map, rate: int, level: float, ax: Axes | None) -> Axes:
     ax, bands = (
         _axes(ax, f"{level:.0%} bound on the drums' error", "time (s)", "frequency (Hz)"),
         Bands.of(STFT.of(rate, WINDOW_MS), 0.015),
     )
     values, times = _pooled(bands.pool(found.values.T.astype(float) ** 2).T, found.times)
-    loudest = _power(mixture, rate).values.max() / (STFT.of(rate, PLOT_WINDOW_MS).size / 2) ** 2
+    loudest = mixture.values.max() / (STFT.of(rate, PLOT_WINDOW_MS).size / 2) ** 2
     _image(
         ax,
         _decibels(values, loudest),
@@ -140,9 +140,9 @@ def bases(found: Subspace, name: str, index: int, ax: Axes | None) -> Axes:
 
 def weights(found: Subspace, name: str, ax: Axes | None) -> Axes:
     ax = _axes(ax, f"{name} weights", "time (s)", "basis")
-    power, times = _pooled(found.weights.astype(float) ** 2, found.times)
-    rows = np.arange(len(power)) + 1
-    _image(ax, _decibels(power, power.max()), rows, times, "level (dB)", cmap="magma", vmin=-40, vmax=0)
+    squares, times = _pooled(found.weights.astype(float) ** 2, found.times)
+    rows = np.arange(len(squares)) + 1
+    _image(ax, _decibels(squares, squares.max()), rows, times, "level (dB)", cmap="magma", vmin=-40, vmax=0)
     ax.set_yticks(rows[:: -(-len(rows) // 8)])
     return ax
 

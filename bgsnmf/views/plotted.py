@@ -1,7 +1,7 @@
 """Stems and findings that can plot themselves."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,6 +24,11 @@ class Plotted(Findings):
     stems: dict[str, np.ndarray]
     rate: int
     settings: dict[str, Any]
+
+    @cached_property
+    def _mixture(self) -> Map:
+        """Its spectrogram, which sets the scale of all the others."""
+        return plots.power(reduce(np.add, self.stems.values()), self.rate)
 
     def _found(self, name: str, job: str) -> Any:
         if getattr(self, name) is None:
@@ -55,16 +60,15 @@ class Plotted(Findings):
 
     def plot_error_bound(self, level: float = 0.9, ax: "Axes | None" = None) -> "Axes":
         """`error_bound`, on the dB scale of `plot_stem`: where the stems are least to be trusted."""
-        return plots.error_bound(
-            self.error_bound(level), np.sum(list(self.stems.values()), axis=0), self.rate, level, ax
-        )
+        return plots.error_bound(self.error_bound(level), self._mixture, self.rate, level, ax)
 
     def plot_stem(self, name: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """The spectrogram of a stem, or of the mixture. All share the mixture's dB scale."""
-        mixture = np.sum(list(self.stems.values()), axis=0)
-        audio = mixture if name is None else self.stems[checks.choice("the stem", name, self.stems)]
+        found = self._mixture
+        if name is not None:
+            found = plots.power(self.stems[checks.choice("the stem", name, self.stems)], self.rate)
         return plots.spectrogram(
-            audio, mixture, self.rate, label(self.settings["job"], name) if name else "mixture", ax
+            found, self._mixture, self.rate, label(self.settings["job"], name) if name else "mixture", ax
         )
 
     def plot_bases(self, subspace: str = "common", index: int = 0, ax: "Axes | None" = None) -> "Axes":

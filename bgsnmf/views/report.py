@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from bgsnmf.audio.recording import Recording, from_file
+from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.file_run import REPORT_SECONDS, Record
 from bgsnmf.tasks.findings import Findings
 from bgsnmf.views import media, pages
@@ -25,11 +26,9 @@ def opening(recording: Recording, seconds: float) -> tuple[np.ndarray, int]:
 def from_folder(folder: Path, record: Record, findings: Findings) -> Plotted:
     """The opening of each stem, with the findings."""
     seconds = min(REPORT_SECONDS, TRACK_SECONDS / (len(record["stems"]) + 1))
-    openings = {name: opening(from_file(folder / file), seconds) for name, file in record["stems"].items()}
-    stems = {name: audio for name, (audio, _) in openings.items()}
-    return Plotted(
-        stems=stems, rate=next(iter(openings.values()))[1], settings=record["settings"], **vars(findings)
-    )
+    openings = thread_map(lambda file: opening(from_file(folder / file), seconds), record["stems"].values())
+    stems = {name: audio for name, (audio, _) in zip(record["stems"], openings, strict=True)}
+    return Plotted(stems=stems, rate=openings[0][1], settings=record["settings"], **vars(findings))
 
 
 def report(folder: Path, record: Record, findings: Findings) -> str:

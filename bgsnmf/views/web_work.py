@@ -107,8 +107,9 @@ class Workshop:
             audio, rate = opening(from_file(recording), REPORT_SECONDS)
         except InputError:
             return ""  # the run will say why
+        power = plots.power(audio, rate)
         picture = media.picture(
-            partial(plots.spectrogram, audio, audio, rate, "drag over a stretch to mark it"), (7.5, 2.7)
+            partial(plots.spectrogram, power, power, rate, "drag over a stretch to mark it"), (7.5, 2.7)
         )
         return (
             f'<div class="marking" data-origin="{picture.origin}" data-unit="{picture.unit}" '

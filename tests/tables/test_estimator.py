@@ -125,7 +125,7 @@ def test_missing_cells_carry_no_likelihood(rng):
 @pytest.mark.parametrize(("spread", "chosen"), [(0.3, "negative-binomial"), (None, "gaussian")])
 def test_the_choice_of_likelihood_and_its_noise(spread, chosen, rng):
     X = rng.poisson(MEAN * rng.gamma(spread**-2, spread**2, MEAN.shape)) if spread else MEAN.round()
-    nmf = BayesianNMF(**QUICK).fit(scipy.sparse.csr_array(X))
+    nmf = BayesianNMF(**QUICK | {"warmup": 400}).fit(scipy.sparse.csr_array(X))
     assert nmf.likelihood_ == chosen
     if spread:
         assert float(nmf.posterior_.posterior["noise_level"].mean()) == pytest.approx(spread, rel=0.15)
@@ -185,7 +185,7 @@ def changed(value):
         (COUNTS, {"draws": "many"}, None, "auto"),
         (COUNTS * np.nan, {}, None, "every cell"),
         ({"a": COUNTS, "b": COUNTS}, {}, None, "pandas.concat"),
-        (scipy.sparse.coo_array((10**6, 10**6)), {}, None, "over the limit"),
+        (scipy.sparse.coo_array((10**8, 10**8)), {}, None, "over the limit"),
     ],
 )
 def test_bad_input(X, options, groups, cause):

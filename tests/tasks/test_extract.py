@@ -124,7 +124,7 @@ def test_unusable_examples_are_skipped_with_a_notice(tmp_path):
         (["hum", "HUM"], {}, "two sources have the name"),
         (["hum", "background"], {"background": True}, "two sources have the name"),
         (["hum", "../hiss"], {}, "is a path"),
-        (["hum"], {}, "needs two sources"),
+        ([], {}, "needs"),
         (["hum", "hiss"], {"method": "asna", "atoms": 5000}, "as many frames"),
         (["hum", "hiss"], {"method": "joined", "sparsity": 1}, "no sparsity"),
     ],

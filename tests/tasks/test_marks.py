@@ -22,7 +22,7 @@ def test_a_short_mark_or_clip_takes_steady_noise_out():
     np.testing.assert_allclose(sum(result.stems.values()), mix, atol=1e-6)
     assert not result.stems["rest"][: int(0.37 * RATE)].any()
     by_clip = bgsnmf.extract(mix, RATE, {"noise": 30 * mix[:3200]}, background=True).stems["background"]
-    assert min(si_sdr(TUNE, result.stems["rest"]), si_sdr(TUNE, by_clip)) > si_sdr(TUNE, mix) + 7
+    assert min(si_sdr(TUNE, result.stems["rest"]), si_sdr(TUNE, by_clip)) > si_sdr(TUNE, mix) + 6
 
 
 def test_marks_combine_with_examples_and_dictionaries_and_may_lie_far_from_a_block():

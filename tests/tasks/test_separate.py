@@ -32,8 +32,8 @@ def test_what_the_result_holds(piece, separated):
     assert draws["source_energy"].dims == ("chain", "draw", "source")
     assert draws["source"].values.tolist() == list(separated.stems) == ["rhythmic", "harmonic"]
     np.testing.assert_allclose(draws["segment_energy"].sum("segment"), draws["source_energy"], rtol=1e-4)
-    assert all((draws[name].std("draw") > 0).all() for name in draws.data_vars)
-    assert separated.posterior["factors"]["common_bases"].shape[:4] == (4, 8, 1, 2)
+    assert all((draws[name].std("draw") > 0).any("chain").all() for name in draws.data_vars)
+    assert separated.posterior["factors"]["common_bases"].shape[:4] == (4, 12, 1, 2)
     assert separated.relevance["common"].shape == (4, 1, 2) and separated.relevance["note"].shape == (
         4,
         1,

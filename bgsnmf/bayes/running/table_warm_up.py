@@ -83,7 +83,11 @@ class TableWarmUp:
             chain = self.driver.begin(number, stage_key, state)
             record = self.driver.warm(chain, self.quarter, 0.1)[-1]
             state = completed(problem, self._searched(record, rng))
-        return self.settled(number, keys[3], state)
+        warmed = self.settled(number, keys[3], state)
+        # A point fit spreads a component over the groups, so that only now it may show to be one group's.
+        if factors := regrouped(problem, problem.likelihood.effective_factors(problem, warmed.chain.state)):
+            return self.settled(number, jax.random.fold_in(keys[3], 1), completed(problem, factors))
+        return warmed
 
     def run(self, key: Array) -> tuple[list[Warmed], int]:
         """The warmed chains, and how many were started again as they fitted clearly worse."""
