@@ -1,8 +1,10 @@
 """Mutational signatures: which of a catalogue are in each tumour, and finding them without a catalogue.
 
-DATA holds matrices/ and tables/. The part `against_sigprofiler` needs the package SigProfilerAssignment.
+DATA holds matrices/ and tables/. The part `against_sigprofiler` needs the package SigProfilerAssignment. If
+that is in another environment, name its Python in the variable SIGPROFILER_PYTHON.
 """
 
+import os
 import sys
 import tempfile
 import time
@@ -87,7 +89,8 @@ def against_sigprofiler(data):
         paths = [Path(folder, name) for name in ("counts.tsv", "catalogue.tsv", "out")]
         for frame, path in zip((X, catalogue), paths, strict=False):
             frame.T.sort_index().to_csv(path, sep="\t", index_label="MutationType")
-        ours, theirs = (measured(sys.executable, "-c", program, *paths)[0] for program in (OURS, THEIRS))
+        ours = measured(sys.executable, "-c", OURS, *paths)[0]
+        theirs = measured(os.environ.get("SIGPROFILER_PYTHON", sys.executable), "-c", THEIRS, *paths)[0]
     row("seconds, SigProfilerAssignment's, ratio", ours, theirs, ours / theirs)
 
 
