@@ -81,6 +81,7 @@ def test_the_cache_of_compiled_code_heals(tmp_path):
     assert "Error" not in run(code, BGSNMF_CACHE=str(tmp_path)).stderr and first.stat().st_size > 40
 
 
+@pytest.mark.slow
 def test_an_unwritable_home(tmp_path):
     (tmp_path / "file").touch()  # even root can make no folder under a file
     places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "BGSNMF_CACHE"), str(tmp_path / "file" / "home"))
@@ -111,6 +112,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="signals")
 def test_ctrl_c_stops_a_fit_though_polars_has_its_own_handler():
     assert run(KEEP + INTERRUPTED_FIT).stdout.split() == ["False"]

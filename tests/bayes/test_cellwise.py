@@ -78,6 +78,7 @@ def test_the_hamiltonian_target_is_the_models_conditional(case):
     jax.tree.map(np.testing.assert_array_equal, target.mass, target_at(state | new).mass)
 
 
+@pytest.mark.slow
 def test_noise_and_sparsity(case):
     problem, state, other, density = case
     laws = {f"{s}_sparsity": conditionals.sparsity(problem, state, s) for s in problem.subspaces}

@@ -33,6 +33,7 @@ def enumerated():
     return found
 
 
+@pytest.mark.slow
 def test_supports_and_weights_agree_with_enumeration():
     copies, settings = 4000, ModelSettings(3, 0, "laplace", Priors(least_share=LEAST), presence="sample")
     cells = Poisson(np.ones((1, copies, 1), bool), np.full((1, copies), SIZE, np.float32))

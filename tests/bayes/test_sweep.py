@@ -77,6 +77,7 @@ def test_geweke(kind):
     assert geweke(kind, shared_stepper(kind)) > (1e-4,)
 
 
+@pytest.mark.slow
 def test_geweke_catches_a_wrong_conditional(monkeypatch):
     right = variates.power_auxiliary
     monkeypatch.setattr(variates, "power_auxiliary", lambda u, v, shape: right(u, v, jnp.maximum(shape, 0.8)))
@@ -128,12 +129,14 @@ def seeds_used(kind, monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["published-gappy", "shaped-all", "negative-binomial", "presence"])
 def test_no_two_draws_of_a_sweep_share_a_seed(kind, monkeypatch):
     calls = seeds_used(kind, monkeypatch)
     assert len(set(calls)) == len(calls) > 15
 
 
+@pytest.mark.slow
 def test_a_shared_seed_would_be_seen(monkeypatch):
     right = variates.seeds_from
     monkeypatch.setattr(

@@ -3,12 +3,14 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import sounds
 from commands import COMMAND, wait_for
 
 import bgsnmf
 
 
+@pytest.mark.slow
 def test_every_file_finishes_though_a_worker_is_killed(tmp_path):
     files = [
         sounds.write(tmp_path / f"{k}.wav", sum(bgsnmf.demo_stems(40, sounds.RATE, k).values()))

@@ -136,6 +136,7 @@ def test_bad_input_leaves_nothing(mix, tmp_path):
     assert list(tmp_path.iterdir()) == [mix]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["wav", "mp3", "ogg", "flac"])
 def test_a_full_disk_leaves_nothing(mix, tmp_path, form):
     bgsnmf.separate(sounds.hum(0), sounds.RATE, preset="fast")  # the cache is written beforehand
@@ -159,6 +160,7 @@ def test_a_full_disk_leaves_nothing(mix, tmp_path, form):
     assert list(tmp_path.iterdir()) == [mix]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_run_shows_no_result(mix, tmp_path, how, separated):
     out = tmp_path / "out"
@@ -207,6 +209,7 @@ def test_a_missing_extra_is_named(mix, module, arguments, extra):
     assert f'pip install ".[{extra}]"' in one_error(process)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["ogg", "mp3"])
 def test_an_interrupt_while_a_stem_is_coded_leaves_nothing(form, tmp_path):
     song = sounds.write(tmp_path / "long.wav", np.tile(sounds.hum(0) + sounds.hiss(0), 150))

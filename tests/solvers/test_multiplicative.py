@@ -75,6 +75,7 @@ def solve(data, atoms, penalty, divergence="is"):
     return bgsnmf.nmf(data, atoms, free=ROWS == 7, divergence=divergence, penalty=penalty, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("divergence", DIVERGENCES)
 @pytest.mark.parametrize("name", ["l1", "relative block", "eq. 9", "both", "frames"])
 def test_the_objective_never_rises(divergence, name):

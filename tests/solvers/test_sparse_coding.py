@@ -50,6 +50,7 @@ def test_kkt_with_duplicates_and_zeros_at_any_level(seed):
     assert code.steps[0] == 0 and not code.weights[:, 0].any()
 
 
+@pytest.mark.slow
 def test_the_buffers_grow():
     X, B = problem(0, features=90, atoms=90)
     B = np.eye(90) + 0.001 * B

@@ -59,6 +59,7 @@ def test_weights_are_in_the_datas_units_and_near_the_posterior_mean(nmf):
     assert np.abs(nmf.inverse_transform(weights) - MEAN).sum() < 0.03 * MEAN.sum()
 
 
+@pytest.mark.slow
 def test_the_arviz_workflow(nmf):
     az, poor = arviz(), BayesianNMF(2, chains=2, draws=100, likelihood="negative-binomial").fit(COUNTS)
     table = az.summary(nmf.posterior_, var_names="components", round_to="none")
@@ -82,6 +83,7 @@ def test_predictive_draws(nmf):
     assert np.median([np.corrcoef(each.mean(axis=0), MEAN.mean(axis=0))[0, 1] for each in before]) < 0.5
 
 
+@pytest.mark.slow
 def test_groups_and_known_components(grouped):
     nmf, X, labels = grouped
     assert {label: len(own) for label, own in nmf.individual_components_.items()} == {"a": 0, "b": 1, "c": 0}
@@ -99,12 +101,14 @@ def test_groups_and_known_components(grouped):
     assert {each.get_text() for each in nmf.plot_weights().get_xticklabels()} == {"a", "b", "c"}
 
 
+@pytest.mark.slow
 def test_known_components_alone():
     nmf = BayesianNMF(0, known=TRUE, chains=2).fit(COUNTS)
     np.testing.assert_allclose(nmf.components_, TRUE[:3], rtol=1e-4)
     assert nmf.diagnostics_.converged and "conditional on the 4 known" in nmf.diagnostics_.verdict
 
 
+@pytest.mark.slow
 def test_missing_cells_carry_no_likelihood(rng):
     truth = MEAN / MEAN.mean(axis=1, keepdims=True)
     X, hidden = np.abs(truth + rng.normal(0, 0.05, truth.shape)), rng.random(truth.shape) < 0.2
@@ -122,6 +126,7 @@ def test_missing_cells_carry_no_likelihood(rng):
     assert float(nmf.posterior_.posterior["noise_level"].mean()) == pytest.approx(0.05, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spread", "chosen"), [(0.3, "negative-binomial"), (None, "gaussian")])
 def test_the_choice_of_likelihood_and_its_noise(spread, chosen, rng):
     X = rng.poisson(MEAN * rng.gamma(spread**-2, spread**2, MEAN.shape)) if spread else MEAN.round()
@@ -131,6 +136,7 @@ def test_the_choice_of_likelihood_and_its_noise(spread, chosen, rng):
         assert float(nmf.posterior_.posterior["noise_level"].mean()) == pytest.approx(spread, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_noise_level_for_each_feature(rng):
     levels = np.geomspace(0.01, 0.2, 24)
     X = np.abs(1 + MEAN / MEAN.mean(axis=1, keepdims=True) + levels * rng.normal(size=MEAN.shape))
@@ -138,6 +144,7 @@ def test_a_noise_level_for_each_feature(rng):
     assert np.corrcoef(found.mean(("chain", "draw")), levels)[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_a_file_holds_the_whole_fit(grouped, tmp_path):
     nmf, X, labels = grouped
     nmf.save(tmp_path / "fit.npz")
@@ -198,6 +205,7 @@ def test_other_features_than_those_fitted(nmf):
         nmf.transform(COUNTS.rename(columns={"$0$": "new"}))
 
 
+@pytest.mark.slow
 def test_in_a_pipeline_and_under_cross_validation():
     nmf, target = BayesianNMF(**QUICK, likelihood="poisson"), WEIGHTS[:, 0] > WEIGHTS[:, 1]
     assert (

@@ -39,6 +39,7 @@ def test_presence_weights_and_intervals(fitted):
     assert nmf.plot_weights().get_legend().get_texts()[2].get_text() == "rare"
 
 
+@pytest.mark.slow
 def test_a_new_sample_is_solved_with_every_known_component(fitted):
     nmf, new = fitted[0], cohort(np.array([[0, 0, 0, 900], [500, 0, 0, 0]]))
     with pytest.warns(InputWarning, match="'unseen'.*weights_table"):

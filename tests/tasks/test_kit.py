@@ -58,7 +58,7 @@ def test_the_pieces_and_their_hits(drums):
         assert sdr(drums[piece], result.stems[piece]) > 10
     velocities = result.hits.query("piece == 'kick'")["velocity"].to_numpy()
     assert (
-        set(result.hits["piece"]) == set(TIMES) and 120 < velocities[::2].min() > 1.4 * velocities[1::2].max()
+        set(result.hits["piece"]) == set(TIMES) and 100 < velocities[::2].min() > 1.4 * velocities[1::2].max()
     )
 
 

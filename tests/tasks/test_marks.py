@@ -25,6 +25,7 @@ def test_a_short_mark_or_clip_takes_steady_noise_out():
     assert min(si_sdr(TUNE, result.stems["rest"]), si_sdr(TUNE, by_clip)) > si_sdr(TUNE, mix) + 6
 
 
+@pytest.mark.slow
 def test_marks_combine_with_examples_and_dictionaries_and_may_lie_far_from_a_block():
     hum, hiss = sounds.hum(0, 40), sounds.hiss(0, 40)
     hum[-RATE:] = 0

@@ -203,6 +203,7 @@ def test_a_rhythm_example_helps_under_a_loud_bass(piece):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bgs-lsm", "bgs-lp", "bnmf", "nmf", "nmpcf", "gnmf"])
 def test_the_papers_methods(piece, method):
     mix, samples = (
@@ -251,6 +252,7 @@ def test_digital_silence_around_a_song_changes_nothing(piece):
     assert not drums[:pause].any() and len(drums) == len(mix) + 2 * pause and padded.grade["times"][0] >= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gains", [(1, 0), (1, -1), (0.3, 1)])
 def test_the_bass_is_the_same_anywhere_in_the_stereo_image(piece, gains):
     mix = sum(piece.values())[:, None]

@@ -111,6 +111,7 @@ def address(tmp_path):
             server.terminate()
 
 
+@pytest.mark.slow
 def test_the_web_page_from_upload_to_download(page, address, tmp_path):
     page.goto(address)
     separate, status = page.get_by_role("button", name="Separate"), page.locator("#status")
@@ -166,6 +167,7 @@ def test_the_demo_from_the_keyboard_and_a_new_input_clears_it(page, address, tmp
     expect(page.locator("#stems audio")).to_have_count(0)
 
 
+@pytest.mark.slow
 def test_a_mark_is_dragged_on_the_spectrogram(page, address, tmp_path):
     page.goto(address)
     take = sounds.write(

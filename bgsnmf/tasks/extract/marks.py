@@ -69,6 +69,7 @@ def from_label_track(path: Path, notices: list[str]) -> list[Mark]:
     for number, line in enumerate(re.split("\r\n|\r|\n", content.decode(encoding_of(content), "replace")), 1):
         if not line.strip() or line.startswith("\\"):  # the second kind gives the frequencies of a selection
             continue
+        line = re.sub(r'(^|\t)"([^\t]*)"(?=\t|$)', r"\1\2", line)  # a spreadsheet may quote each field
         if not (found := re.fullmatch(rf"\s*{time}(?:\s+{time})?(?:\s+(.*))?", line)):
             raise InputError(
                 f"{path}, line {number}: {line[:60]!r} is not a label; expected START, END and a name"
