@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 from cases import row, run_parts
+from scipy.optimize import nnls
 from tables import fitted, matched, table
 
 import bgsnmf
@@ -36,7 +37,10 @@ def real_air(data, name):
     nmf = fitted(X, uncertainty=U, n_components=7, likelihood="gaussian")
     ours = (((X - nmf.inverse_transform(nmf.transform(X, uncertainty=U))) / U) ** 2).to_numpy().sum()
     least = least_q(X.to_numpy(), U.to_numpy(), 7)
+    pairs = zip(X.to_numpy(), U.to_numpy(), strict=True)
+    at_best = sum(nnls((nmf.components_ / u).T, x / u)[1] ** 2 for x, u in pairs)
     row("Q, the least of the point fits, ratio", ours, least, f"{ours / least:.3f}")
+    row("the ratio with the weights of least Q on our components", f"{at_best / least:.3f}")
 
 
 def stlouis(data):

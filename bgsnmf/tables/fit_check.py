@@ -10,6 +10,7 @@ from bgsnmf.tables.table import Table
 
 CELLS, DRAWS = 200_000, 20
 PLAINLY = 2.0  # times the statistic of the replicated tables. Every draw must also lie on that side.
+OUTLIER = 4  # standard deviations
 UNEXPLAINED = 0.1  # of a sample's square norm, beyond twice what the noise of counts leaves
 LEAST_PRECISION = 15  # of a negative binomial. More dispersion than this is taken for a lack of fit.
 
@@ -69,7 +70,10 @@ def predictive_check(fitted: FactoredTable) -> str:
         precision = fitted.precision_for(block, fitted.group[rows], draw, columns)
         variance = cells.variance(mean, precision) + 0.5 * cells.counts  # rare counts would else rule alone
         replicated = cells.variates(rng, mean, precision) + 0 * values
-        pairs.append([_statistics(each, mean, variance) for each in (values, replicated)])
+        # Student noise is chosen for its outliers, so they do not count against it.
+        reach = OUTLIER * variance**0.5 if fitted.likelihood == "student" else np.inf
+        tables = (np.clip(each, mean - reach, mean + reach) for each in (values, replicated))
+        pairs.append([_statistics(each, mean, variance) for each in tables])
     failed = []
     for name, finding in _findings(fitted).items():
         ratios = np.array([real[name] / (replicated[name] + 1e-30) for real, replicated in pairs])

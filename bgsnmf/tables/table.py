@@ -21,13 +21,15 @@ from bgsnmf.support.arraylike import (
     listed,
     plain,
 )
-from bgsnmf.support.errors import InputError, InputWarning
+from bgsnmf.support.errors import InputError, InputWarning, warn
 from bgsnmf.tables.files.mutation_types import are_mutation_types
 from bgsnmf.tables.labels import is_default, order_of
 
 MAX_STORED_CELLS = 400_000_000  # of a sparse table
 MAX_SIDE = 20_000_000  # samples or features
 MAX_GROUPS = 1_000
+# Of a cell's usual uncertainty. An error that is stated as a share of a value near zero would rule the fit.
+LEAST_UNCERTAINTY = 0.01
 CENTRED = 0.5  # a table whose negative cells add up to this share of its positive ones has been centred
 
 
@@ -249,7 +251,16 @@ def with_uncertainty(table: Table, uncertainty: Any) -> Table:
         raise InputError(f"uncertainty must be above zero wherever X has a value, but it holds {cell}")
     usable = given.values > 0  # a missing cell without one takes the usual one of its column
     usual = np.ma.median(np.ma.array(given.values, mask=~usable), axis=0).filled(1.0)
-    return replace(table, uncertainty=np.where(usable, given.values, usual))
+    stated = np.where(usable, given.values, usual)
+    least = LEAST_UNCERTAINTY * usual * np.median(stated / usual, axis=1, keepdims=True)
+    if count := np.count_nonzero((stated < least) & ~missing):
+        warn(
+            [
+                f"{count:,} uncertainties are under {LEAST_UNCERTAINTY:.0%} of what is usual for "
+                "their sample and feature, and were raised to that"
+            ]
+        )
+    return replace(table, uncertainty=np.maximum(stated, least))
 
 
 def _row_order(labels: list | None, table: Table, name: str) -> list[int] | None:

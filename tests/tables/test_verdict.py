@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
-from bgsnmf import BayesianNMF, InputError, Priors
+from bgsnmf import BayesianNMF, InputError, InputWarning, Priors
 from bgsnmf.bayes.reading.inference_data import arviz
+from bgsnmf.tables.table import as_table, with_uncertainty
 
 QUICK = {"n_components": 5, "chains": 2, "draws": 20, "warmup": 80}
 PROFILES = np.random.default_rng(0).dirichlet(np.full(24, 0.7), 3)
@@ -105,3 +106,11 @@ def test_priors_reach_the_model():
         for each in (flat, BayesianNMF(2))
     ]
     assert spreads[0] < 0.3 * spreads[1]
+
+
+def test_an_uncertainty_near_zero_is_raised_but_that_of_a_small_sample_is_not():
+    stated = np.outer([1, 1, 1, 1e-4], [1, 10, 100])
+    stated[0, 1] = 1e-12
+    with pytest.warns(InputWarning, match="1 uncertainties"):
+        used = with_uncertainty(as_table("X", np.ones((4, 3))), stated).uncertainty
+    assert used[0, 1] == pytest.approx(0.05, rel=1e-3) and (used[1:] == stated[1:]).all()

@@ -136,8 +136,10 @@ def _random_factors(key: Array, problem: Problem) -> tuple[State, State, list[St
     )
     factors["common_weights"] *= level * jnp.where(first, 1, OFF)[:, None]
     factors["individual_weights"] *= 0.1 * level
+    # Under a high precision, Student noise would take whole features for outliers from the start.
+    stated = problem.likelihood.stated_precision
     precision = {
-        site: jnp.full(shape, 100.0, float)
+        site: jnp.full(shape, 100.0 if stated is None else 10 / jnp.median(stated), float)
         for site, shape in problem.likelihood.noise_shapes(problem).items()
     }
     return problem.with_held(factors), precision, [movable(problem, first, each) for each in (0, 1)]
