@@ -17,8 +17,8 @@ CHAINS, BATCHES = 400, 4
 
 
 @cache
-def from_the_prior(kind):
-    draws = prior_draws(jax.random.key(0), tiny(kind), 2 * BATCHES * CHAINS)
+def from_the_prior(kind, seed=0):
+    draws = prior_draws(jax.random.key(seed), tiny(kind), 2 * BATCHES * CHAINS)
     return [{site: value[k :: 2 * BATCHES] for site, value in draws.items()} for k in range(2 * BATCHES)]
 
 
@@ -60,7 +60,8 @@ def geweke(kind, step):
         )
         assert all(x.mean() > (0.3 if "present" in site else 0.95) for site, x in moved.items() if x.size)
         ends.append(state)
-    joined = (jax.tree.map(lambda *values: np.concatenate(values), *each) for each in (ends, draws[BATCHES:]))
+    reference = draws[BATCHES:] + from_the_prior(kind, 1)  # so that its own noise counts for little
+    joined = (jax.tree.map(lambda *values: np.concatenate(values), *each) for each in (ends, reference))
     ours, theirs = (summaries(tiny(kind), states) for states in joined)
     return min((stats.ks_2samp(ours[name], theirs[name], method="asymp").pvalue, name) for name in ours)
 
