@@ -83,7 +83,7 @@ def _threads(workers: int) -> Iterator[Callable[..., Future]]:
 
     pool, waits = ThreadPoolExecutor(workers), True
     try:
-        yield partial(pool.submit, call)
+        yield lambda function, *arguments: pool.submit(call, function, *arguments)
     except KeyboardInterrupt:
         waits = False  # a thread that is compiling cannot stop for seconds
         raise
