@@ -54,6 +54,8 @@ UNCARRIED = re.compile(
     "duration|waveformatextensible|md5|_statistics|number_of_|bps|id3v2_priv|metadata_block_picture|tlen$|mp3gain",
     re.IGNORECASE,
 )
+# Newer versions of FFmpeg name an ID3 comment "comment-LANGUAGE" or "comment-DESCRIPTION-LANGUAGE".
+ID3_COMMENT = re.compile(r"comment(?:-(?P<description>.+?))??(?:-[a-z]{3})?")
 UNCARRIED_FRAMES = {b"TSSE", b"TLEN", b"TSIZ", b"PRIV", b"RVA2", b"RVAD", b"RGAD", b"MLLT", b"SEEK", b"ASPI"}
 
 
@@ -73,6 +75,8 @@ def carried(path: Path, read: dict[str, str]) -> Tags:
     tags = {}
     for given, text in read.items():
         name, text = (_text(each.encode(errors="surrogateescape")) for each in (given, text))
+        if (comment := ID3_COMMENT.fullmatch(name)) and (comment["description"] or "comment") not in tags:
+            name = comment["description"] or "comment"
         usual = name.isupper() or name.lower() in (*ID3_FRAMES, "comment")
         name = OTHER_NAMES.get(name, name.lower() if usual else name)
         if not UNCARRIED.match(name) and (name, text) != ("language", "und"):
