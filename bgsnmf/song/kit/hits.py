@@ -20,7 +20,6 @@ class Peaks(NamedTuple):
     """Of one piece."""
 
     frames: np.ndarray  # where each lies, to a fraction of a frame
-    levels: np.ndarray  # the piece's magnitude just after each, in units of the block's level
     cues: np.ndarray  # (peak, cue)
     overall: np.ndarray  # cues of the whole block: one, how much of its sound is held, and how tonal it is
 
@@ -101,7 +100,6 @@ def peaks_of(heard: Heard, fit: KitFit, tonal: np.ndarray) -> list[Peaks]:
         found.append(
             Peaks(
                 frames + mass @ [-1, 0, 1] / mass.sum(axis=1),
-                np.linalg.norm(own, axis=1),
                 np.column_stack(columns + tables),
                 np.array([1, *overall[:2]]),
             )

@@ -24,6 +24,7 @@ from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, plan_soundi
 
 BLOCK_FRAMES, OVERLAP_SECONDS = 1152, 1.0
 QUIETEST = 10 ** (-50 / 20)  # of the loudest hit. A quieter one is noise.
+STROKE_SECONDS = -0.01, 0.04  # around a hit's time, over which its level is measured
 SOFT_PIECE = 10 ** (-30 / 20)  # a piece whose hardest hits are quieter than this never reaches full velocity
 
 _fit_kit = tuned_jit(model.fit_kit)
@@ -106,19 +107,8 @@ class KitSeparator:
         """It only appends to `found`, so blocks may run side by side."""
         p = self.job.kit_parameters
         spectrogram, fit, peaks, level = analysed(p, audio, self.rate)
-        played = np.zeros(len(PIECES), bool)
-        for piece, (own, chances) in enumerate(
-            zip(peaks, hits.probabilities(p, peaks, self.job.song), strict=True)
-        ):
-            is_hit = (chances >= 0.5) & (level > 0)
-            samples = block.start + np.clip(
-                own.frames * spectrogram.stft.hop + p["delay"][piece] * self.rate, 0, len(audio) - 1
-            )
-            mine, played[piece] = is_hit & (samples >= block.first) & (samples < block.last), is_hit.any()
-            self.found += [
-                (at / self.rate, piece, level * size, chance)
-                for at, size, chance in zip(samples[mine], own.levels[mine], chances[mine], strict=True)
-            ]
+        chances = [(level > 0) * each for each in hits.probabilities(p, peaks, self.job.song)]
+        played = np.array([(each >= 0.5).any() for each in chances])
         masks = np.asarray(fit.masks)[:, : len(spectrogram.power)]
         # The loudest piece goes last, since it takes what the others leave. Without any hit, all share.
         order = [
@@ -127,7 +117,19 @@ class KitSeparator:
         masks = (masks[order] + 1e-20) / (masks[order] + 1e-20).sum(axis=0)
         stems = np.zeros((len(PIECES), *audio.shape), audio.dtype)
         stems[order] = spectrogram.stems(masks @ model.band_matrix(spectrogram.stft).T)
+        for piece, stem in enumerate(stems):
+            samples = peaks[piece].frames * spectrogram.stft.hop + p["delay"][piece] * self.rate
+            self.found += [
+                ((block.start + at) / self.rate, piece, self._level(stem, at), chance)
+                for at, chance in zip(np.clip(samples, 0, len(audio) - 1), chances[piece], strict=True)
+                if chance >= 0.5 and block.first <= block.start + at < block.last
+            ]
         return stems
+
+    def _level(self, stem: np.ndarray, at: float) -> float:
+        """The root of the stem's energy during the stroke that starts at this sample."""
+        first, last = (max(round(at + seconds * self.rate), 0) for seconds in STROKE_SECONDS)
+        return float(np.linalg.norm(stem[first:last].astype(float)))
 
     def _hits(self) -> Any:
         """A hit's velocity goes with the root of its level, as in General MIDI.
