@@ -96,7 +96,7 @@ _widened_variance = tuned_jit(
 
 def _draws(mean: np.ndarray, variance: np.ndarray, count: int, seed: Any) -> np.ndarray:
     """(draw, component, row) from gamma distributions. Each entry's draws have exactly its mean."""
-    shape = np.clip(mean**2 / (variance + 1e-37), 0.05, 1e10).astype(np.float32)
+    shape = np.clip(np.square(mean, dtype=float) / (variance + 1e-37), 0.05, 1e10).astype(np.float32)
     draws, generators = (
         np.empty((count, *mean.T.shape), np.float32),
         np.random.default_rng(seed).spawn(mean.shape[1]),

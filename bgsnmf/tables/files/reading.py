@@ -140,8 +140,8 @@ def read_table(
     by_column = scipy.sparse.csc_array(found.values)
     if np.array_equal(by_column.data, np.floor(by_column.data)):
         return pandas.DataFrame.sparse.from_spmatrix(by_column.astype(np.int64), found.rows, found.columns)
-    columns = pandas.DataFrame.sparse.from_spmatrix(by_column, found.rows).items()
     arrays = {
-        n: pandas.arrays.SparseArray(x.array.sp_values, x.array.sp_index, fill_value=0) for n, x in columns
+        n: pandas.arrays.SparseArray(by_column[:, [n]].toarray()[:, 0], fill_value=0)
+        for n in range(by_column.shape[1])
     }
     return pandas.DataFrame(arrays, found.rows).set_axis(found.columns or range(len(arrays)), axis=1)
