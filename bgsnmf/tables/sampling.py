@@ -13,12 +13,13 @@ from bgsnmf.bayes.running.table_warm_up import TableWarmUp, Warmed
 from bgsnmf.tables.choice import is_overdispersed
 from bgsnmf.tables.fitted import FactoredTable
 from bgsnmf.tables.settings import Plan
-from bgsnmf.tables.verdict import has_converged, sampling_verdict
+from bgsnmf.tables.verdict import has_converged, nearly_agree, sampling_verdict
 
 AUTO_DRAWS = 300  # stored for each chain, where there is room
 # The cap on the sweeps goes by their work, and not by the clock, so that a seed decides the result. A step
 # costs 1 + components / 16 for each cell, and SEGMENT_WORK for each segment.
 CAP_WORK, SEGMENT_WORK, CAP_SWEEPS = 4.5e10, 2e4, (300, 9_600)
+OVERTIME = 3  # chains that nearly agree at the cap may run so many times as long
 PRESENCE_STEPS = 600  # what the presence moves of a sweep count for, in steps
 
 
@@ -36,9 +37,9 @@ def _schedule(plan: Plan, problem: Problem, steps: float) -> Schedule:
     cap, stored = np.clip(CAP_WORK / (work * steps), *CAP_SWEEPS), min(room, AUTO_DRAWS)
     least = AUTO_DRAWS // stored
     # One chain cannot show that it has converged, so it does not go on.
-    return Schedule(
-        chains, stored, warmup, 0, max(round(cap / stored), least) if chains > 1 else least, least
-    )
+    if chains == 1:
+        return Schedule(chains, stored, warmup, 0, least, least)
+    return Schedule(chains, stored, warmup, 0, max(round(cap / stored), least), least, OVERTIME)
 
 
 def _warm_up(plan: Plan, progress: Progress) -> TableWarmUp:
@@ -75,7 +76,11 @@ def sampled(plan: Plan, progress: Progress) -> FactoredTable:
             warmed = warm_up.driver.each(WARMING_UP, go_on, range(len(warmed)), plan.settings.warmup // 2)
     driver, reader, chains = warm_up.driver, warm_up.reader, [each.chain for each in warmed]
     driver.schedule = _schedule(plan, driver.problem, float(chains[0].tuning.steps))
-    draws = driver.sample(chains, lambda records: has_converged(reader.posterior(records)))
+    draws = driver.sample(
+        chains,
+        lambda records: has_converged(reader.posterior(records)),
+        lambda records: nearly_agree(reader.posterior(records)),
+    )
     posterior, sweeps = reader.posterior(draws.records), draws.sweeps
     in_table_order = posterior.common.weights[..., np.argsort(np.argsort(plan.group, kind="stable"))]
     fitted = FactoredTable.of(

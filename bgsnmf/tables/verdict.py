@@ -11,10 +11,9 @@ from bgsnmf.support.arraylike import listed
 from bgsnmf.tables.fitted import FactoredTable
 
 DOUBTFUL = 0.05, 0.95  # between these probabilities, a component's presence in a sample is watched
-WATCHED_SHARE, NOTABLE_SHARE = (
-    0.01,
-    0.05,
-)  # of a sample, from which spare components are judged, and mentioned
+WATCHED_SHARE = 0.01  # of a sample, from which the spare components are judged
+NOTABLE_SHARE = 0.05  # and from which the verdict mentions them
+NEAR_R_HAT = 1.1
 
 
 def _spare_share(posterior: Posterior) -> np.ndarray:
@@ -95,6 +94,12 @@ def has_converged(posterior: Posterior) -> bool:
         and judge(_overall(posterior), divergent=posterior.statistics["diverging"].mean()).converged
         and judge(_overall(posterior) | _in_detail(posterior)).converged
     )
+
+
+def nearly_agree(posterior: Posterior) -> bool:
+    """Whether more sweeps are likely to meet the limits. This decides how long chains run, and no verdict."""
+    r_hat = judge(_overall(posterior) | _in_detail(posterior)).r_hat
+    return _kept_alike(posterior) and max(r_hat.values(), default=np.inf) <= NEAR_R_HAT
 
 
 def shared_components(fitted: FactoredTable, starts: int) -> str:

@@ -1,14 +1,20 @@
 from functools import partial
 
+import jax
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+import bgsnmf
+from bgsnmf.bayes.kernels.gibbs import PublishedGibbs
 from bgsnmf.bayes.reading.alignment import orders
 from bgsnmf.bayes.reading.convergence import r_hat_and_ess
 from bgsnmf.bayes.reading.diagnostics import judge
 from bgsnmf.bayes.reading.inference_data import arviz
-from bgsnmf.bayes.running.schedule import may_stop
+from bgsnmf.bayes.running.driver import Driver
+from bgsnmf.bayes.running.monitors import SourceMonitor
+from bgsnmf.bayes.running.schedule import Schedule, may_stop
+from bgsnmf.bayes.running.start import random_start
 
 
 @pytest.mark.parametrize("draws", [9, 50, 401])
@@ -49,3 +55,13 @@ def test_shuffled_components_are_put_back():
     )
     restored = np.take_along_axis(shuffles, orders(components, shares), 1)
     assert (restored == restored[0]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("nearly_agree, sweeps", [(False, 20), (True, 60)])
+def test_only_chains_that_nearly_agree_run_past_the_cap(nearly_agree, sweeps):
+    problem = bgsnmf.Problem.of(np.ones((1, 4, 4), np.float32), common=1, individual=1)
+    schedule = Schedule(chains=1, draws=10, warmup=0, most_thinning=2, overtime=3)
+    driver = Driver(problem, PublishedGibbs(), SourceMonitor(problem.valid, np.ones(4, np.float32)), schedule)
+    chains = driver.warmed(jax.random.key(0), lambda key: random_start(key, problem))
+    assert driver.sample(chains, nearly_agree=lambda _: nearly_agree).sweeps == sweeps

@@ -171,7 +171,12 @@ class Driver:
                 large = {site: x for site, x in chain.state.items() if site not in records[0] and x.size}
                 chain.factors[chain.sampled - 1] = jax.device_get(large)
 
-    def sample(self, chains: list[Chain], has_converged: Callable[[Arrays], bool] = lambda _: False) -> Draws:
+    def sample(
+        self,
+        chains: list[Chain],
+        has_converged: Callable[[Arrays], bool] = lambda _: False,
+        nearly_agree: Callable[[Arrays], bool] = lambda _: False,
+    ) -> Draws:
         """Sample until the stopping rule is met, or for as long as the schedule allows."""
         thinnings, made = self.schedule.thinnings, 0
         for place, thinning in enumerate(thinnings):
@@ -186,6 +191,8 @@ class Driver:
                 for name in chains[0].records[0]
             }
             if thinning == thinnings[-1] or may_stop(records, has_converged):
+                break
+            if thinnings[place + 1] > self.schedule.most_thinning and not nearly_agree(records):
                 break
         means = [jax.device_get(chain.means) for chain in chains]
         parts, factor_means = (stacked(each.get(kind, {}) for each in means) for kind in ("parts", "factors"))
