@@ -59,10 +59,16 @@ def hits(data):
         row("right, found, true", *(f"{piece} {np.sum(each, axis=0)}" for piece, each in by_piece.items()))
 
 
-def nmfd_templates(data, fold):
-    """libnmfd learns them itself, from the loudest second of each piece in the other fold's kits."""
+def libnmfd():
     from libnmfd.core import nmfconv
 
+    nmfconv.tnrange = lambda count, **_: range(count)  # its progress bar works only in a notebook
+    return nmfconv
+
+
+def nmfd_templates(data, fold):
+    """libnmfd learns them itself, from the loudest second of each piece in the other fold's kits."""
+    nmfconv = libnmfd()
     with tempfile.TemporaryDirectory() as folder:
         for number, each in enumerate(kit_cases.recordings(data)):
             for piece in MAIN if each.stems is not None and kit_cases.fold_of(data, each) != fold else ():
@@ -76,8 +82,7 @@ def nmfd_templates(data, fold):
 
 def nmfd(audio, templates):
     """libnmfd as its own example for drums runs it: three templates of eight frames, and 30 updates."""
-    from libnmfd.core import nmfconv
-
+    nmfconv = libnmfd()
     stft = STFT(RATE, 2048, 512)
     spectrum, sizes = stft.forward(audio).T, {"num_comp": 3, "num_template_frames": 8}
     parts = np.array(
