@@ -54,7 +54,8 @@ def _shown(fitted: FactoredTable, found: Components, names: list[str], usual: np
             if k < MOST_PICTURES
             else None
         )
-        leading = [str(labels[n] if labels else n) for n in order[:LEADING]]
+        above_usual = [n for n in order[:LEADING] if mean[n] > usual[n]]
+        leading = [str(labels[n] if labels else n) for n in above_usual or order[:LEADING]]
         shown.append(
             Shown(name, found.shares[:, :, found.kept[k]].mean(), found.stability[k], leading, picture)
         )
