@@ -50,7 +50,8 @@ def summaries(problem, states):
 
 def geweke(kind, step):
     """Alternate new data and a sweep. A right sweep leaves the prior as it is; return the least p-value."""
-    draws, ends, seeds = from_the_prior(kind), [], itertools.count()
+    draws, ends = from_the_prior(kind), []
+    seeds = itertools.count(1000)  # apart from the seeds that made the prior's draws
     for first in draws[:BATCHES]:
         state = first
         for _ in range(30):
