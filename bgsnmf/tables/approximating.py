@@ -32,7 +32,7 @@ SOLVING_PASSES = 60  # for the weights of new samples
 BYTES_PER_CELL = 48  # the table, and its copies by samples and by features while they are made
 COVERAGE = (
     "The intervals are those of the best start, and too narrow: on simulated counts, 90 % intervals covered "
-    "70 to 85 % of the true values. They cover far fewer where the components can be rotated into each other."
+    "69 to 87 % of the true values. They cover far fewer where the components can be rotated into each other."
 )
 
 
