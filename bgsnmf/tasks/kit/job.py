@@ -68,14 +68,14 @@ def _hits_file(found: Findings, seconds: float) -> bytes:
 
 def analysed(
     p: parameters.Parameters, audio: np.ndarray, rate: int
-) -> tuple[Spectrogram, model.KitFit, list[hits.Peaks], float]:
-    """The fit of one block of drums, each piece's peaks, and the block's level."""
+) -> tuple[Spectrogram, model.KitFit, list[hits.Peaks], bool]:
+    """The fit of one block of drums, each piece's peaks, and whether the block has any sound."""
     stft = STFT.of(rate, model.WINDOW_MS)
     spectrogram = Spectrogram(audio, stft, Bands.of(stft))
     heard, level = model.hear(spectrogram.power, stft, max(BLOCK_FRAMES, len(spectrogram.power)))
     fit = _fit_kit({name: x for name, x in p.items() if not name.endswith("_odds")}, heard)
     peaks = hits.peaks_of(heard, fit, hits.tonality(spectrogram.power, stft.frequencies))
-    return spectrogram, fit, peaks, level * spectrogram.peak
+    return spectrogram, fit, peaks, bool(level * spectrogram.peak > 0)
 
 
 class KitSeparator:
@@ -106,9 +106,10 @@ class KitSeparator:
     def _pieces(self, audio: np.ndarray, block: Block) -> np.ndarray:
         """It only appends to `found`, so blocks may run side by side."""
         p = self.job.kit_parameters
-        spectrogram, fit, peaks, level = analysed(p, audio, self.rate)
-        chances = [(level > 0) * each for each in hits.probabilities(p, peaks, self.job.song)]
-        played = np.array([(each >= 0.5).any() for each in chances])
+        spectrogram, fit, peaks, has_sound = analysed(p, audio, self.rate)
+        chances = hits.probabilities(p, peaks, self.job.song)
+        is_hit = [(each >= 0.5) & has_sound for each in chances]
+        played = np.array([each.any() for each in is_hit])
         masks = np.asarray(fit.masks)[:, : len(spectrogram.power)]
         # The loudest piece goes last, since it takes what the others leave. Without any hit, all share.
         order = [
@@ -117,12 +118,14 @@ class KitSeparator:
         masks = (masks[order] + 1e-20) / (masks[order] + 1e-20).sum(axis=0)
         stems = np.zeros((len(PIECES), *audio.shape), audio.dtype)
         stems[order] = spectrogram.stems(masks @ model.band_matrix(spectrogram.stft).T)
-        for piece, stem in enumerate(stems):
-            samples = peaks[piece].frames * spectrogram.stft.hop + p["delay"][piece] * self.rate
+        for piece, (stem, chosen) in enumerate(zip(stems, is_hit, strict=True)):
+            samples = peaks[piece].frames[chosen] * spectrogram.stft.hop + p["delay"][piece] * self.rate
             self.found += [
                 ((block.start + at) / self.rate, piece, self._level(stem, at), chance)
-                for at, chance in zip(np.clip(samples, 0, len(audio) - 1), chances[piece], strict=True)
-                if chance >= 0.5 and block.first <= block.start + at < block.last
+                for at, chance in zip(
+                    np.clip(samples, 0, len(audio) - 1), chances[piece][chosen], strict=True
+                )
+                if block.first <= block.start + at < block.last
             ]
         return stems
 
