@@ -29,17 +29,25 @@ class Shown(NamedTuple):
     picture: str | None
 
 
+def _by_prominence(component: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    return np.argsort(-component * np.log((component + 1e-12) / usual) - 1e-9 * component)
+
+
+def leading_features(component: np.ndarray, usual: np.ndarray) -> list[int]:
+    """Those that are large, and larger than in the table as a whole. If none is larger, the largest."""
+    first = _by_prominence(component, usual)[:LEADING]
+    return [n for n in first if component[n] > usual[n]] or list(first)
+
+
 def _shown(fitted: FactoredTable, found: Components, names: list[str], usual: np.ndarray) -> list[Shown]:
-    """A leading feature is large, and larger than in the table as a whole."""
     means, (low, high) = fitted.mean_profiles(found), shortest_interval(fitted.profiles(found), 0.9)
     labels, shown = fitted.table.features, []
     for k, (name, mean) in enumerate(zip(names, means, strict=True)):
-        order = np.argsort(-mean * np.log((mean + 1e-12) / usual) - 1e-9 * mean)
         is_spectrum = not labels or all(
             str(each).lstrip("-").replace(".", "", 1).isdigit() for each in labels[:50]
         )
         at = (
-            order[: plots.MOST_TICKS]
+            _by_prominence(mean, usual)[: plots.MOST_TICKS]
             if len(mean) > MANY_FEATURES and not is_spectrum
             else np.arange(len(mean))
         )
@@ -54,8 +62,7 @@ def _shown(fitted: FactoredTable, found: Components, names: list[str], usual: np
             if k < MOST_PICTURES
             else None
         )
-        above_usual = [n for n in order[:LEADING] if mean[n] > usual[n]]
-        leading = [str(labels[n] if labels else n) for n in above_usual or order[:LEADING]]
+        leading = [str(labels[n] if labels else n) for n in leading_features(mean, usual)]
         shown.append(
             Shown(name, found.shares[:, :, found.kept[k]].mean(), found.stability[k], leading, picture)
         )
