@@ -7,11 +7,12 @@ import numpy as np
 
 from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.summary import headline, label
-from bgsnmf.views import media
+from bgsnmf.views import media, plots
 from bgsnmf.views.plotted import Plotted
 
 AUDIO_KILOBITS = 64_000  # for all tracks of a page: 8 MB, or 11 MB as text
 NOTEBOOK_SECONDS = 60
+BOUND_LEVEL = 0.9
 
 
 class Track(NamedTuple):
@@ -78,12 +79,16 @@ def _seconds(result: Plotted) -> float:
     return len(next(iter(result.stems.values()))) / result.rate
 
 
-def _render(template: str, result: Plotted, sounds: list[str], **values: Any) -> str:
+def _spectrograms(result: Plotted) -> list[media.Picture]:
+    return [media.picture(partial(result.plot_stem, name)) for name in (None, *result.stems)]
+
+
+def _render(
+    template: str, result: Plotted, sounds: list[str], spectrograms: list[media.Picture], **values: Any
+) -> str:
     job = result.settings["job"]
-    tracks = [
-        Track(label(job, name) if name else "mixture", sound, media.picture(partial(result.plot_stem, name)))
-        for name, sound in zip([None, *result.stems], sounds, strict=True)
-    ]
+    names = ["mixture", *(label(job, name) for name in result.stems)]
+    tracks = [Track(*each) for each in zip(names, sounds, spectrograms, strict=True)]
     summary = headline(job, list(result.stems), result.grade)
     return templates().get_template(template).render(tracks=tracks, summary=summary, **values)
 
@@ -94,19 +99,34 @@ def short_view(result: Plotted, seconds: float = NOTEBOOK_SECONDS) -> str:
         "notebook.html",
         result,
         _sounds(result, seconds),
+        _spectrograms(result),
         verdict=result.diagnostics.verdict,
         cut=_seconds(result) > seconds and seconds,
     )
 
 
 def report_page(result: Plotted, record: dict[str, Any], title: str) -> str:
-    """Only one picture can be drawn at a time, so the sounds are encoded meanwhile."""
+    """Only one picture can be drawn at a time, so the error bound and the sounds are made meanwhile."""
 
     def pictures() -> dict[str, Any]:
-        bound = media.picture(result.plot_error_bound) if result.grade else None
-        return {"bound": bound, "figures": _figures(result)}
+        return {"spectrograms": _spectrograms(result), "figures": _figures(result)}
+
+    def bound() -> media.Picture | None:
+        if not result.grade:
+            return None
+        found = result.error_bound(BOUND_LEVEL)
+        return media.picture(partial(plots.error_bound, found, result._mixture, result.rate, BOUND_LEVEL))
 
     seconds = _seconds(result)
-    work: list[Any] = [pictures, partial(_sounds, result, seconds + 1)]
-    drawn, sounds = thread_map(lambda call: call(), work)
-    return _render("report.html", result, sounds, record=record, title=title, length_here=seconds, **drawn)
+    work: list[Any] = [pictures, bound, partial(_sounds, result, seconds + 1)]
+    drawn, bound_picture, sounds = thread_map(lambda call: call(), work)
+    return _render(
+        "report.html",
+        result,
+        sounds,
+        record=record,
+        title=title,
+        length_here=seconds,
+        bound=bound_picture,
+        **drawn,
+    )

@@ -87,7 +87,9 @@ def error_bound(found: Map, mixture: Map, rate: int, level: float, ax: Axes | No
         _axes(ax, f"{level:.0%} bound on the drums' error", "time (s)", "frequency (Hz)"),
         Bands.of(STFT.of(rate, WINDOW_MS), 0.015),
     )
-    values, times = _pooled(bands.pool(found.values.T.astype(float) ** 2).T, found.times)
+    parts = np.array_split(found.values.T, -(-len(found.times) // COLUMNS))  # the whole is large in float64
+    power = np.concatenate([bands.pool(np.square(part, dtype=float)) for part in parts])
+    values, times = _pooled(power.T, found.times)
     loudest = mixture.values.max() / (STFT.of(rate, PLOT_WINDOW_MS).size / 2) ** 2
     _image(
         ax,
