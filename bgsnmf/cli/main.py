@@ -19,6 +19,7 @@ from bgsnmf.support.compile_cache import keep_compiled_code
 from bgsnmf.support.errors import InputError
 
 INTERRUPTED = 130  # the exit status after Ctrl-C
+M_ARENA_MAX = -8  # from glibc's malloc.h
 
 app = Typer(
     add_completion=False,
@@ -117,7 +118,17 @@ for _command, _example in EXAMPLES.items():
     app.command(cls=Command, epilog=_example)(_command)  # type: ignore[type-var]
 
 
+def _share_one_heap() -> None:
+    """glibc gives each thread a heap of its own, and what one thread frees is then of no use to another."""
+    if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
+        import ctypes
+
+        if set_option := getattr(ctypes.CDLL(None), "mallopt", None):  # not every C library has it
+            set_option(M_ARENA_MAX, 1)
+
+
 def main() -> None:
+    _share_one_heap()
     gc.set_threshold(100_000)  # imports and tracing make many objects that all stay
     atexit.register(gc.freeze)  # and the last collection would only delay the exit
     terminal.tolerate_any_text()
