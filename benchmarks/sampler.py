@@ -102,14 +102,14 @@ def gdsc(data):
     X = read(data, "gdsc")
     plan = bgsnmf.BayesianNMF(12)._plan(X, None)
     problem = plan.layout().problem
-    driver = Driver(problem, kernel_for(problem), ComponentMonitor(), Schedule(1, 600, 400))
+    driver = Driver(problem, kernel_for(problem), ComponentMonitor(), Schedule(1, 3000, 400))
     reader = Reader(problem, X.shape[1])
     (warmed,), _ = TableWarmUp(driver, reader).run(KEY)
     draws, taken = timed(driver.sample, [warmed.chain])
     common = reader.posterior(draws.records).common
     profiles, weights = common.profiles[:, :, common.kept], common.weights[0, -1, common.kept]
     start = {"components": profiles[0, -1] * X.shape[1], "weights": weights.T / X.shape[1]}
-    theirs, their_time = nuts_draws(X.to_numpy() / plan.units, len(common.kept), False, 1, 150, 200, start)
+    theirs, their_time = nuts_draws(X.to_numpy() / plan.units, len(common.kept), False, 1, 150, 1000, start)
     compare(([profiles], taken), ([theirs / theirs.sum(axis=-1, keepdims=True)], their_time))
 
 
