@@ -60,10 +60,9 @@ def speed(data):
             "kit": lambda: command(folder, "kit", song),
         }
         row("3 minutes of stereo", "seconds", "against HPSS", "peak GB")
-        found = {}
-        for label, run in runs.items():
-            found[label], memory = median_of_three(run)
-            row(label, found[label], f"{found[label] / found['HPSS']:.3f}", memory)
+        found = median_of_three(lambda: [run() for run in runs.values()])  # in turns, as a machine drifts
+        for label, (taken, memory) in zip(runs, found, strict=True):
+            row(label, taken, f"{taken / found[0, 0]:.3f}", memory)
 
 
 def other_jobs(data):

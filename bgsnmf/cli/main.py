@@ -118,17 +118,17 @@ for _command, _example in EXAMPLES.items():
     app.command(cls=Command, epilog=_example)(_command)  # type: ignore[type-var]
 
 
-def _share_one_heap() -> None:
-    """glibc gives each thread a heap of its own, and what one thread frees is then of no use to another."""
+def _limit_heaps() -> None:
+    """One heap for each core. glibc allows eight, and what is freed in one is of no use to the others."""
     if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
         import ctypes
 
         if set_option := getattr(ctypes.CDLL(None), "mallopt", None):  # not every C library has it
-            set_option(M_ARENA_MAX, 1)
+            set_option(M_ARENA_MAX, os.cpu_count() or 1)
 
 
 def main() -> None:
-    _share_one_heap()
+    _limit_heaps()
     gc.set_threshold(100_000)  # imports and tracing make many objects that all stay
     atexit.register(gc.freeze)  # and the last collection would only delay the exit
     terminal.tolerate_any_text()
