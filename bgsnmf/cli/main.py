@@ -17,6 +17,7 @@ from bgsnmf.cli import options as o
 from bgsnmf.cli.help import Command
 from bgsnmf.support.compile_cache import keep_compiled_code
 from bgsnmf.support.errors import InputError
+from bgsnmf.support.parallel import cores
 
 INTERRUPTED = 130  # the exit status after Ctrl-C
 M_ARENA_MAX = -8  # from glibc's malloc.h
@@ -124,7 +125,7 @@ def _limit_heaps() -> None:
         import ctypes
 
         if set_option := getattr(ctypes.CDLL(None), "mallopt", None):  # not every C library has it
-            set_option(M_ARENA_MAX, os.cpu_count() or 1)
+            set_option(M_ARENA_MAX, cores())
 
 
 def main() -> None:

@@ -88,8 +88,8 @@ def error_bound(found: Map, mixture: Map, rate: int, level: float, ax: Axes | No
         Bands.of(STFT.of(rate, WINDOW_MS), 0.015),
     )
     parts = np.array_split(found.values.T, -(-len(found.times) // COLUMNS))  # the whole is large in float64
-    power = np.concatenate([bands.pool(np.square(part, dtype=float)) for part in parts])
-    values, times = _pooled(power.T, found.times)
+    banded = np.concatenate([bands.pool(np.square(part, dtype=float)) for part in parts])
+    values, times = _pooled(banded.T, found.times)
     loudest = mixture.values.max() / (STFT.of(rate, PLOT_WINDOW_MS).size / 2) ** 2
     _image(
         ax,
