@@ -77,8 +77,9 @@ def test_the_cache_of_compiled_code_heals(tmp_path):
     assert run(code, BGSNMF_CACHE=str(tmp_path)).returncode == 0
     first, second = sorted((tmp_path / "jax").glob("*-cache"))
     first.write_bytes(first.read_bytes()[:40])
-    second.with_name(second.name.replace("-cache", "-atime")).unlink()
+    written = second.stat().st_mtime_ns
     assert "Error" not in run(code, BGSNMF_CACHE=str(tmp_path)).stderr and first.stat().st_size > 40
+    assert second.stat().st_mtime_ns == written  # a whole entry is left alone
 
 
 @pytest.mark.slow

@@ -1,12 +1,16 @@
 """Process-wide settings that the command makes, and the library never does."""
 
+import os
 import re
+import time
+import warnings
 import zlib
 from contextlib import suppress
 from pathlib import Path
 
 CACHE_BYTES = 2**30
-ENTRY = "p?(?:jit|map)_.*-[0-9a-f]{64}-"  # how the names of JAX's entries start
+ENTRY = "p?(?:jit|map)_.*-[0-9a-f]{64}-cache"  # the names of JAX's entries
+CLOCK_SLACK = 2  # seconds by which a file's time may lag behind the clock
 
 
 def _is_whole(entry: bytes) -> bool:
@@ -26,32 +30,25 @@ def heal(folder: Path) -> None:
 
     Only those that changed since the last look are read.
     """
-    from filelock import FileLock
-
     from bgsnmf.support.storage import evict
 
-    stamp = folder / ".bgsnmf-checked"
-    with FileLock(folder / ".lockfile", timeout=10):  # JAX holds the same lock while it writes
-        checked = stamp.stat().st_mtime if stamp.exists() else 0
-        evict(folder, CACHE_BYTES, f"{ENTRY}cache")
-        for name in {
-            found[1]
-            for path in folder.iterdir()
-            if (found := re.fullmatch(f"({ENTRY})(cache|atime)", path.name))
-        }:
-            entry, used = folder / f"{name}cache", folder / f"{name}atime"
-            if not entry.exists() or (entry.stat().st_ctime >= checked and not _is_whole(entry.read_bytes())):
-                entry.unlink(missing_ok=True)
-                used.unlink(missing_ok=True)
-            elif not used.exists():
-                used.write_bytes(bytes(8))
-        stamp.touch()
+    stamp, started = folder / ".bgsnmf-checked", time.time() - CLOCK_SLACK
+    checked = stamp.stat().st_mtime if stamp.exists() else 0
+    evict(folder, CACHE_BYTES, ENTRY)
+    for path in folder.iterdir():
+        with suppress(FileNotFoundError):  # another process may be healing too
+            is_new = re.fullmatch(ENTRY, path.name) and path.stat().st_ctime >= checked
+            if is_new and not _is_whole(path.read_bytes()):
+                path.unlink()
+    stamp.touch()
+    os.utime(stamp, (started, started))
 
 
 def keep_compiled_code() -> None:
     """Let a second run load what the first compiled. Without a writable cache, each run compiles.
 
     A folder that the user names for JAX is left to JAX: we could not show that we wrote what is in it.
+    JAX's own limit on the size is not used, because it reads the whole folder before every write.
     """
     import jax
 
@@ -60,10 +57,9 @@ def keep_compiled_code() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if jax.config.values["jax_compilation_cache_dir"]:
         return
+    # JAX may read an entry while another process writes it. It then compiles that code itself.
+    warnings.filterwarnings("ignore", "Error reading persistent compilation cache entry")
     with suppress(OSError):
         folder = cache_folder("jax")
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        # With a limit on the size, JAX locks its writes, but takes every file named *-cache for its own.
-        if all(re.fullmatch(f"{ENTRY}cache", path.name) for path in folder.glob("*-cache")):
-            jax.config.update("jax_compilation_cache_max_size", 2**62)
         heal(folder)
