@@ -4,6 +4,8 @@ Every factor of the model has such a conditional. A factor is laid out as (batch
 position). Positions that do not interact are drawn in parallel, and only the components loop.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -54,12 +56,22 @@ def _draw_entries(
     return jnp.where(jnp.isnan(auxiliary), old, floor + variates.positive_normal(u, pull, precision))
 
 
-def _draw_components(start: Array, gram: Array, scale: Array | float, linear: Array, noise: Array) -> Array:
+def _at_offset(array: Array, offset: Array, index: Array | int, axis: int) -> Array:
+    """One offset of a banded Gram matrix at one index, in one step. XLA would copy a whole offset."""
+    starts, sizes = [offset, *[0] * (array.ndim - 1)], [1, *array.shape[1:]]
+    starts[axis], sizes[axis] = index, 1
+    starts = [jnp.asarray(start, offset.dtype) for start in starts]
+    return jax.lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).squeeze((0, axis))
+
+
+def _draw_components(
+    start: Array, gram_row: Callable[[Any], Array], scale: Array | float, linear: Array, noise: Array
+) -> Array:
     """Draw each component in turn. `linear` includes the prior's rate; `noise` comes from `draw`."""
     count = start.shape[1]
 
     def pull_on(j: Array | int, x: Array) -> Array:
-        others = _component(gram, j) * (jnp.arange(count) != j)[:, None]
+        others = gram_row(j) * (jnp.arange(count) != j)[:, None]
         if count <= UNROLLED:
             explained = sum(others[:, k] * x[:, k] for k in range(count))
         else:
@@ -69,7 +81,7 @@ def _draw_components(start: Array, gram: Array, scale: Array | float, linear: Ar
     # The next pull is carried along. A draw that read the array which it writes would not be vectorised.
     def one(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         x, pull = carry
-        precision = scale * _component(_component(gram, j), j)
+        precision = scale * _component(gram_row(j), j)
         new = _draw_entries(_component(start, j), pull, precision, *(_component(each, j) for each in noise))
         x = jax.lax.dynamic_update_index_in_dim(x, new, j, 1, allow_negative_indices=False)
         return x, pull_on(jnp.minimum(j + 1, count - 1), x)
@@ -99,18 +111,20 @@ def _draw_banded(x: Array, gram: Banded, scale: Array | float, linear: Array, no
 
     def one(rows: Array, inputs: Any) -> tuple[Array, None]:
         """`rows` holds the offsets from the one to draw onwards, with a step more in front."""
-        real, centre, sides, linear, noise = inputs
+        offset, real, linear, noise = inputs
         around = jnp.concatenate(
             [rows[d, ..., 1:] if d > 0 else rows[d, ..., :-1] for d in _distances(width)], axis=1
         )
         linear -= jnp.asarray(scale)[..., None] * sum(
-            sides[:, :, k] * around[:, k, None] for k in range(around.shape[1])
+            _at_offset(gram.sides, offset, k, 3) * around[:, k, None] for k in range(around.shape[1])
         )
-        drawn = real * _draw_components(rows[0, ..., 1:], centre, scale, linear, noise)
+        gram_row = partial(_at_offset, gram.centre, offset, axis=2)
+        drawn = real * _draw_components(rows[0, ..., 1:], gram_row, scale, linear, noise)
         return jnp.concatenate([rows[1:], jnp.pad(drawn, ((0, 0), (0, 0), (0, 1)))[None]]), None
 
     first = jnp.pad(real * _by_offset(x, width), ((0, 0), (0, 0), (0, 0), (1, 0)))
-    rows = jax.lax.scan(one, first, (real, *gram, _by_offset(linear, width), _by_offset(noise, width)))[0]
+    inputs = jnp.arange(width), real, _by_offset(linear, width), _by_offset(noise, width)
+    rows = jax.lax.scan(one, first, inputs)[0]
     return jnp.moveaxis(rows[..., :-1], 0, -1).reshape(*x.shape[:2], -1)[..., :size]
 
 
@@ -123,5 +137,5 @@ def draw(seed: Array, x: Array, likelihood: Quadratic, rate: Array, shape: Array
         noise = jnp.stack([u[0], variates.power_auxiliary(u[1], u[2], shape)])
     gram, linear = likelihood.gram, likelihood.linear - rate
     if gram.shape[1] == 1:
-        return _draw_components(x, gram[:, 0], likelihood.scale, linear, noise)
+        return _draw_components(x, partial(_component, gram[:, 0]), likelihood.scale, linear, noise)
     return _draw_banded(x, likelihood.bands or banded(gram), likelihood.scale, linear, noise)

@@ -5,37 +5,82 @@ weights, as ‖X‖² − 2 b·s + sᵀ G s would cancel in float32.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.bayes.kernels.coordinates import Quadratic
+from bgsnmf.bayes.kernels.coordinates import Banded, Quadratic, banded
 from bgsnmf.bayes.kernels.shaped_gibbs import ShapedGibbs
 from bgsnmf.bayes.model.likelihoods.quadratic import Misfit
 from bgsnmf.bayes.model.problem import Problem
-from bgsnmf.bayes.model.segments import State, end_to_end
-from bgsnmf.support.arrays import einsum, matmul
+from bgsnmf.bayes.model.segments import State
+from bgsnmf.support.arrays import einsum, matmul, shift
 from bgsnmf.support.pytrees import pytree
 
 
 class Forms(NamedTuple):
-    """All at τ = 1. The dicts are by subspace. Frames lie end to end, on the last axis."""
+    """All at τ = 1. The dicts are by subspace. Frames lie end to end.
+
+    The noise precision differs between segments, so whatever it multiplies is kept for each segment.
+    """
 
     centre: State  # the weights around which the misfit is expanded
-    errors: Array  # (segment,): Σ w E²/2 there
-    pull: State  # (slice, frame): minus its gradient
-    cost: State  # (slice, frame)
-    own: State  # (slice, frame): the Gram matrix of a subspace times its own centre
-    between: dict[str, State]  # [a][b], for a ≤ b: (frame, slice of a, slice of b)
-    common: Array  # (segment, ...): each segment's share of the Gram matrix of the common weights
+    centre_rows: State  # (frame, slice): the weights of the slices there
+    errors: Array  # (segment,): the misfit there
+    slope: State  # (segment, ...): its gradient
+    linear: State  # (segment, ...): the linear term of a subspace, while the others are at the centre
+    between: dict[tuple[str, str], Array]  # for subspaces a ≤ b: (frame, slice of a, slice of b)
+    within: State  # (segment, knot, basis, bases of this knot and the next few): half of a Gram matrix
+    common: tuple[Array, Banded]  # (segment, ...): the Gram matrix of the common weights
     energy: Array  # (segment, slice, slice): the products of the slices
 
 
-def _summed(values: Array) -> Array:
-    """Over the slices of (..., slice, frame). XLA runs a product many times faster than that reduction."""
-    return matmul(jnp.ones(values.shape[-2]), values)
+def _totals(values: Array, count: int) -> Array:
+    """The sums of `count` equal runs. XLA runs a product many times faster than that reduction."""
+    return matmul(values.reshape(count, -1), jnp.ones(values.size // count))
+
+
+def _rows(problem: Problem, space: str, weights: Array) -> Array:
+    """(frame, slice): the weight of each slice, laid out for the products that are made in each frame."""
+    shape = problem.likelihood.shape
+    if space in shape.knots:
+        knots = jnp.broadcast_to(shape.knots[space], (len(weights), *shape.knots[space].shape))
+        return matmul(knots, weights.mT).reshape(problem.valid.size, -1)
+    frames = (weights * problem.valid[:, None]).mT.reshape(problem.valid.size, -1)
+    delays = [shift(frames, shape.lead - lag, axis=0).ravel() for lag in range(shape.lags.shape[1])]
+    return matmul(jnp.stack(delays).T, shape.lags.T).reshape(problem.valid.size, -1)
+
+
+def _on_weights(problem: Problem, space: str, rows: Array) -> Array:
+    """The transpose of `_rows`."""
+    like = jax.ShapeDtypeStruct(problem.site_shapes()[f"{space}_weights"], rows.dtype)
+    return jax.linear_transpose(partial(_rows, problem, space), like)(rows)[0]
+
+
+def _in_frames(problem: Problem, by_segment: Array) -> Array:
+    """(frame, 1): a value of each segment, repeated for its frames."""
+    return jnp.repeat(by_segment, problem.valid.shape[1])[:, None]
+
+
+def _by_segment(problem: Problem, space: str, rows: Array) -> Array:
+    """What each segment adds to `_on_weights`. Only a common weight reaches beyond its own segment."""
+    if space in problem.likelihood.shape.knots:
+        return _on_weights(problem, space, rows)
+    alone = jnp.eye(len(problem.valid))
+    return jax.vmap(lambda mask: _on_weights(problem, space, _in_frames(problem, mask) * rows))(alone)
+
+
+def _upper_half(gram: Array) -> Array:
+    """The half H of a banded Gram matrix G for which x · H x = x · G x / 2, as `Forms.within` holds it."""
+    half = gram.at[:, 0].divide(2).transpose(0, 4, 2, 1, 3)
+    return half.reshape(*half.shape[:3], -1)
+
+
+def _mixed(tau: Array, by_segment: Array) -> Array:
+    return jnp.asarray(sum(x * each for x, each in zip(tau.ravel(), by_segment, strict=True)))
 
 
 @pytree
@@ -53,83 +98,91 @@ class HeldBasesGibbs(ShapedGibbs):
         A = {space: jnp.broadcast_to(a, (count, *a.shape[1:])) for space, a in slices.items()}
         parts, whole = problem.parts(state), jnp.concatenate([*A.values()], axis=1)
         w, residual = shape.precision * problem.valid[..., None], problem.data - sum(parts.values())
+        centre = {space: state[f"{space}_weights"] for space in spaces}
+        held_grams = cls.holding(problem, state).held_grams
 
-        def on(slices: Array, bins: Array) -> Array:
-            return end_to_end(matmul(slices, bins.mT))
+        def on(space: str, bins: Array) -> Array:
+            return _by_segment(problem, space, matmul(bins, A[space].mT).reshape(problem.valid.size, -1))
 
         def products(a: str, b: str) -> Array:
             pairs = (A[a][:, :, None] * A[b][:, None]).reshape(count, -1, w.shape[2])
             return matmul(w, pairs.mT).reshape(problem.valid.size, A[a].shape[1], A[b].shape[1])
 
-        def common_gram(tau: Array) -> Array:
-            return ShapedGibbs().gram(problem, state | {"noise_precision": tau[:, None]}, "common_weights")
+        def common_gram(tau: Array) -> tuple[Array, Banded]:
+            gram = ShapedGibbs().gram(problem, state | {"noise_precision": tau[:, None]}, "common_weights")
+            return gram, banded(gram)
 
+        cost = {s: shape.price[s] * on(s, shape.cost[s] * problem.valid[..., None]) for s in spaces}
+        slope = {s: cost[s] - on(s, w * residual) for s in spaces}
+        pairs = [(a, b) for a in spaces for b in spaces if a < b or (a == b and a not in held_grams)]
         forms = Forms(
-            centre={space: state[f"{space}_weights"] for space in spaces},
-            errors=(w * residual**2).sum(axis=(1, 2)) / 2,
-            pull={space: on(A[space], w * residual) for space in spaces},
-            cost={space: on(A[space], shape.cost[space] * problem.valid[..., None]) for space in spaces},
-            own={space: on(A[space], w * parts[space]) for space in spaces},
-            between={a: {b: products(a, b) for b in spaces if a <= b} for a in spaces},
+            centre=centre,
+            centre_rows={space: _rows(problem, space, centre[space]) for space in spaces},
+            errors=_totals(w * residual**2, count) / 2
+            + sum(_totals(cost[s] * centre[s], count) for s in spaces),
+            slope=slope,
+            linear={s: on(s, w * parts[s]) - slope[s] for s in spaces},
+            between={(a, b): products(a, b) for a, b in pairs},
+            within={space: _upper_half(gram) for space, (gram, _) in held_grams.items()},
             common=jax.lax.map(common_gram, jnp.eye(count)),
             energy=einsum("ljf,lkf->ljk", whole * features, whole),
         )
-        return cls(forms, held_grams=cls.holding(problem, state).held_grams)
+        return cls(forms, held_grams=held_grams)
 
-    def _rows(self, problem: Problem, space: str, weights: Array) -> Array:
-        return end_to_end(problem.likelihood.shape.frame_weights(space, weights, problem.valid))
+    def _move(self, state: State, space: str) -> Array:
+        return state[f"{space}_weights"] - self.forms.centre[space]
 
-    def _moved(self, problem: Problem, state: State, space: str) -> Array:
-        return self._rows(problem, space, state[f"{space}_weights"] - self.forms.centre[space])
+    def _moved_rows(self, problem: Problem, state: State, space: str) -> Array:
+        return _rows(problem, space, self._move(state, space))
 
     def _times(self, problem: Problem, state: State, a: str, b: str) -> Array:
-        """What b's move takes from the pull on a."""
-        gram = self.forms.between[min(a, b)][max(a, b)]
-        return einsum("tab,bt->at" if a < b else "tba,bt->at", gram, self._moved(problem, state, b))
+        """What b's move takes from the pull on the slices of a."""
+        gram = self.forms.between[min(a, b), max(a, b)]
+        return einsum("tab,tb->ta" if a < b else "tba,tb->ta", gram, self._moved_rows(problem, state, b))
 
     def quadratic(self, problem: Problem, state: State, site: str) -> Quadratic:
-        forms, space, tau = self.forms, site.removesuffix("_weights"), state["noise_precision"]
+        space, tau = site.removesuffix("_weights"), state["noise_precision"]
+        linear = self.forms.linear[space]
         others = sum(
             self._times(problem, state, space, other) for other in problem.subspaces if other != space
         )
-        back, each = (
-            jax.linear_transpose(lambda s: self._rows(problem, space, s), state[site]),
-            jnp.repeat(tau, problem.valid.shape[1]),
-        )
-        pull, cost = (
-            back(each * x)[0] for x in (forms.pull[space] + forms.own[space] - others, forms.cost[space])
-        )
-        linear = self.laid_out(site, pull - problem.likelihood.shape.price[space] * cost)
-        if space in problem.likelihood.shape.knots:
+        taken = _on_weights(problem, space, _in_frames(problem, tau) * others)
+        if space in self.held_grams:
             gram, bands = self.held_grams[space]
-            return Quadratic(gram, linear, tau, bands)
-        return Quadratic(
-            jnp.asarray(sum(x * gram for x, gram in zip(tau, forms.common, strict=True))), linear
-        )
+            return Quadratic(gram, tau[..., None] * linear - taken, tau, bands)
+        gram, bands = jax.tree.map(partial(_mixed, tau), self.forms.common)
+        return Quadratic(gram, self.laid_out(site, _mixed(tau, linear) - taken), bands=bands)
+
+    def _bend_within(self, problem: Problem, state: State, space: str) -> Array:
+        """The terms of x · G x / 2 for one subspace's move x. Knots are fewer than frames."""
+        if space not in self.forms.within:
+            return self._moved_rows(problem, state, space) * self._times(problem, state, space, space) / 2
+        half, move = self.forms.within[space], self._move(state, space).mT
+        later = [shift(move, d, axis=1) for d in range(half.shape[3] // half.shape[2])]
+        return move * einsum("lqjk,lqk->lqj", half, jnp.concatenate(later, axis=2))
 
     def misfit(self, problem: Problem, state: State) -> Misfit:
-        forms, errors = self.forms, self.forms.errors
+        terms = []
         for place, space in enumerate(problem.subspaces):
-            earlier = sum(self._times(problem, state, space, other) for other in problem.subspaces[:place])
-            bend = earlier + self._times(problem, state, space, space) / 2 - forms.pull[space]
-            paid = self._rows(
-                problem, space, state[f"{space}_weights"] * problem.likelihood.shape.price[space]
-            )
-            terms = self._moved(problem, state, space) * bend + paid * forms.cost[space]
-            errors += _summed(terms).reshape(problem.valid.shape).sum(axis=1)
+            terms += [
+                self.forms.slope[space] * self._move(state, space),
+                self._bend_within(problem, state, space),
+            ]
+            if earlier := [self._times(problem, state, space, other) for other in problem.subspaces[:place]]:
+                terms.append(self._moved_rows(problem, state, space) * sum(earlier))
+        errors = self.forms.errors + sum(_totals(each, len(problem.valid)) for each in terms)
         return Misfit(problem.valid.sum(axis=1, keepdims=True) * problem.data.shape[2], errors[:, None])
 
     def energies(self, problem: Problem, state: State, features: Array) -> Array:
-        rows = [
-            problem.likelihood.shape.frame_weights(space, state[f"{space}_weights"], problem.valid)
+        common, *others = (
+            self.forms.centre_rows[space] + self._moved_rows(problem, state, space)
             for space in problem.subspaces
-        ]
-        sources = rows[0], jnp.concatenate(rows[1:], axis=1)
-        blocks = slice(rows[0].shape[1]), slice(rows[0].shape[1], None)
-        return jnp.stack(
-            [
-                _summed(matmul(self.forms.energy[:, at, at], s) * s)
-                for at, s in zip(blocks, sources, strict=True)
-            ],
-            -1,
         )
+
+        def energy(rows: Array, among: slice) -> Array:
+            rows = rows.reshape(*problem.valid.shape, -1)
+            return _totals(matmul(rows, self.forms.energy[:, among, among]) * rows, problem.valid.size)
+
+        first = common.shape[1]
+        both = energy(common, slice(first)), energy(jnp.concatenate(others, axis=1), slice(first, None))
+        return jnp.stack(both, -1).reshape(*problem.valid.shape, 2)
