@@ -11,6 +11,7 @@ from bgsnmf.support.arraylike import is_sparse
 from bgsnmf.tables.table import Table
 
 SMALL = 64, 16  # samples and features: smaller tables are padded to this, and share compiled code
+STEP = 8  # a few samples of more features are padded only to a multiple of this, as padding takes time
 SEGMENT_COST = 8  # in samples: what one segment more takes to compute
 HELD_FLOOR = 1e-8  # of a known component's mean: a count must be possible in every feature
 
@@ -46,12 +47,13 @@ def held_bases(known: np.ndarray) -> np.ndarray:
     return np.maximum(known / known.mean(axis=1, keepdims=True), HELD_FLOOR).astype(np.float32)
 
 
-def _rows(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _rows(group: np.ndarray, features: int) -> tuple[np.ndarray, np.ndarray]:
     """(segment, frame): a row of the table, or −1 for padding. Also each segment's group."""
     sizes = np.bincount(group)
     lengths = np.unique(np.ceil(sizes[:, None] / np.arange(1, 33)).astype(int))
     length = lengths[(np.ceil(sizes / lengths[:, None]).sum(axis=1) * (lengths + SEGMENT_COST)).argmin()]
-    length = SMALL[0] if len(sizes) == 1 and length < SMALL[0] else length
+    if len(sizes) == 1 and length < SMALL[0]:
+        length = SMALL[0] if features <= SMALL[1] else length + -length % STEP
     pieces = [
         np.pad(np.flatnonzero(group == g), (0, -size % length), constant_values=-1)
         for g, size in enumerate(sizes)
@@ -69,7 +71,7 @@ def lay_out(
     known: np.ndarray,
 ) -> Layout:
     """`known` holds the first common components, in the model's units."""
-    values, (rows, owners) = table.values / units, _rows(group)
+    values, (rows, owners) = table.values / units, _rows(group, table.shape[1])
     # Padded features are missing, so they change nothing. With spikes, they would count in a basis's mean.
     extra = max(0, SMALL[1] - values.shape[1]) * (len(values) <= SMALL[0] and not model.has_spikes)
 
