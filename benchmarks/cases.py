@@ -92,6 +92,7 @@ def measured(*arguments, **environment):
     """Run a program. Return its seconds and its peak memory in GB."""
     # A child inherits its parent's peak, so a small process stands between.
     command = [sys.executable, "-c", WATCHER, *map(str, arguments)]
+    environment["PYTHONDONTWRITEBYTECODE"] = ""  # an installed package has its bytecode
     return tuple(map(float, subprocess.check_output(command, env=os.environ | environment).split()))
 
 

@@ -10,6 +10,8 @@ def pytest_configure(config):
     cache = config.rootpath / ".pytest_cache" / "bgsnmf"
     os.environ["BGSNMF_CACHE"] = str(cache)
     os.environ["MPLBACKEND"] = "Agg"
+    # The tests' own JAX code is compiled as quickly as the library's.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     os.environ.pop("BGSNMF_SONG_PARAMETERS", None)
     shutil.rmtree(cache / "dictionaries", ignore_errors=True)  # an earlier run's would hide the learning

@@ -12,7 +12,10 @@ from bgsnmf.support.parallel import one_blas_thread
 P = ParamSpec("P")
 R = TypeVar("R")
 
-CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}  # AVX-512, where there is any
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,  # AVX-512, where there is any
+    "xla_backend_optimization_level": 1,  # compiles a quarter sooner, and our loops run no slower
+}
 if jax.__version_info__ < (0, 11):
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # halves the time to compile a sweep
 

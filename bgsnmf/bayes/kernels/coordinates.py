@@ -60,7 +60,6 @@ def _at_offset(array: Array, offset: Array, index: Array | int, axis: int) -> Ar
     """One offset of a banded Gram matrix at one index, in one step. XLA would copy a whole offset."""
     starts, sizes = [offset, *[0] * (array.ndim - 1)], [1, *array.shape[1:]]
     starts[axis], sizes[axis] = index, 1
-    starts = [jnp.asarray(start, offset.dtype) for start in starts]
     return jax.lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).squeeze((0, axis))
 
 

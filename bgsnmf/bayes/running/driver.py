@@ -69,9 +69,10 @@ def _stride(
         state, tuning, record = sweep(number, *carry[:2])
         return state, tuning, jax.tree.map(lambda rows, x: rows.at[number].set(x), carry[2], record)
 
-    layout = sweep.eval_shape(jnp.zeros((), int), state, tuning)[2]
+    stop = jnp.asarray(count, int)  # the loop's counter has its type, so the sweep is not traced again
+    layout = sweep.eval_shape(stop, state, tuning)[2]
     records = jax.tree.map(lambda x: jnp.zeros((kernel.STRIDE, *x.shape), x.dtype), layout)
-    state, tuning, records = jax.lax.fori_loop(0, jnp.asarray(count, int), step, (state, tuning, records))
+    state, tuning, records = jax.lax.fori_loop(0 * stop, stop, step, (state, tuning, records))
     means = jax.tree.map(lambda mean, x: mean + weight * (x - mean), means, monitor.averaged(problem, state))
     return state, tuning, means, records
 
