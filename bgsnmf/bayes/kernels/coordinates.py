@@ -58,7 +58,8 @@ def _draw_entries(
 
 def _at_offset(array: Array, offset: Array, index: Array | int, axis: int) -> Array:
     """One offset of a banded Gram matrix at one index, in one step. XLA would copy a whole offset."""
-    starts, sizes = [offset, *[0] * (array.ndim - 1)], [1, *array.shape[1:]]
+    starts: list[Any] = [offset, *[0] * (array.ndim - 1)]
+    sizes = [1, *array.shape[1:]]
     starts[axis], sizes[axis] = index, 1
     return jax.lax.dynamic_slice(array, starts, sizes, allow_negative_indices=False).squeeze((0, axis))
 

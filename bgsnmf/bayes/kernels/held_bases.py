@@ -1,7 +1,7 @@
 """Gibbs steps for the shaped likelihood with all bases held. A sweep then never passes over the data.
 
-In each frame the misfit is a quadratic form in the weights of the slices. It is expanded around given
-weights, as ‖X‖² − 2 b·s + sᵀ G s would cancel in float32.
+The misfit is a quadratic form in the weights. Where two subspaces meet, it is kept for each frame, in the
+weights of the slices. It is expanded around given weights, as ‖X‖² − 2 b·s + sᵀ G s would cancel in float32.
 """
 
 from dataclasses import dataclass
