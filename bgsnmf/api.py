@@ -31,7 +31,7 @@ File = str | os.PathLike[str]
 
 @entry
 def _run(job: Job, recording: Recording, shape: tuple[int, ...]) -> Separation:
-    separator = job.open(recording, math.inf)
+    separator = job.open(recording, math.inf, posterior=True)
     stems = dict(zip(job.names, gather(recording, separator).reshape(-1, *shape), strict=True))
     return Separation(stems=stems, rate=recording.rate, settings=job.describe(), **vars(separator.findings()))
 

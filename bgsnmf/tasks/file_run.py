@@ -64,11 +64,11 @@ def run_file(
             formats.check_format(output.format, rate, recording.channels, about.layout),
             time.perf_counter(),
         )
-        separator = job.open(recording, REPORT_SECONDS if output.reporter else 0)
+        separator = job.open(recording, REPORT_SECONDS if output.reporter else 0, output.posterior)
         gain = writing.write_stems(
             [new / name for name in stems], pieces(recording, separator, progress), form, rate, size, about
         )
-        separated, findings = time.perf_counter(), separator.findings(output.posterior)
+        separated, findings = time.perf_counter(), separator.findings()
         scaled = f"all stems were scaled by {gain:.4g} ({20 * math.log10(gain):.1f} dB), so that none clips"
         record["input"] |= {
             "rate": rate,

@@ -35,8 +35,8 @@ class Separator(Protocol):
     def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
         """Do all that touches the state. The rest may then run beside the next block's fit."""
 
-    def findings(self, posterior: bool = True) -> Findings:
-        """What was learnt, once every block is done. Any `posterior` may be left out."""
+    def findings(self) -> Findings:
+        """What was learnt, once every block is done."""
 
 
 class Job(Protocol):
@@ -49,8 +49,11 @@ class Job(Protocol):
     def describe(self) -> dict[str, Any]:
         """Everything that decides the stems, apart from the audio, as JSON values."""
 
-    def open(self, recording: Recording, detail_seconds: float) -> Separator:
-        """Begin. Maps over time and frequency are kept for the first `detail_seconds` only."""
+    def open(self, recording: Recording, detail_seconds: float, posterior: bool = False) -> Separator:
+        """Begin. Maps over time and frequency are kept for the first `detail_seconds` only.
+
+        Draws grow with the recording, so all of them are kept only if the `posterior` is wanted.
+        """
 
 
 def plan(frames: int, size: int, overlap: int) -> list[Block]:

@@ -6,11 +6,14 @@ import sounds
 
 import bgsnmf
 from bgsnmf.audio.folders import read_record, recordings_in
+from bgsnmf.audio.recording import from_array
+from bgsnmf.bayes.reading.diagnostics import IDENTIFIED
 from bgsnmf.cli import inputs
 from bgsnmf.song import parameters
 from bgsnmf.tasks import result_folder
 from bgsnmf.tasks.file_run import Output, run_file
 from bgsnmf.tasks.separate.job import Separate
+from bgsnmf.tasks.stream import gather
 
 FAST = Separate(preset="fast")
 
@@ -97,3 +100,13 @@ def test_a_result_comes_back_after_a_kill_between_the_two_renames(done):
     work.mkdir()
     folder.rename(work / "old")
     assert not run_file(FAST, source, folder, Output())[1] and not work.exists()
+
+
+def test_without_a_posterior_only_the_draws_for_the_verdict_are_kept(piece):
+    recording, job = from_array(sum(piece.values()), 8000), Separate(draws=10, warmup=2)
+    lean, whole = (job.open(recording, 0, posterior) for posterior in (False, True))
+    for separator in (lean, whole):
+        gather(recording, separator)
+    assert set(lean.collector.draws) == set(IDENTIFIED) < set(whole.collector.draws)
+    assert lean.findings().diagnostics == whole.findings().diagnostics
+    assert lean.findings().posterior is None and "noise_precision" in whole.findings().posterior.posterior

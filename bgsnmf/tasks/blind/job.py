@@ -64,7 +64,7 @@ class Blind:
     def describe(self) -> dict[str, Any]:
         return {"job": "blind", **asdict(self)}
 
-    def open(self, recording: Recording, detail_seconds: float) -> "BlindSeparator":
+    def open(self, recording: Recording, detail_seconds: float, posterior: bool = False) -> "BlindSeparator":
         return BlindSeparator(self, recording)
 
 
@@ -133,7 +133,7 @@ class BlindSeparator:
         self.times.append((block.start / self.stft.rate + self.stft.hop_seconds * np.arange(len(own)))[own])
         return partial(spectrogram.stems, masks)
 
-    def findings(self, posterior: bool = True) -> Findings:
+    def findings(self) -> Findings:
         levels, times = np.concatenate(self.levels, axis=1), np.concatenate(self.times)
         total = levels.sum(axis=0)
         active = (levels > ACTIVE_SHARE * total) & (levels > ACTIVE_LEVEL * total.mean())

@@ -199,7 +199,7 @@ class Extract:
         self._learnt[recording.rate] = dictionaries, notices
         return dictionaries, notices
 
-    def open(self, recording: Recording, detail_seconds: float) -> "NamedSeparator":
+    def open(self, recording: Recording, detail_seconds: float, posterior: bool = False) -> "NamedSeparator":
         return NamedSeparator(self, recording)
 
 
@@ -336,7 +336,7 @@ class NamedSeparator:
         enforce(self.job.marks, self.job.names, stems, block.start, self.recording)
         return stems
 
-    def findings(self, posterior: bool = True) -> Findings:
+    def findings(self) -> Findings:
         usage, credits = {}, {}
         for j, (name, dictionary) in enumerate(zip(self.job.sources, self.dictionaries, strict=True)):
             used = self.mass[self.fitter.atoms.sources == j] @ dictionary.origin

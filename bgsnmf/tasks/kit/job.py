@@ -58,7 +58,7 @@ class Kit:
         settings = {"job": "kit", "song": bool(self.song), "preset": self.preset, "seed": self.seed}
         return settings | (parameters.describe(self.song_parameters) if self.song else {})
 
-    def open(self, recording: Recording, detail_seconds: float) -> "KitSeparator":
+    def open(self, recording: Recording, detail_seconds: float, posterior: bool = False) -> "KitSeparator":
         return KitSeparator(self, recording)
 
 
@@ -157,7 +157,7 @@ class KitSeparator:
         }
         return pandas.DataFrame(columns).reset_index(drop=True)
 
-    def findings(self, posterior: bool = True) -> Findings:
+    def findings(self) -> Findings:
         found = Findings(
             diagnostics=Diagnostics(False, "There is no posterior: kit makes a point estimate."),
             hits=self._hits(),

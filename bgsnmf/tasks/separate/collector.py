@@ -26,7 +26,9 @@ SHAPED_DIMENSIONS = {
 
 
 class Collector:
-    def __init__(self, method: Method, thinning: int, detail_seconds: float) -> None:
+    def __init__(self, method: Method, thinning: int, detail_seconds: float, posterior: bool) -> None:
+        """Without the `posterior`, it keeps only the draws that the verdict needs."""
+        self.posterior = posterior
         self.method, self.thinning, self.detail_seconds = method, thinning, detail_seconds
         self.dimensions = dict(inference_data.DIMENSIONS)
         self.draws: dict[str, list[np.ndarray]] = defaultdict(list)
@@ -64,9 +66,9 @@ class Collector:
         if "noise_precision" in run.records:
             self.dimensions |= SHAPED_DIMENSIONS
         for values, store in ((in_units(run.records, scale), self.draws), (run.factors, self.factors)):
-            for name, value in values.items():
+            for name in values if self.posterior else values.keys() & IDENTIFIED:
                 dimensions = self.dimensions[name]
-                value = value.reshape(value.shape[: 2 + len(dimensions)])
+                value = values[name].reshape(values[name].shape[: 2 + len(dimensions)])
                 store[name].append(
                     value[:, :, : len(segments)] if "segment" in dimensions else value[:, :, None]
                 )
@@ -97,8 +99,8 @@ class Collector:
             for name, value in joined.items()
         }
 
-    def findings(self, wanted: bool) -> Findings:
-        """ArviZ takes seconds to import, so the posterior is built only if it is `wanted`."""
+    def findings(self) -> Findings:
+        """ArviZ takes seconds to import, so the posterior is built only if it is wanted."""
         kept = {
             name: np.concatenate(values, axis=int("relevance" in name)) for name, values in self.kept.items()
         }
@@ -118,7 +120,7 @@ class Collector:
         )
         return Findings(
             diagnostics=diagnose(draws),
-            posterior=posterior() if wanted else None,
+            posterior=posterior() if self.posterior else None,
             chosen={"sweeps": max(self.sweeps)},
             relevance={space: kept[f"{space}_relevance"] for space in spaces},
             uncertainty=Map(kept["uncertainty"].T, hz, kept["times"]) if detailed else None,

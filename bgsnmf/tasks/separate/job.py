@@ -128,18 +128,18 @@ class Separate:
             )
         return Published(self.method, recording.rate, drums, rest)
 
-    def open(self, recording: Recording, detail_seconds: float) -> "RhythmSeparator":
-        return RhythmSeparator(self, recording, detail_seconds)
+    def open(self, recording: Recording, detail_seconds: float, posterior: bool = False) -> "RhythmSeparator":
+        return RhythmSeparator(self, recording, detail_seconds, posterior)
 
 
 class RhythmSeparator:
-    def __init__(self, job: Separate, recording: Recording, detail_seconds: float) -> None:
+    def __init__(self, job: Separate, recording: Recording, detail_seconds: float, posterior: bool) -> None:
         self.job, self.schedule = job, job.schedule
         self.method = method = job.method_for(recording)
         self.blocks = plan_sounding(
             recording, method.block_samples, int(OVERLAP_SHARE * method.block_samples)
         )
-        self.collector = Collector(method, job.keep_factors, detail_seconds)
+        self.collector = Collector(method, job.keep_factors, detail_seconds, posterior)
         self.keys = (jax.random.fold_in(jax.random.key(job.seed), index) for index in itertools.count())
         self.signs: list[dict[str, np.ndarray]] = []
         if self.schedule:
@@ -169,10 +169,10 @@ class RhythmSeparator:
         self.signs.append({name: values.ravel()[: len(own)][own] for name, values in fit.signs.items()})
         return partial(method.stems, spectrogram, fit)
 
-    def findings(self, posterior: bool = True) -> Findings:
+    def findings(self) -> Findings:
         found = Findings(diagnostics=Diagnostics(False, f"There is no posterior: {self.job.why_unsampled}."))
         if self.schedule:
-            found, held = self.collector.findings(posterior), HELD_WORDS[self.job.sampled]
+            found, held = self.collector.findings(), HELD_WORDS[self.job.sampled]
             given = f" The posterior is conditional on {held}, held at the point fit." * bool(held)
             found = replace(
                 found, diagnostics=replace(found.diagnostics, verdict=found.diagnostics.verdict + given)
