@@ -35,7 +35,8 @@ from bgsnmf.tasks.separate.song_method import Effort, SongMethod
 KEY = jax.random.key(0)
 FIRST_FIT = """
 import sys, pandas, bgsnmf
-assert bgsnmf.BayesianNMF(10).fit(pandas.read_csv(sys.argv[1], index_col=0).T).diagnostics_.converged
+nmf = bgsnmf.BayesianNMF(10, random_state=int(sys.argv[2]))
+assert nmf.fit(pandas.read_csv(sys.argv[1], index_col=0).T).diagnostics_.converged
 """
 
 
@@ -114,11 +115,14 @@ def gdsc(data):
 
 
 def first_fit(data):
-    """`breast21` in fresh processes: ours until it has converged, and NUTS for 4 × 1,000 sweeps."""
+    """`breast21` in fresh processes: ours until it has converged, and NUTS for 4 × 1,000 sweeps.
+
+    Ours is run with three seeds, as the sweeps that it needs vary several times over.
+    """
     file = data / "matrices" / "breast21" / "X.csv.gz"
-    ours = np.median([measured(sys.executable, "-c", FIRST_FIT, file)[0] for _ in range(3)])
+    ours = [measured(sys.executable, "-c", FIRST_FIT, file, seed)[0] for seed in range(3)]
     theirs = measured(sys.executable, Path(__file__).with_name("plain_nmf.py"), file)[0]
-    row("seconds, NUTS's, ratio", ours, theirs, f"{ours / theirs:.3f}")
+    row("seconds for each seed, NUTS's, the median's ratio", *ours, theirs, f"{np.median(ours) / theirs:.3f}")
 
 
 def more_samples(data):
