@@ -105,7 +105,14 @@ def test_the_users_files_are_never_taken_for_compiled_code(named, tmp_path):
 INTERRUPTED_FIT = """
 import os, signal, threading, time, numpy as np, polars, bgsnmf
 nmf, X = bgsnmf.BayesianNMF(3, draws=10**5, likelihood="poisson"), np.ones((60, 24))
-threading.Timer(3, os.kill, (os.getpid(), signal.SIGINT)).start()
+def interrupt():
+    # Only once the caller waits for the chains: Python drops a signal that lands in JAX's garbage collection.
+    polls = 0
+    while polls < 10:
+        time.sleep(0.1)
+        polls = polls + 1 if threading.active_count() > 2 else 0
+    os.kill(os.getpid(), signal.SIGINT)
+threading.Thread(target=interrupt, daemon=True).start()
 try:
     nmf.fit(X)
 except KeyboardInterrupt:
@@ -116,4 +123,5 @@ except KeyboardInterrupt:
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="signals")
 def test_ctrl_c_stops_a_fit_though_polars_has_its_own_handler():
-    assert run(KEEP + INTERRUPTED_FIT).stdout.split() == ["False"]
+    process = run(KEEP + INTERRUPTED_FIT)
+    assert process.stdout.split() == ["False"], process.stderr
