@@ -73,7 +73,8 @@ def test_a_worker_forked_after_jax_started_fails_at_once(early):
 
 
 def test_the_cache_of_compiled_code_heals(tmp_path):
-    code = KEEP + "import jax; jax.jit(lambda x: x + 1)(1.0); jax.jit(lambda x: x * 2)(1.0)"
+    code = KEEP + "import warnings; warnings.resetwarnings()\n"  # so that a broken entry would be reported
+    code += "import jax; jax.jit(lambda x: x + 1)(1.0); jax.jit(lambda x: x * 2)(1.0)"
     assert run(code, BGSNMF_CACHE=str(tmp_path)).returncode == 0
     first, second = sorted((tmp_path / "jax").glob("*-cache"))
     first.write_bytes(first.read_bytes()[:40])
