@@ -44,7 +44,7 @@ def _totals(values: Array, count: int) -> Array:
 
 
 def _rows(problem: Problem, space: str, weights: Array) -> Array:
-    """(frame, slice): the weight of each slice, laid out for the products that are made in each frame."""
+    """`Shape.frame_weights` as (frame, slice). Transposing its result made XLA repeat the product."""
     shape = problem.likelihood.shape
     if space in shape.knots:
         knots = jnp.broadcast_to(shape.knots[space], (len(weights), *shape.knots[space].shape))
