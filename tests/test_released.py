@@ -20,7 +20,7 @@ from bgsnmf.bayes.reading.inference_data import arviz
 from bgsnmf.cli.main import app
 from bgsnmf.song import parameters
 
-RELEASES = {name: Path(__file__).parent / "released" / name for name in ("0.1.0", "0.2.0")}
+RELEASES = {name: Path(__file__).parent / "released" / name for name in ("0.1.0", "0.2.0", "0.3.0")}
 SURFACES = {name: json.loads((folder / "surface.json").read_text()) for name, folder in RELEASES.items()}
 each_release = pytest.mark.parametrize("release", RELEASES)
 
@@ -53,7 +53,7 @@ def test_every_member_and_flag_is_there(release):
         assert set(flags) <= {flag for each in commands[name].params for flag in each.opts}, name
 
 
-@pytest.mark.parametrize(("release", "draws"), [("0.1.0", 30), ("0.2.0", 10)])
+@pytest.mark.parametrize(("release", "draws"), [("0.1.0", 30), ("0.2.0", 10), ("0.3.0", 10)])
 def test_its_record_and_posterior_open(release, draws):
     record = read_record(RELEASES[release] / "out" / "mix")
     assert (record["format_version"], record["settings"]["draws"]) == (1, draws)
@@ -86,8 +86,41 @@ def test_its_estimator_opens_whole_and_gives_its_answers(tmp_path):
         )
 
 
-def test_its_song_parameters_still_separate(piece, monkeypatch):
-    monkeypatch.setenv("BGSNMF_SONG_PARAMETERS", str(RELEASES["0.2.0"] / "song-parameters.json"))
+@pytest.mark.parametrize("kind", ["sampled", "variational", "catalogue"])
+def test_each_kind_of_estimator_keeps_its_answers(kind, tmp_path):
+    answers, groups = np.load(RELEASES["0.3.0"] / f"{kind}-answers.npz"), np.repeat(["a", "b"], 10)
+    X = pd.DataFrame(answers["X"], pd.date_range("2020", periods=20), list("stuvwxyz"))
+    bgsnmf.BayesianNMF.load(RELEASES["0.3.0"] / f"{kind}.npz").save(tmp_path / "again.npz")
+    nmf = bgsnmf.BayesianNMF.load(tmp_path / "again.npz")
+    assert (nmf.diagnostics_.verdict, nmf.diagnostics_.converged) == (
+        answers["verdict"],
+        answers["converged"],
+    )
+    np.testing.assert_allclose(nmf.components_, answers["components"])
+    np.testing.assert_allclose(nmf.individual_components_["b"], answers["individual"])
+    np.testing.assert_allclose(nmf.components_interval(), answers["interval"])
+    np.testing.assert_allclose(nmf.posterior_.posterior["shares"], answers["shares"])
+    np.testing.assert_allclose(nmf.impute(X, groups), answers["imputed"], rtol=0.02)
+    np.testing.assert_allclose(nmf.transform(X, groups), answers["weights"], rtol=0.02, atol=0.5)
+    np.testing.assert_allclose(
+        nmf.transform(2 * X[:6], groups[:6]), answers["new_weights"], rtol=0.02, atol=0.5
+    )
+    assert nmf.score(X, groups=groups) == pytest.approx(answers["score"], abs=0.02)
+
+
+def test_its_factor_folder_opens_and_is_not_made_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(RELEASES["0.3.0"], tmp_path / "copy"))
+    result = CliRunner().invoke(app, "factor counts.csv -o factored --components 3 --chains 2 --draws 12")
+    assert result.exit_code == 0 and "older release, 0.3.0" in result.output
+    nmf = bgsnmf.BayesianNMF.load("factored/counts/fit.npz")
+    assert nmf.diagnostics_.verdict == read_record(Path("factored/counts"))["diagnostics"]["verdict"]
+    written = pd.read_csv("factored/counts/weights.csv", index_col=0)
+    np.testing.assert_allclose(nmf.transform(bgsnmf.read_table("counts.csv")), written, rtol=1e-4)
+
+
+@pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
+def test_its_song_parameters_still_separate(release, piece, monkeypatch):
+    monkeypatch.setenv("BGSNMF_SONG_PARAMETERS", str(RELEASES[release] / "song-parameters.json"))
     assert set(parameters.current()) == set(parameters.load(parameters.FILE))
     drums = bgsnmf.separate(sum(piece.values()), 8000, preset="fast", bass=True).stems["rhythmic"]
     assert np.std(drums - piece["rhythmic"]) < 0.3 * np.std(piece["rhythmic"])
@@ -110,6 +143,7 @@ def test_its_dictionary_still_separates(release):
         ("0.1.0", "--preset best", False),
         ("0.2.0", "--chains 2 --draws 10", True),
         ("0.2.0", "", False),
+        ("0.3.0", "--chains 2 --draws 10", True),
     ],
 )
 def test_a_repeated_call_skips_what_the_release_made(release, flags, skipped, tmp_path, monkeypatch):

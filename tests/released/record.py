@@ -75,33 +75,56 @@ def write_audio_results():
     shutil.copy(parameters.FILE, "song-parameters.json")
 
 
-def write_estimator():
-    """With groups, a known component, a missing cell and dates as labels. Its answers lie beside it."""
+def small_table():
+    """Counts in two groups, with a missing cell and dates as labels. Also the groups and the components."""
     rng = np.random.default_rng(0)
     truth, groups = rng.dirichlet(np.full(8, 0.5), 3), np.repeat(["a", "b"], 10)
     weights = rng.exponential(400, (20, 3)) * np.where(groups[:, None] == "b", 1, [1, 1, 0])
     X = pd.DataFrame(rng.poisson(weights @ truth) * 1.0, pd.date_range("2020", periods=20), list("stuvwxyz"))
     X.iloc[3, 4] = np.nan
-    known = pd.DataFrame(truth[:1], ["first"], X.columns)
-    nmf = bgsnmf.BayesianNMF(
-        2, n_individual=1, known=known, likelihood="negative-binomial", chains=2, draws=12
-    )
-    nmf.fit(X, groups=groups).save("estimator.npz")
+    return X, groups, pd.DataFrame(truth, ["first", "second", "third"], X.columns)
+
+
+def write_estimator(name, **options):
+    """Its answers lie beside it. The first six samples, with their counts doubled, serve as new ones."""
+    X, groups, _ = small_table()
+    nmf = bgsnmf.BayesianNMF(chains=2, draws=12, **options).fit(X, groups=groups)
+    nmf.save(f"{name}.npz")
     np.savez_compressed(
-        "estimator-answers.npz",
+        f"{name}-answers.npz",
         X=X.to_numpy(),
         components=nmf.components_,
         individual=nmf.individual_components_["b"],
         interval=nmf.components_interval(),
         weights=nmf.transform(X, groups),
+        new_weights=nmf.transform(2 * X[:6], groups[:6]),
+        weights_table=nmf.weights_table()[["presence", "weight", "low", "high"]].to_numpy(),
         imputed=nmf.impute(X, groups).to_numpy(),
         score=nmf.score(X, groups=groups),
         verdict=nmf.diagnostics_.verdict,
-        log_likelihood=nmf.posterior_.posterior["total_log_likelihood"].values,
+        converged=nmf.diagnostics_.converged,
+        shares=nmf.posterior_.posterior["shares"].values,
     )
+
+
+def write_table_results():
+    X, _, catalogue = small_table()
+    write_estimator(
+        "sampled",
+        n_components=2,
+        n_individual=1,
+        known=catalogue[:1],
+        likelihood="negative-binomial",
+        presence="table",
+    )
+    write_estimator("variational", n_components=3, n_individual=1, method="variational")
+    write_estimator("catalogue", n_components=0, known=catalogue)
+    X.to_csv("counts.csv")
+    command = "factor counts.csv -o factored --components 3 --chains 2 --draws 12"
+    subprocess.run([sys.executable, "-m", "bgsnmf", *command.split()], check=True)
 
 
 if __name__ == "__main__":
     write_surface()
     write_audio_results()
-    write_estimator()
+    write_table_results()
