@@ -27,7 +27,7 @@ from bgsnmf.bayes.running.monitors import ComponentMonitor, SourceMonitor
 from bgsnmf.bayes.running.schedule import Schedule
 from bgsnmf.bayes.running.start import random_start
 from bgsnmf.bayes.running.table_warm_up import TableWarmUp
-from bgsnmf.song import posterior
+from bgsnmf.song.drums import posterior
 from bgsnmf.song.observation import observe
 from bgsnmf.support.compiling import tuned_jit
 from bgsnmf.tasks.separate.song_method import Effort, SongMethod

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from bgsnmf.api import separate as separate
     from bgsnmf.audio.recording import read as read
     from bgsnmf.bayes.model.numpyro_model import model as model
+    from bgsnmf.bayes.model.priors import Priors as Priors
     from bgsnmf.bayes.model.problem import Problem as Problem
-    from bgsnmf.bayes.model.settings import Priors as Priors
     from bgsnmf.bayes.running.numpyro_kernel import BGSGibbs as BGSGibbs
     from bgsnmf.solvers.factorisation import nmf as nmf
     from bgsnmf.solvers.penalties import L1 as L1
@@ -32,9 +32,9 @@ if TYPE_CHECKING:
     from bgsnmf.support.errors import InputError as InputError
     from bgsnmf.support.errors import InputWarning as InputWarning
     from bgsnmf.tables.estimator import BayesianNMF as BayesianNMF
-    from bgsnmf.tables.files.reading import read_table as read_table
-    from bgsnmf.tables.fitting import Fit as Fit
-    from bgsnmf.tables.fitting import fit as fit
+    from bgsnmf.tables.inputs.files.reading import read_table as read_table
+    from bgsnmf.tables.matrix import Fit as Fit
+    from bgsnmf.tables.matrix import fit as fit
     from bgsnmf.tasks.demo import demo_stems as demo_stems
     from bgsnmf.tasks.extract.dictionary import Dictionary as Dictionary
     from bgsnmf.tasks.scores import score as score
@@ -43,17 +43,17 @@ if TYPE_CHECKING:
 _HOMES = {
     "api": ("separate", "extract", "blind", "kit", "learn", "audio_problem"),
     "audio.recording": ("read",),
-    "tables.fitting": ("fit", "Fit"),
+    "tables.matrix": ("fit", "Fit"),
     "bayes.model.numpyro_model": ("model",),
     "bayes.running.numpyro_kernel": ("BGSGibbs",),
     "bayes.model.problem": ("Problem",),
-    "bayes.model.settings": ("Priors",),
+    "bayes.model.priors": ("Priors",),
     "support.errors": ("InputError", "InputWarning"),
     "solvers.factorisation": ("nmf",),
     "solvers.penalties": ("L1", "GroupSparsity", "FrameSparsity"),
     "solvers.sparse_coding": ("sparse_code",),
     "tables.estimator": ("BayesianNMF",),
-    "tables.files.reading": ("read_table",),
+    "tables.inputs.files.reading": ("read_table",),
     "tasks.demo": ("demo_stems",),
     "tasks.extract.dictionary": ("Dictionary",),
     "tasks.scores": ("score",),

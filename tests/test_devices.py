@@ -12,8 +12,9 @@ from tiny_problems import sweep, tiny
 import bgsnmf
 from bgsnmf.bayes.reading import summaries
 from bgsnmf.solvers import clustering, cofactorisation, dense_coding, group_is, multiplicative, newton
-from bgsnmf.song import grid, mask, parameters, point_fit, posterior, resolutions
-from bgsnmf.song.bass import bass_mask, evidence
+from bgsnmf.song import grid, parameters
+from bgsnmf.song.drums import mask, point_fit, posterior, resolutions
+from bgsnmf.song.lines.bass import bass_mask, evidence
 from bgsnmf.song.observation import observe
 from bgsnmf.tasks.separate import published
 

@@ -18,7 +18,7 @@ from bgsnmf.bayes.model.likelihoods.published import PublishedGaussian
 from bgsnmf.bayes.model.likelihoods.shaped import Shape
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.settings import ModelSettings
-from bgsnmf.song.posterior import HELD
+from bgsnmf.song.drums.posterior import HELD
 from bgsnmf.spectral.bands import triangles
 
 # α falls on both sides of 1. The rest is narrow enough for moments to exist.

@@ -8,7 +8,7 @@ import masks
 from descent import Stage
 from masks import GRID
 
-from bgsnmf.song.bass import BANDS, bass_mask, evidence
+from bgsnmf.song.lines.bass import BANDS, bass_mask, evidence
 from bgsnmf.support.compiling import tuned_jit
 
 FLOOR = 1e-3  # of the mixture's energy: an error below it hardly counts

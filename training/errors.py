@@ -6,9 +6,10 @@ import remix
 from descent import Stage
 
 from bgsnmf.audio.recording import from_array
-from bgsnmf.song import error_model, parameters
-from bgsnmf.song import grade as grading
-from bgsnmf.song.error_model import LEVELS
+from bgsnmf.song import parameters
+from bgsnmf.song.drums import error_model
+from bgsnmf.song.drums import grade as grading
+from bgsnmf.song.drums.error_model import LEVELS
 from bgsnmf.support.storage import whole_file
 from bgsnmf.tasks.scores import sdr
 from bgsnmf.tasks.separate.job import Separate

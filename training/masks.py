@@ -8,10 +8,10 @@ from descent import Stage
 from remix import BANDS, SEGMENTS, STFT
 
 from bgsnmf.bayes.model.problem import Problem
-from bgsnmf.song import mask
+from bgsnmf.song.drums import mask
+from bgsnmf.song.drums.point_fit import point_fit
 from bgsnmf.song.grid import SETTINGS, Grid
 from bgsnmf.song.observation import Observation, observe
-from bgsnmf.song.point_fit import point_fit
 from bgsnmf.support.storage import whole_file
 
 GRID = Grid.of(BANDS)

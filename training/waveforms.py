@@ -8,12 +8,12 @@ import remix
 from descent import Stage
 from masks import decibels
 
-from bgsnmf.song import hits
-from bgsnmf.song.low_band import low_band, trusted_change
-from bgsnmf.song.repeats import averaged_hits, like_hits
-from bgsnmf.song.resolutions import resplit
+from bgsnmf.song.drums import hits
+from bgsnmf.song.drums.low_band import low_band, trusted_change
+from bgsnmf.song.drums.repeats import averaged_hits, like_hits
+from bgsnmf.song.drums.resolutions import resplit
 from bgsnmf.support.arrays import pad_to
-from bgsnmf.tasks.separate.job import EFFORTS
+from bgsnmf.tasks.separate.song_method import EFFORTS
 from bgsnmf.tasks.separate.song_method import SongMethod
 
 CASES = 50  # of each fold

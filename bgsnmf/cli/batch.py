@@ -13,6 +13,7 @@ from bgsnmf.support import checks
 from bgsnmf.support.compile_cache import keep_compiled_code
 from bgsnmf.support.errors import InputError, missing_extra
 from bgsnmf.support.parallel import stop_if_cancelled, thread_map
+from bgsnmf.support.progress import progress_bar
 from bgsnmf.tasks.file_run import Output, Record, run_file
 from bgsnmf.tasks.releases import is_older
 from bgsnmf.tasks.result_folder import abandon_all
@@ -192,10 +193,9 @@ class Batch:
                 )
                 for file, name in zip(files, inputs.folder_names(files, self.folder), strict=True)
             ]
-            with terminal.progress_bar(
-                f"{len(files)} files" if len(files) > 1 else self.kind.doing, not self.quiet
-            ) as progress:
-                (self._on_cluster if self.scheduler else self._locally)(work, progress, done)
+            label = f"{len(files)} files" if len(files) > 1 else self.kind.doing
+            with progress_bar(label, False if self.quiet else None) as update:
+                (self._on_cluster if self.scheduler else self._locally)(work, partial(update, label), done)
         failed = [str(outcome.source) for outcome in outcomes if outcome.error]
         if len(files) > 1 and (failed or not self.quiet):
             fresh = sum(outcome.fresh for outcome in outcomes)

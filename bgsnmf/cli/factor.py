@@ -89,21 +89,27 @@ def factor(
     batch = table_batch(locals())
     from bgsnmf.tasks.factor.job import Factor
 
-    labels = Path(groups) if groups and Path(groups).is_file() else None
-    files = (path and path.absolute() for path in (labels, known, uncertainty, match))
-    sampler = chains, o.whole_or_word(draws), warmup, seed
+    def absolute(path: Path | None) -> Path | None:
+        return path and path.absolute()
+
     job = Factor(
-        components,
-        individual,
-        likelihood,
-        noise,
-        presence,
-        method,
-        *sampler,
-        samples,
-        layer,
-        missing,
-        groups,
-        *files,
+        components=components,
+        individual=individual,
+        likelihood=likelihood,
+        noise=noise,
+        presence=presence,
+        method=method,
+        chains=chains,
+        draws=o.whole_or_word(draws),
+        warmup=warmup,
+        seed=seed,
+        samples=samples,
+        layer=layer,
+        missing=missing,
+        groups=groups,
+        groups_file=Path(groups).absolute() if groups and Path(groups).is_file() else None,
+        known=absolute(known),
+        uncertainty=absolute(uncertainty),
+        match=absolute(match),
     )
     raise Exit(batch.run(lambda: job, lambda job: job.files))

@@ -93,7 +93,7 @@ def ui(
 ) -> None:
     """Serve a local web page for recordings and tables."""
     from bgsnmf.tasks.extract.sources import Finder
-    from bgsnmf.views.web import serve
+    from bgsnmf.views.web.server import serve
 
     Finder(library, search)  # checks both before the page opens
     keep_compiled_code()

@@ -73,7 +73,7 @@ def _table_demo(flags: dict[str, Any], seed: int) -> None:
 
     from bgsnmf.bayes.reading.components import cosines
     from bgsnmf.cli.factor import table_batch
-    from bgsnmf.tables.files.reading import read_file
+    from bgsnmf.tables.inputs.files.reading import read_file
     from bgsnmf.tasks.factor.demo import write_demo_table
     from bgsnmf.tasks.factor.job import Factor
 

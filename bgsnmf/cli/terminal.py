@@ -3,8 +3,6 @@
 import shutil
 import sys
 import textwrap
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 
 
 def printable(text: str) -> str:
@@ -37,19 +35,3 @@ def describe(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return "not enough memory" if isinstance(error, MemoryError) else str(error)
-
-
-@contextmanager
-def progress_bar(label: str, shown: bool) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes the share done. There is no bar where stderr is not a terminal."""
-    if not (shown and sys.stderr.isatty()):
-        yield lambda done: None
-        return
-    from rich.console import Console
-    from rich.progress import Progress
-
-    with Progress(
-        console=Console(stderr=True, soft_wrap=True), transient=True, redirect_stdout=sys.stdout.isatty()
-    ) as bar:
-        task = bar.add_task(label, total=1)
-        yield lambda done: bar.update(task, completed=done)

@@ -1,1 +1,1 @@
-"""All that is known about songs: priors, point fit, mask and refinement."""
+"""All that is known about songs. `drums/`, `lines/` and `kit/` share the analysis and the constants here."""

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.bayes.model.settings import ModelSettings, Priors
+from bgsnmf.bayes.model.priors import Priors
+from bgsnmf.bayes.model.settings import ModelSettings
 from bgsnmf.song.parameters import Parameters
 from bgsnmf.spectral.bands import Bands, triangles
 from bgsnmf.spectral.stft import STFT
@@ -30,7 +31,7 @@ PARTIALS = 12
 # Each row's λ is expected within a factor of two of the level at the point fit. With the broad default,
 # every basis could also be off in every segment, and chains pass between those modes too slowly.
 PRIORS = Priors(common_shape=(15.0, 1.0), sparsity_shape=(8.0, 1.0), sparsity_rate=(36.0, 4.0))
-SETTINGS = ModelSettings(2, 12, priors=PRIORS, note=len(PITCHES))
+SETTINGS = ModelSettings(2, 12, priors=PRIORS, further=(("note", len(PITCHES)),))
 
 
 def _ages(spacing: int, reach: int, advance: float) -> np.ndarray:

@@ -15,6 +15,11 @@ matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
 
 
+def namespace(*arrays: AnyArray) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, and else NumPy, for a formula that serves both."""
+    return jnp if any(isinstance(each, Array) for each in arrays) else np
+
+
 def small_inverses(matrices: Array) -> Array:
     """Of many positive definite matrices (batch, n, n), by Goodnight's sweep operator on all at once."""
 

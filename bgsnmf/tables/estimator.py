@@ -3,7 +3,6 @@
 import numbers
 import os
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,25 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from bgsnmf.bayes.model.settings import Priors
+from bgsnmf.bayes.model.priors import Priors
 from bgsnmf.bayes.reading.components import Components
 from bgsnmf.support import checks
-from bgsnmf.support.arraylike import is_frame
 from bgsnmf.support.compiling import entry
 from bgsnmf.support.errors import InputError
-from bgsnmf.tables import answers, container, matching, plots, predictive, saving
-from bgsnmf.tables.fitted import FactoredTable, shortest_interval
-from bgsnmf.tables.labels import is_default
-from bgsnmf.tables.progress import progress_bar
-from bgsnmf.tables.settings import Plan, Settings
-from bgsnmf.tables.table import Table, as_catalogue, as_table, read_groups, with_uncertainty
+from bgsnmf.support.progress import progress_bar
+from bgsnmf.tables.fitting.choices import make_plan
+from bgsnmf.tables.fitting.new_samples import prediction
+from bgsnmf.tables.fitting.new_samples.samples import own_samples, read_samples
+from bgsnmf.tables.fitting.new_samples.weights import reported_weights, sample_weights
+from bgsnmf.tables.fitting.prior_tables import from_prior
+from bgsnmf.tables.fitting.run import fit_table
+from bgsnmf.tables.fitting.settings import Settings
+from bgsnmf.tables.inputs.companions import read_groups
+from bgsnmf.tables.inputs.table import Table, like_input, weights_by_name
+from bgsnmf.tables.results import arviz_data, plots, saving
+from bgsnmf.tables.results.fitted_table import FittedTable
+from bgsnmf.tables.results.matches import matches
+from bgsnmf.tables.results.simulated import from_posterior
 
 
 class BayesianNMF(TransformerMixin, BaseEstimator):
@@ -78,7 +84,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
     likelihood_, method_ : str
         Those that were used.
     diagnostics_ : Diagnostics
-        The verdict, with R-hat and ESS. Print it.
+        How the fit ended: its `status`, its `notes`, R-hat and ESS. Print it for the verdict.
 
     Examples
     --------
@@ -103,10 +109,19 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         random_state: Any = 0,
         progress: bool | None = None,
     ) -> None:
-        self.n_components, self.n_individual, self.known = n_components, n_individual, known
-        self.likelihood, self.noise, self.presence, self.priors = likelihood, noise, presence, priors
-        self.method, self.chains, self.draws, self.warmup = method, chains, draws, warmup
-        self.random_state, self.progress = random_state, progress
+        self.n_components = n_components
+        self.n_individual = n_individual
+        self.likelihood = likelihood
+        self.noise = noise
+        self.known = known
+        self.presence = presence
+        self.method = method
+        self.priors = priors
+        self.chains = chains
+        self.draws = draws
+        self.warmup = warmup
+        self.random_state = random_state
+        self.progress = progress
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -122,17 +137,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         return checks.count("random_state", state, 0, 2**32 - 1)
 
     def _settings(self) -> Settings:
-        given = self.get_params(deep=False)
-        del given["random_state"], given["progress"]
-        return Settings(**given, seed=self._seed())
+        return Settings.of_parameters(self.get_params(deep=False) | {"random_state": self._seed()})
 
-    def _plan(self, X: Any, groups: Any, uncertainty: Any = None) -> Plan:
-        settings, table = self._settings(), with_uncertainty(as_table("X", X), uncertainty)
-        if groups is None:
-            return settings.plan(table, np.zeros(table.shape[0], int), None)
-        return settings.plan(table, *read_groups(groups, table))
-
-    @entry
     def fit(self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None) -> "BayesianNMF":
         """Fit the table. A fit that has not converged raises scikit-learn's `ConvergenceWarning`.
 
@@ -144,39 +150,33 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         uncertainty : table of the shape of X, optional
             The standard deviation of each cell, for a Gaussian or Student likelihood.
         """
-        plan = self._plan(X, groups, uncertainty)
-        with progress_bar(self.progress) as progress:
-            self._fit_by(plan, progress)
+        settings = self._settings()
+        with progress_bar("Compiling", self.progress) as progress:
+            self._adopt(fit_table(settings, X, self.known, groups, uncertainty, progress))
         if not self.diagnostics_.converged:
-            warnings.warn(self.diagnostics_.verdict, ConvergenceWarning, stacklevel=3)
+            warnings.warn(self.diagnostics_.verdict, ConvergenceWarning, stacklevel=2)
         return self
 
-    def _fit_by(self, plan: Plan, progress: Callable[[str, float], None]) -> None:
-        self._adopt(answers.factored(plan, progress))
-
-    def _adopt(self, fitted: FactoredTable) -> "BayesianNMF":
+    def _adopt(self, fitted: FittedTable) -> "BayesianNMF":
         self._fitted, self._container = fitted, None
         common, features = fitted.posterior.common, fitted.table.features
-        self.components_, self.n_components_ = fitted.mean_profiles(common), len(common.kept)
-        values, counts = np.unique(common.on.sum(axis=2), return_counts=True)
-        self.n_components_probabilities_ = dict(
-            zip(values.tolist(), (counts / counts.sum()).tolist(), strict=True)
-        )
         own = map(fitted.mean_profiles, fitted.posterior.individual)
+        self.components_ = fitted.mean_profiles(common)
+        self.n_components_ = len(common.kept)
+        self.n_components_probabilities_ = fitted.count_probabilities
         self.individual_components_ = dict(zip(fitted.groups or [], own, strict=False))
-        self.likelihood_, self.method_, self.diagnostics_ = (
-            fitted.likelihood,
-            fitted.method,
-            fitted.diagnostics,
-        )
-        self.stability_, self.n_features_in_ = common.stability, fitted.table.shape[1]
+        self.stability_ = common.stability
+        self.likelihood_ = fitted.cells.name
+        self.method_ = fitted.method
+        self.diagnostics_ = fitted.diagnostics
+        self.n_features_in_ = fitted.table.shape[1]
         self.__dict__.pop("feature_names_in_", None)
         if features and all(isinstance(name, str) for name in features):
             self.feature_names_in_ = np.array(features, object)
         return self
 
     @property
-    def _fit(self) -> FactoredTable:
+    def _fit(self) -> FittedTable:
         check_is_fitted(self)
         return self._fitted
 
@@ -190,22 +190,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         """
         fitted = self._fit
         if self._container is None:
-            self._container = container.to_arviz(fitted)
+            self._container = arviz_data.to_arviz(fitted)
         return self._container
-
-    def _read(self, X: Any, groups: Any, uncertainty: Any) -> tuple[Table, np.ndarray | None]:
-        fitted = self._fit
-        table = with_uncertainty(as_table("X", X), uncertainty)
-        table = table.with_features("X", fitted.table.features, self.n_features_in_, "BayesianNMF")
-        if groups is not None and fitted.groups is None:
-            raise InputError("groups were given, but the fit had none")
-        return answers.checked(fitted, table), None if groups is None else read_groups(
-            groups, table, fitted.groups
-        )[0]
-
-    @entry
-    def _transformed(self, X: Any, groups: Any, uncertainty: Any) -> np.ndarray:
-        return answers.transformed(self._fit, *self._read(X, groups, uncertainty))
 
     def transform(self, X: Any, groups: Any = None, uncertainty: Any = None) -> np.ndarray:
         """The weights of each sample on `components_`, in the data's units.
@@ -218,13 +204,12 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         -------
         ndarray of shape (samples, n_components_)
         """
-        return self._transformed(X, groups, uncertainty)
+        return reported_weights(self._fit, read_samples(self._fit, X, groups, uncertainty))
 
     def fit_transform(self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None) -> np.ndarray:
         """`fit`, and then `transform`."""
         return self.fit(X, groups=groups, uncertainty=uncertainty).transform(X, groups, uncertainty)
 
-    @entry
     def weights_table(
         self, X: Any = None, groups: Any = None, level: float = 0.9, uncertainty: Any = None
     ) -> Any:
@@ -243,11 +228,12 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             A row for each `sample` and `component`. `presence` is the posterior probability that the
             component is in the sample. `weight` is in the data's units: zero where the presence is under ½,
             and else its mean given that just those components are present. `low` and `high` are quantiles of
-            the whole posterior, absence included.
+            the whole posterior, with absence and the doubt about the components. A sample's rows depend on the fit
+            and on that sample alone.
         """
         fitted = self._fit
-        table, group = (fitted.table, fitted.group) if X is None else self._read(X, groups, uncertainty)
-        return answers.weights_table(fitted, table, group, checks.level(level))
+        samples = own_samples(fitted) if X is None else read_samples(fitted, X, groups, uncertainty)
+        return sample_weights(fitted, samples, checks.level(level)).frame()
 
     def match(self, catalogue: Any) -> Any:
         """Name the components by a catalogue of shape (entries, features).
@@ -258,77 +244,56 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             A row for each common component, and then for each individual one: the `nearest` entry with its
             `cosine`, and the best `mixture` of a few entries with its `mixture_cosine`.
         """
-        fitted, components = self._fit, np.vstack([self.components_, *self.individual_components_.values()])
-        names = fitted.names + fitted.individual_names
-        return matching.matches(components, names, as_catalogue("catalogue", catalogue, fitted.table))
+        return matches(self._fit, catalogue)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The common part of the samples that have these weights.
+        """The common part of the samples that have these weights. Columns that name components are matched."""
+        return weights_by_name(X, self._fit.names) @ self.components_
 
-        Columns that name components are matched.
-        """
-        names, weights = self._fit.names, as_table("X", X).dense()
-        by_name = not is_default(weights.features) and set(names) & set(weights.features or ())
-        weights = weights.with_features(
-            "X", names if by_name else None, self.n_components_, "inverse_transform"
-        )
-        return weights.values @ self.components_
-
-    @entry
     def impute(self, X: Any, groups: Any = None, uncertainty: Any = None) -> Any:
         """X with each missing cell at its posterior mean, in X's own order. A DataFrame stays one."""
-        filled, given = answers.imputed(self._fit, *self._read(X, groups, uncertainty)), as_table("X", X)
-        if given.features and self._fit.table.features:
-            restored = Table(filled, features=self._fit.table.features).with_features(
-                "X", given.features, self.n_features_in_, "X"
-            )
-            filled = restored.values
-        return (
-            type(X)(filled, X.index, X.columns) if is_frame(X) and isinstance(filled, np.ndarray) else filled
-        )
+        filled = prediction.imputed(self._fit, read_samples(self._fit, X, groups, uncertainty))
+        return like_input(X, Table(filled, features=self._fit.table.features))
 
-    @entry
     def score(self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None) -> float:
         """The mean log density of a cell, with its sample's weights fitted to other cells.
 
         Every fifth feature is left out in turn, so components that only fit noise lower the score.
         """
-        return predictive.held_out_density(self._fit, *self._read(X, groups, uncertainty))
+        return prediction.held_out_density(self._fit, read_samples(self._fit, X, groups, uncertainty))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of `components_`. A known component keeps its own."""
         fitted = self._fit
-        if input_features is not None and len(input_features) != self.n_features_in_:
-            raise InputError(f"input_features should have length equal to the {self.n_features_in_} features")
-        if input_features is not None and list(input_features) != list(
-            getattr(self, "feature_names_in_", input_features)
-        ):
-            raise InputError("input_features is not equal to feature_names_in_")
+        if input_features is not None:
+            if len(input_features) != self.n_features_in_:
+                raise InputError(
+                    f"input_features should have length equal to the {self.n_features_in_} features"
+                )
+            if list(input_features) != list(getattr(self, "feature_names_in_", input_features)):
+                raise InputError("input_features is not equal to feature_names_in_")
         return np.array(fitted.names, object)
 
     def _components(self, group: Any) -> Components:
         fitted = self._fit
         if group is None:
             return fitted.posterior.common
-        return fitted.posterior.individual[
-            read_groups([group], Table(np.empty((1, 0))), fitted.groups or [None])[0][0]
-        ]
+        (number,), _ = read_groups([group], Table(np.empty((1, 0))), fitted.groups or [None])
+        return fitted.posterior.individual[number]
 
     def components_interval(self, level: float = 0.9, group: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """(low, high): the shortest intervals of `components_`, or of a group's individual ones."""
-        return shortest_interval(
-            self._fit.profiles(self._components(group)).astype(float), checks.level(level)
-        )
+        return self._fit.profile_interval(self._components(group), checks.level(level))
 
     @entry
     def sample_prior_predictive(self, X: Any, groups: Any = None, draws: int = 20) -> np.ndarray:
         """(draws, samples, features) from the prior, given the size of X's samples. It needs no fit."""
-        plan = self._plan(X, groups)
-        return predictive.from_prior(plan, draws, np.random.default_rng(plan.settings.seed))
+        plan = make_plan(self._settings(), X, self.known, groups)
+        return from_prior(plan, draws, np.random.default_rng(plan.settings.seed))
 
     def sample_posterior_predictive(self, draws: int = 100) -> np.ndarray:
         """(draws, samples, features): new values for every cell of the fitted table, missing ones too."""
-        return predictive.from_posterior(self._fit, draws, np.random.default_rng(self._seed()))
+        return from_posterior(self._fit, draws, np.random.default_rng(self._seed()))
 
     def plot_components(self, level: float = 0.9, group: Any = None) -> Any:
         """`components_`, or a group's individual ones, with their intervals. Return an axes for each."""
@@ -339,19 +304,13 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         return plots.components(self._fit, found, names, checks.level(level))
 
     def plot_weights(self, ax: Any = None) -> Any:
-        """Each component's share of each sample, group by group.
-
-        Doubtful ones are hatched. Return the axes.
-        """
-        return plots.weights(self._fit, ax)
+        """Each component's share of each sample, group by group, hatched where in doubt. Return the axes."""
+        return plots.weights(self._fit, sample_weights(self._fit, own_samples(self._fit)), ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its table and draws, as a NumPy archive without pickle."""
         state = self.random_state if isinstance(self.random_state, numbers.Integral) else None
-        known = None if self.known is None else as_table("known", self.known).dense()
-        saving.save(
-            path, self.get_params(deep=False) | {"known": None, "random_state": state}, known, self._fit
-        )
+        saving.save(path, self.get_params(deep=False) | {"random_state": state}, self._fit)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "BayesianNMF":

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bgsnmf.song import error_model, parameters
+from bgsnmf.song import parameters
+from bgsnmf.song.drums import error_model
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.findings import Findings, Map

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bgsnmf.bayes.reading.components import Components
-from bgsnmf.tables import plots
-from bgsnmf.tables.estimator import BayesianNMF
-from bgsnmf.tables.fitted import FactoredTable, shortest_interval
+from bgsnmf.tables.results import plots
+from bgsnmf.tables.results.fitted_table import FittedTable
+from bgsnmf.tasks.factor.outputs import LEVEL, TableResult
 from bgsnmf.tasks.releases import Record
 from bgsnmf.views import media
 from bgsnmf.views.pages import templates
@@ -39,45 +39,46 @@ def leading_features(component: np.ndarray, usual: np.ndarray) -> list[int]:
     return [n for n in first if component[n] > usual[n]] or list(first)
 
 
-def _shown(fitted: FactoredTable, found: Components, names: list[str], usual: np.ndarray) -> list[Shown]:
-    means, (low, high) = fitted.mean_profiles(found), shortest_interval(fitted.profiles(found), 0.9)
+def _drawn_features(labels: list | None, mean: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """All of a spectrum or of a few features, and else the leading ones."""
+    is_spectrum = not labels or all(
+        str(each).lstrip("-").replace(".", "", 1).isdigit() for each in labels[:50]
+    )
+    if is_spectrum or len(mean) <= MANY_FEATURES:
+        return np.arange(len(mean))
+    return _by_prominence(mean, usual)[: plots.MOST_TICKS]
+
+
+def _shown(fitted: FittedTable, found: Components, names: list[str], usual: np.ndarray) -> list[Shown]:
+    means = fitted.mean_profiles(found)
+    low, high = fitted.profile_interval(found, LEVEL)
     labels, shown = fitted.table.features, []
     for k, (name, mean) in enumerate(zip(names, means, strict=True)):
-        is_spectrum = not labels or all(
-            str(each).lstrip("-").replace(".", "", 1).isdigit() for each in labels[:50]
+        at = _drawn_features(labels, mean, usual)
+        features = labels and [labels[n] for n in at]
+        draw = partial(
+            plots.draw_component,
+            features=features,
+            mean=mean[at],
+            low=low[k, at],
+            high=high[k, at],
+            colour=f"C{k}",
         )
-        at = (
-            _by_prominence(mean, usual)[: plots.MOST_TICKS]
-            if len(mean) > MANY_FEATURES and not is_spectrum
-            else np.arange(len(mean))
-        )
-        drawn = {
-            "features": labels and [labels[n] for n in at],
-            "mean": mean[at],
-            "low": low[k, at],
-            "high": high[k, at],
-        }
-        picture = (
-            media.picture(partial(plots.draw_component, **drawn, colour=f"C{k}"), WIDE).uri
-            if k < MOST_PICTURES
-            else None
-        )
+        picture = media.picture(draw, WIDE).uri if k < MOST_PICTURES else None
         leading = [str(labels[n] if labels else n) for n in leading_features(mean, usual)]
-        shown.append(
-            Shown(name, found.shares[:, :, found.kept[k]].mean(), found.stability[k], leading, picture)
-        )
+        share = found.shares[:, :, found.kept[k]].mean()
+        shown.append(Shown(name, share, found.stability[k], leading, picture))
     return shown
 
 
-def _residuals(fitted: FactoredTable) -> tuple[np.ndarray, np.ndarray]:
+def _residuals(fitted: FittedTable) -> tuple[np.ndarray, np.ndarray]:
     """The fit of some cells, and their residuals in standard deviations of the noise."""
     rows, columns, block = fitted.block(RESIDUAL_CELLS)
     mean = np.mean([fitted.mean(draw, rows, columns) for draw in fitted.spread(20)], axis=0)
     variance = fitted.cells.variance(mean, fitted.precision_for(block, fitted.group[rows], None, columns))
     seen = ~np.isnan(block.values)
-    return (mean * fitted.units[columns])[seen], (
-        (block.values / fitted.units[columns] - mean) / np.sqrt(variance)
-    )[seen]
+    residuals = (block.values / fitted.units[columns] - mean) / np.sqrt(variance)
+    return (mean * fitted.units[columns])[seen], residuals[seen]
 
 
 def _draw_residuals(fit: np.ndarray, residuals: np.ndarray, ax: Any) -> None:
@@ -105,18 +106,18 @@ def _draw_residuals(fit: np.ndarray, residuals: np.ndarray, ax: Any) -> None:
     )
 
 
-def table_values(record: Record, nmf: BayesianNMF) -> dict[str, Any]:
+def table_values(record: Record, result: TableResult) -> dict[str, Any]:
     """What the template `table_fit.html` shows."""
-    fitted, names = nmf._fit, iter(nmf._fit.individual_names)
+    fitted, names = result.fitted, iter(result.fitted.individual_names)
     common = fitted.posterior.common
-    usual = common.shares.mean(axis=(0, 1))[common.kept] @ nmf.components_ + 1e-12
+    usual = common.shares.mean(axis=(0, 1))[common.kept] @ fitted.mean_profiles(common) + 1e-12
     components = _shown(fitted, common, fitted.names, usual / usual.sum())
     for own in fitted.posterior.individual:
         components += _shown(fitted, own, [next(names) for _ in own.kept], usual / usual.sum())
     return {
         "record": record,
         "components": components,
-        "weights": media.picture(partial(plots.weights, fitted), (8.0, 3.4)).uri,
+        "weights": media.picture(partial(plots.weights, fitted, result.weights), (8.0, 3.4)).uri,
         "residuals": media.picture(partial(_draw_residuals, *_residuals(fitted)), (8.0, 3.0)).uri,
     }
 
@@ -129,5 +130,5 @@ def table_page(values: dict[str, Any]) -> str:
     )
 
 
-def table_report(folder: Path, record: Record, nmf: BayesianNMF) -> str:
-    return table_page(table_values(record, nmf))
+def table_report(folder: Path, record: Record, result: TableResult) -> str:
+    return table_page(table_values(record, result))

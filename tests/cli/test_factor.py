@@ -58,7 +58,7 @@ def test_from_a_file_to_answers(counts, tmp_path):
 
 
 def test_groups_from_a_column_or_a_file(counts, tmp_path):
-    from bgsnmf.tables.files.reading import read_file
+    from bgsnmf.tables.inputs.files.reading import read_file
     from bgsnmf.tasks.factor.inputs import with_groups
 
     labelled = counts.assign(site=["a", "b"] * 20, batch=[1, 2] * 20)

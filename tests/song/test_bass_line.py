@@ -4,8 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from bgsnmf.song import bass_line, grid, parameters
-from bgsnmf.song.bass import BANDS
+from bgsnmf.song import grid, parameters
+from bgsnmf.song.lines import bass_line
+from bgsnmf.song.lines.bass import BANDS
 
 AT = grid.Grid.of(grid.analysis(44_100)[1])
 HZ = AT.frequencies[:BANDS]

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from bgsnmf.song.hits import BEFORE, RATE, find_hits
-from bgsnmf.song.low_band import refined as refine
+from bgsnmf.song.drums.hits import BEFORE, RATE, find_hits
+from bgsnmf.song.drums.low_band import refined as refine
+from bgsnmf.song.drums.repeats import averaged_hits, like_hits
+from bgsnmf.song.drums.resolutions import resplit
 from bgsnmf.song.parameters import current
-from bgsnmf.song.repeats import averaged_hits, like_hits
-from bgsnmf.song.resolutions import resplit
 from bgsnmf.tasks.scores import sdr
 
 

@@ -13,8 +13,8 @@ import scipy.io
 import scipy.sparse
 
 from bgsnmf import InputError, InputWarning, read_table
-from bgsnmf.tables.files import delimited
-from bgsnmf.tables.files.mutation_types import SUBSTITUTIONS, substitution_types
+from bgsnmf.tables.inputs.files import delimited
+from bgsnmf.tables.inputs.files.mutation_types import SUBSTITUTIONS, substitution_types
 
 CLEAN = pd.DataFrame(
     [[1.5, 2, 1200.25], [0, np.nan, 3e-5], [7, 8.125, 9], [4, 0.5, 6]],

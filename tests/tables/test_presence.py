@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from bgsnmf import BayesianNMF, InputWarning
-from bgsnmf.tables.files.mutation_types import SUBSTITUTIONS
+from bgsnmf.tables.inputs.files.mutation_types import SUBSTITUTIONS
 
 TYPES = [f"{before}[{change}]A" for change in SUBSTITUTIONS for before in "ACGT"]
 KNOWN = pd.DataFrame(

@@ -7,7 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from bgsnmf import BayesianNMF, InputError, InputWarning, Priors
 from bgsnmf.bayes.reading.inference_data import arviz
-from bgsnmf.tables.table import as_table, with_uncertainty
+from bgsnmf.tables.inputs.table import as_table, with_uncertainty
 
 QUICK = {"n_components": 5, "chains": 2, "draws": 20, "warmup": 80}
 PROFILES = np.random.default_rng(0).dirichlet(np.full(24, 0.7), 3)

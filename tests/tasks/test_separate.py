@@ -7,7 +7,7 @@ import bgsnmf
 from bgsnmf.bayes.reading import diagnostics
 from bgsnmf.bayes.reading.diagnostics import IDENTIFIED
 from bgsnmf.bayes.reading.inference_data import arviz
-from bgsnmf.song import error_model
+from bgsnmf.song.drums import error_model
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram, wiener_masks

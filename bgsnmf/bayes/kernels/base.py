@@ -9,18 +9,35 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from bgsnmf.bayes.kernels import conditionals, variates
-from bgsnmf.bayes.kernels.conditionals import Gamma
+from bgsnmf.bayes.model import hierarchy
+from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State
 from bgsnmf.support.arrays import matmul
 
-Statistics = dict[str, Array]  # what a sweep reports of itself. "log_likelihood" is always there.
+Statistics = dict[str, Array]  # what a sweep reports of itself
 
 
-class Kernel(ABC):
-    """A frozen pytree. What it learns in the warm-up is its tuning, and it is exact for any tuning."""
+class Sweeper(ABC):
+    """What the driver runs: a frozen pytree. It learns a tuning in the warm-up, and is exact for any tuning."""
 
     STRIDE: ClassVar[int] = 1  # sweeps in one compiled call
+
+    @abstractmethod
+    def sweep(
+        self, key: Array, problem: Problem, state: State, tuning: Any = ()
+    ) -> tuple[State, Statistics]: ...
+
+    def first_tuning(self, problem: Problem, state: State) -> Any:
+        return ()
+
+    def adapted(self, problem: Problem, state: State, tuning: Any, statistics: Statistics, gain: Any) -> Any:
+        """The tuning after a sweep. It moves by the share `gain`, which is zero after the warm-up."""
+        return tuning
+
+
+class Kernel(Sweeper):
+    """Sweeps over every site of the model. A subclass says how the factors and the noise move."""
 
     @abstractmethod
     def update_factors(
@@ -43,29 +60,23 @@ class Kernel(ABC):
         common, *others = problem.parts(state).values()
         return jnp.stack([matmul(jnp.square(part), features) for part in (common, sum(others))], -1)
 
-    def first_tuning(self, problem: Problem, state: State) -> Any:
-        return ()
-
-    def adapted(self, problem: Problem, state: State, tuning: Any, statistics: Statistics, gain: Any) -> Any:
-        """The tuning after a sweep. It moves by the share `gain`, which is zero after the warm-up."""
-        return tuning
-
     def sweep(self, key: Array, problem: Problem, state: State, tuning: Any = ()) -> tuple[State, Statistics]:
         """Update every site once."""
-        seeds = variates.seeds_from(key, 18)
-        state = update_shapes(seeds[:4], problem, state)
-        state = move_along_ridges(seeds[4], problem, state)
-        state, statistics = self.update_factors(seeds[7:], problem, state, tuning)
+        shape_seeds, (ridge_seed, noise_seed, gamma_seed), factor_seeds = jnp.split(
+            variates.seeds_from(key, 19), [5, 8]
+        )
+        state = update_shapes(shape_seeds, problem, state)
+        state = move_along_ridges(ridge_seed, problem, state)
+        state, statistics = self.update_factors(factor_seeds, problem, state, tuning)
         misfit = self.misfit(problem, state)
         rest: dict[str, Any] = {
-            f"{s}_sparsity": conditionals.sparsity(problem, state, s) for s in problem.subspaces
+            f"{space}_sparsity": conditionals.sparsity(problem, state, space) for space in problem.subspaces
         }
-        rest |= self.update_noise(seeds[5], problem, state, misfit)
+        rest |= self.update_noise(noise_seed, problem, state, misfit)
         gammas = {site: each for site, each in rest.items() if isinstance(each, Gamma)}
-        state = state | rest | draw_gammas(seeds[6], gammas)
-        return state, statistics | {
-            "log_likelihood": problem.likelihood.log_likelihood(problem, state, misfit)
-        }
+        state = state | rest | draw_gammas(gamma_seed, gammas)
+        log_likelihood = problem.likelihood.log_likelihood(problem, state, misfit)
+        return state, statistics | {"log_likelihood": log_likelihood}
 
 
 def _joined(by_site: dict[str, Any]) -> tuple[Any, Any]:
@@ -76,41 +87,63 @@ def _joined(by_site: dict[str, Any]) -> tuple[Any, Any]:
 
 
 def draw_gammas(seed: Array, by_site: dict[str, Gamma]) -> State:
-    joined, unravel = _joined(by_site)
-    return unravel(jnp.maximum(variates.gamma(seed, joined.shape) / joined.rate, variates.TINY))
+    (shape, rate), unravel = _joined({site: (law.shape, law.rate) for site, law in by_site.items()})
+    return unravel(jnp.maximum(variates.gamma(seed, shape) / rate, variates.TINY))
 
 
-def update_shapes(seeds: Array, problem: Problem, state: State) -> State:
-    """Draw (α, β), (γ, δ) and (κ, ψ), each as its shape with the rate integrated out, and then its rate."""
-    lsm = problem.settings.weights == "lsm"
+def _update_shapes_and_rates(shape_seed: Array, rate_seed: Array, problem: Problem, state: State) -> State:
+    """Draw (α, β) and (γ, δ), each as its shape with the rate integrated out, and then its rate."""
     targets = {space: conditionals.basis_shape(problem, state, space) for space in problem.subspaces}
-    if lsm:
-        targets |= {
-            f"{s}_sparsity": conditionals.sparsity_shape(problem, state, s) for s in problem.subspaces
-        }
+    for space in problem.subspaces if problem.settings.sparsity.learns_level else ():
+        targets[f"{space}_sparsity"] = conditionals.sparsity_shape(problem, state, space)
     target, unravel = _joined(targets)
     current = ravel_pytree({prefix: state[f"{prefix}_shape"] for prefix in targets})[0]
-    shapes = unravel(variates.metropolis(seeds[0], current, target.log_density, target.entries**-0.5))
-    rates = draw_gammas(seeds[1], {prefix: targets[prefix].rate_given(shapes[prefix]) for prefix in targets})
+    shapes = unravel(variates.metropolis(shape_seed, current, target.log_density, target.entries**-0.5))
+    rates = draw_gammas(rate_seed, {prefix: targets[prefix].rate_given(shapes[prefix]) for prefix in targets})
     state = dict(state)
     for prefix in targets:
         # The step is reversible, so refusing it where δ would pass its cut-off is exact.
-        allowed = rates[prefix] >= (problem.settings.priors.lowest_level if "sparsity" in prefix else 0)
+        allowed = rates[prefix] >= hierarchy.prior(problem, state, f"{prefix}_rate").lowest
         for site, drawn in ((f"{prefix}_shape", shapes), (f"{prefix}_rate", rates)):
             state[site] = jnp.where(allowed, drawn[prefix], state[site])
+    return state
+
+
+def _update_features(shape_seed: Array, rate_seed: Array, problem: Problem, state: State) -> State:
+    """Draw κ with the features' rates ψ integrated out, and then ψ."""
+    target = conditionals.feature_shape(problem, state)
+    spread = jnp.asarray(2 * target.totals.size**-0.5)
+    kappa = variates.metropolis(shape_seed, state["feature_shape"], target.log_density, spread)
+    return (
+        state | {"feature_shape": kappa} | draw_gammas(rate_seed, {"feature_rate": target.rate_given(kappa)})
+    )
+
+
+def _update_weight_shapes(seed: Array, problem: Problem, state: State) -> State:
+    targets = {
+        f"{space}_weight_shape": conditionals.weight_shape(problem, state, space)
+        for space in problem.subspaces
+    }
+    target, unravel = _joined(targets)
+    current = ravel_pytree({site: state[site] for site in targets})[0]
+    spread = (1 + target.totals.count / 2) ** -0.5
+    return state | unravel(variates.metropolis(seed, current, target.log_density, spread))
+
+
+def update_shapes(seeds: Array, problem: Problem, state: State) -> State:
+    """Every shape in the hierarchy, with the rate that goes with it."""
+    shape_seed, rate_seed, kappa_seed, psi_seed, weight_seed = seeds
+    state = _update_shapes_and_rates(shape_seed, rate_seed, problem, state)
     if "feature_shape" in state:
-        features = conditionals.feature_shape(problem, state)
-        spread = jnp.asarray(2 * features.totals.size**-0.5)
-        state["feature_shape"] = variates.metropolis(
-            seeds[2], state["feature_shape"], features.log_density, spread
-        )
-        state |= draw_gammas(seeds[3], {"feature_rate": features.rate_given(state["feature_shape"])})
+        state = _update_features(kappa_seed, psi_seed, problem, state)
+    if "common_weight_shape" in state:
+        state = _update_weight_shapes(weight_seed, problem, state)
     return state
 
 
 def move_along_ridges(seed: Array, problem: Problem, state: State) -> State:
     """Scale each basis up and its weights down. With spikes there is no such ridge."""
-    spaces = [s for s in problem.subspaces if problem.held_count(s) < getattr(problem.settings, s)]
+    spaces = problem.free_subspaces
     if not spaces or problem.settings.has_spikes:
         return state
     ridge, unravel = _joined({space: conditionals.ridge(problem, state, space) for space in spaces})

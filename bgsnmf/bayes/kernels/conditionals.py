@@ -8,17 +8,10 @@ from jax.scipy.special import gammaln
 
 from bgsnmf.bayes.kernels import variates
 from bgsnmf.bayes.model import hierarchy
+from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State, is_shared, per_entry
-
-
-class Gamma(NamedTuple):
-    shape: Array
-    rate: Array
-
-    @property
-    def mean(self) -> Array:
-        return self.shape / self.rate
+from bgsnmf.bayes.model.weights_prior import WeightTotals
 
 
 class GammaShape(NamedTuple):
@@ -45,6 +38,19 @@ class GammaShape(NamedTuple):
         return Gamma(self.rate_shape + self.entries * alpha, self.rate_rate + self.total)
 
 
+class WeightShape(NamedTuple):
+    """The shape a of a row of weights. Their mean does not depend on it, so it moves freely beside λ."""
+
+    sparsity: Array
+    totals: WeightTotals
+    floor: Array  # of a's shifted exponential prior
+    decay: Array
+
+    def log_density(self, shape: Array) -> Array:
+        value = self.totals.log_likelihood(shape, self.sparsity) - self.decay * shape
+        return jnp.where(shape > self.floor, value, -jnp.inf)
+
+
 class Ridge(NamedTuple):
     """The scale c in (c · bases, weights / c), with their hyperparameters scaled to match.
 
@@ -65,7 +71,7 @@ class Ridge(NamedTuple):
 class FeatureShape(NamedTuple):
     """The shape κ of the features' rates ψ, with those integrated out."""
 
-    prior: hierarchy.GammaPrior
+    prior: Gamma
     shapes: Array  # Σ α, over all bases
     totals: Array  # Σ β A, for each feature
 
@@ -93,19 +99,25 @@ def feature_shape(problem: Problem, state: State) -> FeatureShape:
 
 
 def sparsity(problem: Problem, state: State, space: str) -> Gamma:
-    """λ ~ Gamma(γ + the weights counted, δ + Σ profile · S)."""
-    prior, counted = (
-        hierarchy.prior(problem, state, f"{space}_sparsity"),
-        hierarchy.counted(problem, state, space),
-    )
-    total = (counted * state[f"{space}_weights"] * problem.weight_profile(space)).sum(axis=2)
-    count = jnp.broadcast_to(counted.sum(axis=2), total.shape)
-    return Gamma(prior.shape + problem.per_group(count), prior.rate + problem.per_group(total))
+    """λ, given its row of weights."""
+    prior = hierarchy.prior(problem, state, f"{space}_sparsity")
+    totals = hierarchy.weight_totals(problem, state, space)
+    return totals.sparsity_given(hierarchy.weight_shape(state, space), prior)
+
+
+def weight_shape(problem: Problem, state: State, space: str) -> WeightShape:
+    """a, given its row of weights and their λ."""
+    prior = hierarchy.prior(problem, state, f"{space}_weight_shape")
+    sparsity = state[f"{space}_sparsity"]
+    floor, decay = (jnp.full_like(sparsity, constant) for constant in (prior.shift, prior.rate))
+    return WeightShape(sparsity, hierarchy.weight_totals(problem, state, space), floor, decay)
 
 
 def _gamma_shape(problem: Problem, state: State, prefix: str, draws: Array) -> GammaShape:
-    shape, rate = (hierarchy.prior(problem, state, f"{prefix}_{name}") for name in ("shape", "rate"))
-    total, constants = draws.sum(axis=-1), (draws.shape[-1], shape.shift, shape.rate, rate.shape, rate.rate)
+    shape = hierarchy.prior(problem, state, f"{prefix}_shape")
+    rate = hierarchy.prior(problem, state, f"{prefix}_rate")
+    total = draws.sum(axis=-1)
+    constants = draws.shape[-1], shape.shift, shape.rate, rate.shape, rate.rate
     count, *priors = (jnp.full_like(total, x) for x in constants)
     return GammaShape(count, total, jnp.log(draws).sum(axis=-1), *priors)
 
@@ -131,11 +143,9 @@ def ridge(problem: Problem, state: State, space: str) -> Ridge:
 
     prior = hierarchy.prior(problem, state, f"{space}_rate")
     power, shrinking = -prior.shape, prior.rate * beta
-    if problem.settings.weights == "lsm":
-        prior, delta = (
-            hierarchy.prior(problem, state, f"{space}_sparsity_rate"),
-            state[f"{space}_sparsity_rate"],
-        )
+    if problem.settings.sparsity.learns_level:
+        prior = hierarchy.prior(problem, state, f"{space}_sparsity_rate")
+        delta = state[f"{space}_sparsity_rate"]
         least = delta.min(axis=0) if is_shared(space) else delta
         shrinking += per_basis(prior.rate * delta)
         return Ridge(power - per_basis(prior.shape), jnp.zeros_like(beta), shrinking, least / prior.lowest)
@@ -157,6 +167,6 @@ def rescaled(problem: Problem, state: State, space: str, c: Array) -> State:
         f"{space}_rate": state[f"{space}_rate"] / c,
         f"{space}_sparsity": state[f"{space}_sparsity"] * c,
     }
-    if problem.settings.weights == "lsm":
+    if problem.settings.sparsity.learns_level:
         moved[f"{space}_sparsity_rate"] = state[f"{space}_sparsity_rate"] / c
     return moved

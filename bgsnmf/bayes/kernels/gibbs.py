@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,13 @@ from jax import Array
 
 from bgsnmf.bayes.kernels import coordinates, variates
 from bgsnmf.bayes.kernels.base import Kernel, Statistics
-from bgsnmf.bayes.kernels.conditionals import Gamma
 from bgsnmf.bayes.kernels.coordinates import Quadratic
 from bgsnmf.bayes.kernels.noise import precision_given
 from bgsnmf.bayes.model import hierarchy
+from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.likelihoods.quadratic import Misfit
 from bgsnmf.bayes.model.problem import Problem
-from bgsnmf.bayes.model.segments import State
+from bgsnmf.bayes.model.segments import BASES, WEIGHTS, State
 from bgsnmf.support.arrays import einsum, matmul
 from bgsnmf.support.pytrees import pytree
 
@@ -33,7 +33,9 @@ class FactorConditional(NamedTuple):
 
 
 class GibbsKernel(Kernel):
-    ORDER: ClassVar[tuple[str, ...]]  # of the factors in a sweep
+    @abstractmethod
+    def order(self, problem: Problem) -> tuple[str, ...]:
+        """The factors, in the order of a sweep."""
 
     @abstractmethod
     def quadratic(self, problem: Problem, state: State, site: str) -> Quadratic:
@@ -61,7 +63,7 @@ class GibbsKernel(Kernel):
     ) -> tuple[State, Statistics]:
         """Here the bases of a subspace are held either all or not at all."""
         state = dict(state)
-        for seed, site in zip(seeds, self.ORDER, strict=False):
+        for seed, site in zip(seeds, self.order(problem), strict=False):
             if state[site].size and site.removesuffix("_bases") not in problem.held:
                 drawn = coordinates.draw(seed, *self.conditional(problem, state, site))
                 state[site] = self.as_site(site, drawn, state[site].shape)
@@ -104,9 +106,9 @@ def _weights(problem: Problem, state: State, space: str) -> Quadratic:
 @pytree
 @dataclass(frozen=True)
 class PublishedGibbs(GibbsKernel):
-    # In this order XLA finds that both kinds of weights share Aᵀ Λ X, and that the bases and the misfit
-    # share X Sᵀ.
-    ORDER = ("common_weights", "individual_weights", "common_bases", "individual_bases")
+    def order(self, problem: Problem) -> tuple[str, ...]:
+        """In this order, both kinds of weights share Aᵀ Λ X, and the bases share X Sᵀ with the misfit."""
+        return WEIGHTS + BASES
 
     def quadratic(self, problem: Problem, state: State, site: str) -> Quadratic:
         space, kind = site.split("_")

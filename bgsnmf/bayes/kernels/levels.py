@@ -22,11 +22,11 @@ LOWEST = 1e-20  # no move starts or ends below this level, where float32 would l
 def update_levels(seed: Array, problem: Problem, state: State) -> State:
     cells, prior = problem.likelihood, hierarchy.prior(problem, state, "common_sparsity_rate")
     bases, weights = cells.side_by_side(problem, state)
-    delta = jnp.concatenate([state[f"{space}_sparsity_rate"] for space in SUBSPACES], axis=1)
+    delta = hierarchy.of_all_rows(state, "sparsity_rate")
 
     def terms(scales: Array) -> Array:
         mean = matmul((weights * problem.per_segment(scales)[..., None]).mT, bases) + MEAN_FLOOR
-        return cells.terms(problem, state, mean)
+        return cells.fit_terms(problem, state, mean)
 
     def step(carry: tuple[Array, Array], u: Array) -> tuple[tuple[Array, Array], None]:
         scales, old_terms = carry

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.bayes.kernels import variates
-from bgsnmf.bayes.kernels.conditionals import Gamma
 from bgsnmf.bayes.model import hierarchy
+from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
 from bgsnmf.bayes.model.likelihoods.gaussian import Gaussian
 from bgsnmf.bayes.model.likelihoods.negative_binomial import NegativeBinomial
@@ -34,15 +34,15 @@ def log_density(problem: Problem, mean: Array, precision: Array) -> Array:
     return cells.pooled(problem, terms) + hierarchy.prior(problem, {}, SITE).log_density(precision)
 
 
-def likeliest(problem: Problem, mean: Array) -> State:
-    """A noise precision that suits a point fit of a table, to within a factor of two."""
-    shapes = problem.likelihood.noise_shapes(problem)
-    if not shapes:
+def first_precision(problem: Problem, state: State) -> State:
+    """A noise precision that suits the factors of a point fit. For a table, it is the best on a grid."""
+    misfit = problem.likelihood.misfit(problem, state)
+    if isinstance(misfit, Misfit):
+        return {SITE: precision_given(problem, misfit).mean}
+    if SITE not in state:
         return {}
     grid = jnp.geomspace(1e-4, 1e8, 33)
-    densities = jax.lax.map(
-        lambda x: log_density(problem, mean, jnp.full(shapes[SITE], x)) + jnp.log(x), grid
-    )
+    densities = jax.lax.map(lambda x: log_density(problem, misfit, x + 0 * state[SITE]) + jnp.log(x), grid)
     return {SITE: grid[densities.argmax(axis=0)]}
 
 

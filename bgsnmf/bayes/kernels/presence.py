@@ -17,12 +17,13 @@ from jax import Array
 
 from bgsnmf.bayes.kernels import variates
 from bgsnmf.bayes.kernels.base import Statistics, draw_gammas
-from bgsnmf.bayes.kernels.conditionals import Gamma
 from bgsnmf.bayes.kernels.table_kernel import HamiltonianKernel, Tuning
 from bgsnmf.bayes.model import hierarchy
+from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.likelihoods.cellwise import MEAN_FLOOR
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import SUBSPACES, State
+from bgsnmf.bayes.model.weights_prior import weights_prior
 from bgsnmf.support.arrays import einsum, matmul, small_inverses
 from bgsnmf.support.pytrees import pytree
 
@@ -47,8 +48,9 @@ class Samples(NamedTuple):
     diagonal: Array  # (sample, component), of that
     cell_weights: Array  # (sample, feature), of the approximation
     centres: Array  # (sample, feature), of the approximation, over the sample's size
-    log_odds: Array  # (component,): of being present, times the slab's density at its start
-    rate: Array  # (component,): of the slab
+    log_odds: Array  # (component,): of being present
+    shape: Array  # (component,): of the slab, which is the prior of a present weight above the least share
+    rate: Array  # (component,): the slab's λ. The proposals take it for an exponential of this rate.
     least: float
 
 
@@ -125,9 +127,8 @@ def _propose(u: Array, samples: Samples, shares: Array) -> tuple[Array, Array]:
     slope = matmul(residual, samples.bases.T) - samples.rate * staying
     slope -= einsum("np,npk->nk", einsum("npk,nk->np", partners, slope), coefficients)
     pull = slope - precision * least - samples.rate  # on the part of the weight above the least share
-    evidence = (
-        samples.log_odds + least * (slope - precision * least / 2) + _rough_log_integral(pull, precision)
-    )
+    evidence = samples.log_odds + jnp.log(samples.rate) + least * (slope - precision * least / 2)
+    evidence += _rough_log_integral(pull, precision)
     # The move back must pick the newcomer among the present ones, or pick none.
     picking = jnp.log((1 - ADDING) / (stays + 1)) - jnp.log(jnp.where(stays > 0, ADDING, 1))
     scores = jnp.pad(
@@ -155,7 +156,8 @@ def _propose(u: Array, samples: Samples, shares: Array) -> tuple[Array, Array]:
             - jnp.log(of(chosen, chances[:, :-1]) + variates.TINY)
             - drawn
         )
-        slabs = -of(staying | chosen, samples.rate * (new - least))
+        slab = weights_prior(samples.shape, samples.rate)
+        slabs = of(staying | chosen, slab.log_density(jnp.maximum(new - least, variates.TINY)))
         return slabs + jnp.where(_sum(chosen) > 0, own, -jnp.log(chances[:, -1]))
 
     widening = jnp.where(u[6, :, 0] < WIDE, WIDENINGS[1], WIDENINGS[0])
@@ -169,9 +171,9 @@ def update_presence(seeds: Array, problem: Problem, state: State, usual_mean: Ar
     """Make MOVES moves in every sample. Return the state, and the share of the moves that were accepted."""
     cells, least = problem.likelihood, problem.settings.priors.least_share
     (bases, weights), sizes = cells.side_by_side(problem, state), cells.sizes[..., None]
-    prevalence, rate = (
-        problem.per_segment(jnp.concatenate([state[f"{space}_{name}"] for space in SUBSPACES], axis=1))
-        for name in ("prevalence", "sparsity")
+    prevalence, shape, rate = (
+        problem.per_segment(hierarchy.of_all_rows(state, kind))
+        for kind in ("prevalence", "weight_shape", "sparsity")
     )
     precision = cells.precision(problem, state)
     if cells.counts:
@@ -186,15 +188,15 @@ def update_presence(seeds: Array, problem: Problem, state: State, usual_mean: Ar
     centres = (usual_mean + (problem.data - usual_mean) / bend) / sizes
     pairs = (bases[:, :, None] * bases[:, None]).reshape(len(bases), -1, bases.shape[2])
     gram = matmul(cell_weights, pairs.mT).reshape(*problem.valid.shape, bases.shape[1], bases.shape[1])
-    diagonal, log_odds = (
-        matmul(cell_weights, bases.mT**2),
-        jnp.log(prevalence * rate) - jnp.log1p(-prevalence),
-    )
-    samples = Samples(bases, gram, diagonal, cell_weights, centres, log_odds, rate, least)
-    propose = jax.vmap(_propose, (0, Samples(0, 0, 0, 0, 0, 0, 0, None), 0))  # type: ignore[arg-type]
+    diagonal = matmul(cell_weights, bases.mT**2)
+    log_odds = jnp.log(prevalence) - jnp.log1p(-prevalence)
+    samples = Samples(bases, gram, diagonal, cell_weights, centres, log_odds, shape, rate, least)
+    propose = jax.vmap(_propose, (0, Samples(0, 0, 0, 0, 0, 0, 0, 0, None), 0))  # type: ignore[arg-type]
 
     def log_likelihood(shares: Array) -> Array:
-        return _sum(cells.terms(problem, state, matmul(jnp.maximum(shares, 0), bases) * sizes + MEAN_FLOOR))
+        return _sum(
+            cells.fit_terms(problem, state, matmul(jnp.maximum(shares, 0), bases) * sizes + MEAN_FLOOR)
+        )
 
     def move(carry: tuple[Array, Array], u: Array) -> tuple[tuple[Array, Array], Array]:
         shares, old = carry
@@ -250,14 +252,19 @@ class PresenceKernel(HamiltonianKernel):
             usual_mean=(1 - gain) * tuning.usual_mean + gain * self._smoothed(problem, state)
         )
 
+    def update_weights(
+        self, seeds: Array, problem: Problem, state: State, tuning: Any
+    ) -> tuple[State, Array]:
+        return update_presence(seeds[:3], problem, state, tuning.usual_mean)
+
     def update_factors(
         self, seeds: Array, problem: Problem, state: State, tuning: Any
     ) -> tuple[State, Statistics]:
         """A Hamiltonian step follows only if there are bases to learn."""
-        state, accepted = update_presence(seeds[:3], problem, state, tuning.usual_mean)
+        state, accepted = self.update_weights(seeds, problem, state, tuning)
         state = update_prevalence(seeds[3], problem, state)
         if problem.has_free_bases:
-            return super().update_factors(seeds[4:], problem, state, tuning)
+            return self.trajectory(seeds[4:], problem, state, tuning)
         zero = jnp.zeros(())
         return state, {
             "acceptance_rate": accepted,
@@ -265,13 +272,3 @@ class PresenceKernel(HamiltonianKernel):
             "step_size": zero,
             "n_steps": zero.astype(int),
         }
-
-
-@pytree
-@dataclass(frozen=True)
-class NewSamplesKernel(PresenceKernel):
-    """Only the weights move. The components and the hyperparameters stay as an earlier fit left them."""
-
-    def sweep(self, key: Array, problem: Problem, state: State, tuning: Any = ()) -> tuple[State, Statistics]:
-        state = update_presence(variates.seeds_from(key, 3), problem, state, tuning.usual_mean)[0]
-        return state, {"log_likelihood": problem.log_likelihood(state), "acceptance_rate": jnp.zeros(())}

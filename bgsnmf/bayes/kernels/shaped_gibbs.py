@@ -22,9 +22,9 @@ class ShapedGibbs(GibbsKernel):
     held_grams: dict[str, tuple[Array, Banded]] = field(default_factory=dict, kw_only=True)
 
     STRIDE = 5
-    ORDER = tuple(
-        f"{space}_{kind}" for space in ("common", "individual", "note") for kind in ("bases", "weights")
-    )
+
+    def order(self, problem: Problem) -> tuple[str, ...]:
+        return tuple(f"{space}_{kind}" for space in problem.subspaces for kind in ("bases", "weights"))
 
     @staticmethod
     def holding(problem: Problem, state: State) -> "ShapedGibbs":
@@ -37,7 +37,8 @@ class ShapedGibbs(GibbsKernel):
     def laid_out(self, site: str, values: Array) -> Array:
         if site == "common_weights":
             return end_to_end(values)[None]
-        return values.reshape(1, -1, values.shape[2]) if site in ("common_bases", "note_bases") else values
+        space, kind = site.split("_")
+        return values.reshape(1, -1, values.shape[2]) if kind == "bases" and is_shared(space) else values
 
     def as_site(self, site: str, values: Array, shape: tuple[int, ...]) -> Array:
         if site == "common_weights":

@@ -1,92 +1,44 @@
 """The prior of every site, written once. The NumPyro model, the kernels and the simulator read it here.
 
     bases    A ~ Gamma(α, β ψ)      α ~ floor + Exponential     β ~ Gamma     ψ ~ Gamma(κ, κ)
-    weights  S ~ Exponential(λ)     λ ~ Gamma(γ, δ)     γ ~ floor + Exponential     δ ~ Gamma
+    weights  S ~ Gamma(a, a λ r)    a ~ floor + Exponential
+             λ ~ Gamma(γ, δ)        γ ~ floor + Exponential     δ ~ Gamma
     spikes   z ~ Bernoulli(π)       π ~ Beta
 
-ψ and the spikes are there only if the settings ask for them.
+ψ, a and the spikes are there only if the settings ask for them. Without its site, a is one.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import stats
-from jax.scipy.special import gammaln
-from scipy import special
 
+from bgsnmf.bayes.model.distributions import Bernoulli, Beta, Gamma
 from bgsnmf.bayes.model.problem import Problem
-from bgsnmf.bayes.model.segments import State, per_entry
+from bgsnmf.bayes.model.segments import SUBSPACES, State, per_entry
+from bgsnmf.bayes.model.weights_prior import WeightTotals, weights_prior
 
-
-class GammaPrior(NamedTuple):
-    """The distribution of shift + Gamma(shape, rate), cut off below `lowest`."""
-
-    shape: Any
-    rate: Any
-    shift: float = 0.0
-    lowest: float = 0.0
-
-    @property
-    def log_mass(self) -> float:
-        """Of the part that is not cut off."""
-        return float(np.log(special.gammaincc(self.shape, self.rate * self.lowest))) if self.lowest else 0.0
-
-    def log_density(self, value: Array) -> Array:
-        x, shape = value - self.shift, self.shape * 1.0
-        power = 0 if self.shift else (shape - 1) * jnp.log(x)  # a shifted prior is exponential
-        return shape * jnp.log(self.rate) + power - self.rate * x - gammaln(shape) - self.log_mass
-
-    def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:
-        if self.lowest:
-            return special.gammainccinv(self.shape, rng.random(size) * np.exp(self.log_mass)) / self.rate
-        return self.shift + rng.gamma(np.asarray(self.shape), size=size) / np.asarray(self.rate)
-
-
-class BetaPrior(NamedTuple):
-    present: float
-    absent: float
-
-    def log_density(self, value: Array) -> Array:
-        return stats.beta.logpdf(value, *self)
-
-    def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:
-        return rng.beta(*self, size)
-
-
-class BernoulliPrior(NamedTuple):
-    probability: Array
-
-    def log_density(self, value: Array) -> Array:
-        return jnp.log(jnp.where(value > 0, self.probability, 1 - self.probability))
-
-    def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:
-        return np.float32(rng.random(size) < np.asarray(self.probability))  # type: ignore[return-value]
-
-
-def _shifted(floor: float, rate: float) -> GammaPrior:
-    return GammaPrior(1.0, rate, shift=floor)
+KINDS = (
+    "shape",
+    "rate",
+    "bases",
+    "sparsity_shape",
+    "sparsity_rate",
+    "sparsity",
+    "weight_shape",
+    "prevalence",
+    "present",
+    "weights",
+)
 
 
 def sites(problem: Problem) -> list[str]:
     """The sites that have entries, each after those that its prior depends on."""
-    kinds = [
-        "shape",
-        "rate",
-        "bases",
-        "sparsity_shape",
-        "sparsity_rate",
-        "sparsity",
-        "prevalence",
-        "present",
-        "weights",
-    ]
-    of_spaces = [f"{space}_{kind}" for space in problem.subspaces for kind in kinds]
+    of_spaces = [f"{space}_{kind}" for space in problem.subspaces for kind in KINDS]
+    ordered = "feature_shape", "feature_rate", *of_spaces, "noise_precision"
     shapes = problem.site_shapes()
-    return [
-        site for site in ("feature_shape", "feature_rate", *of_spaces, "noise_precision") if site in shapes
-    ]
+    return [site for site in ordered if site in shapes]
 
 
 def basis_scale(problem: Problem, state: State, space: str) -> Array | float:
@@ -101,39 +53,76 @@ def counted(problem: Problem, state: State, space: str) -> Array:
     return real & (state[f"{space}_present"] > 0) if problem.settings.has_spikes else real
 
 
+def weight_shape(state: State, space: str) -> Array | float:
+    """a, for each group and basis."""
+    return state.get(f"{space}_weight_shape", 1.0)
+
+
+def of_all_rows(state: State, kind: str) -> Array:
+    """A hyperparameter as (group, common and then individual basis). One without a site is one."""
+    rows = [state.get(f"{space}_{kind}", jnp.ones_like(state[f"{space}_sparsity"])) for space in SUBSPACES]
+    return jnp.concatenate(rows, axis=1)
+
+
+def weight_totals(problem: Problem, state: State, space: str) -> WeightTotals:
+    """Over the counted weights of each group and basis."""
+    weights = state[f"{space}_weights"]
+    is_counted = jnp.broadcast_to(counted(problem, state, space), weights.shape)
+    relative = weights * problem.weight_profile(space)
+    terms = (
+        is_counted,
+        jnp.where(is_counted, relative, 0),
+        jnp.log(jnp.where(is_counted, relative + 1e-37, 1)),
+    )
+    return WeightTotals(*(problem.per_group(each.sum(axis=2, dtype=float)) for each in terms))
+
+
+def _weights(problem: Problem, state: State, space: str) -> Gamma:
+    is_counted = counted(problem, state, space)
+    sparsity = problem.per_segment(state[f"{space}_sparsity"])[..., None]
+    shape: Any = 1.0
+    if f"{space}_weight_shape" in state:
+        shape = jnp.where(is_counted, problem.per_segment(state[f"{space}_weight_shape"])[..., None], 1.0)
+    law = weights_prior(shape, sparsity, problem.weight_profile(space))
+    return law._replace(rate=jnp.where(is_counted, law.rate, 1.0))
+
+
 def prior(problem: Problem, state: State, site: str) -> Any:
     """The distribution of a site, given those before it in `sites`."""
-    priors, (space, kind) = problem.settings.priors, site.split("_", 1)
+    settings, priors = problem.settings, problem.settings.priors
+    space, kind = site.split("_", 1)
     match space, kind:
         case "noise", _:
-            return GammaPrior(*priors.noise_precision or problem.likelihood.NOISE_PRIOR)
+            return Gamma(*priors.noise_precision or problem.likelihood.NOISE_PRIOR)
         case "feature", "shape":
-            return _shifted(*priors.feature_shape)  # type: ignore[misc]
+            return Gamma.above(*priors.feature_shape or ())
         case "feature", "rate":
-            return GammaPrior(state["feature_shape"], state["feature_shape"])
+            return Gamma(state["feature_shape"], state["feature_shape"])
         case _, "shape":
-            return _shifted(*priors.basis_shape(space))
+            return Gamma.above(*priors.basis_shape(space))
         case _, "rate":
-            return GammaPrior(*priors.basis_rate)
+            return Gamma(*priors.basis_rate)
         case _, "bases":
-            alpha, beta = (per_entry(state[f"{space}_{name}"], state[site]) for name in ("shape", "rate"))
-            return GammaPrior(alpha, beta / basis_scale(problem, state, space))
+            alpha = per_entry(state[f"{space}_shape"], state[site])
+            beta = per_entry(state[f"{space}_rate"], state[site])
+            return Gamma(alpha, beta / basis_scale(problem, state, space))
         case _, "sparsity_shape":
-            return _shifted(*priors.sparsity_shape)
+            return Gamma.above(*priors.sparsity_shape)
         case _, "sparsity_rate":
-            return GammaPrior(*priors.sparsity_rate, lowest=priors.lowest_level)
-        case _, "sparsity" if problem.settings.weights == "laplace":
-            return GammaPrior(*priors.laplace_sparsity)
+            return Gamma(*priors.sparsity_rate, lowest=priors.lowest_level)
         case _, "sparsity":
-            return GammaPrior(state[f"{site}_shape"], state[f"{site}_rate"])
+            return settings.sparsity.prior(priors, state, space)
+        case _, "weight_shape":
+            floor, rate = priors.weight_shape or ()
+            # Where weights have a spike at zero, a pole beside it would say the same thing twice.
+            return Gamma.above(max(floor, 1.0) if settings.has_spikes else floor, rate)
         case _, "prevalence":
-            return BetaPrior(*priors.prevalence)
+            return Beta(*priors.prevalence)
         case _, "present":
             prevalence = problem.per_segment(state[f"{space}_prevalence"])[..., None]
-            return BernoulliPrior(jnp.where(problem.counted(space), prevalence, 0.5))
+            return Bernoulli(jnp.where(problem.counted(space), prevalence, 0.5))
         case _:
-            rate = problem.weight_rate(space, state[f"{space}_sparsity"])
-            return GammaPrior(1.0, jnp.where(counted(problem, state, space), rate, 1.0))
+            return _weights(problem, state, space)
 
 
 def log_prior(problem: Problem, state: State) -> Array:

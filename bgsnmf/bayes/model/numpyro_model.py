@@ -14,7 +14,9 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform
 
 from bgsnmf.bayes.model import hierarchy
-from bgsnmf.bayes.model.problem import Problem, uncut
+from bgsnmf.bayes.model.distributions import Bernoulli, Beta, Gamma
+from bgsnmf.bayes.model.layout import uncut
+from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State, basis_axis
 from bgsnmf.support.arraylike import plain
 from bgsnmf.support.errors import InputError
@@ -29,7 +31,7 @@ class _CutGamma(dist.Gamma):
 
     pytree_aux_fields = ("prior",)
 
-    def __init__(self, prior: hierarchy.GammaPrior) -> None:
+    def __init__(self, prior: Gamma) -> None:
         self.prior = prior
         super().__init__(prior.shape, prior.rate)
 
@@ -51,9 +53,9 @@ class _CutGamma(dist.Gamma):
 
 
 def _distribution(prior: Any) -> dist.Distribution:
-    if isinstance(prior, hierarchy.BetaPrior):
+    if isinstance(prior, Beta):
         return dist.Beta(*prior)
-    if isinstance(prior, hierarchy.BernoulliPrior):
+    if isinstance(prior, Bernoulli):
         return dist.Bernoulli(prior.probability)
     if prior.shift:
         shifted = AffineTransform(prior.shift, 1.0, domain=constraints.positive)
@@ -70,7 +72,7 @@ def _as_given(cells: Any, layout: Callable[[Any], Any]) -> Any:
     return type(cells)(**values)
 
 
-def _sample_bases(problem: Problem, space: str, prior: hierarchy.GammaPrior) -> Any:
+def _sample_bases(problem: Problem, space: str, prior: Gamma) -> Any:
     """Held bases are observed, at a site of their own."""
     site, axis = f"{space}_bases", basis_axis(space)
     shape, rate = (

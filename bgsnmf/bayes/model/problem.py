@@ -1,7 +1,7 @@
 """Data, settings and likelihood: everything about the model that is not sampled."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bgsnmf.bayes.model import layout
 from bgsnmf.bayes.model.likelihoods.base import Likelihood
-from bgsnmf.bayes.model.likelihoods.by_name import table_likelihood
+from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS
+from bgsnmf.bayes.model.likelihoods.cellwise import NOISES, Cellwise
 from bgsnmf.bayes.model.likelihoods.published import PublishedGaussian
 from bgsnmf.bayes.model.likelihoods.shaped import Shape, ShapedGaussian
+from bgsnmf.bayes.model.sample_sizes import SizeRule
 from bgsnmf.bayes.model.segments import Segments, Shapes, State, is_shared
-from bgsnmf.bayes.model.settings import ModelSettings, Priors
+from bgsnmf.bayes.model.settings import ModelSettings
 from bgsnmf.support import checks
 from bgsnmf.support.arraylike import plain
 from bgsnmf.support.arrays import AnyArray
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.forks import refuse_orphan
 from bgsnmf.support.pytrees import pytree
-
-DEFAULT_SEGMENTS = 4
 
 
 @pytree
@@ -45,9 +46,9 @@ class Problem(Segments):
         held: dict[str, AnyArray] | None = None,
     ) -> None:
         super().__init__(data, valid, settings, group, held or {})
-        vars(self)["likelihood"] = (
-            ShapedGaussian(shape, grams) if shape else likelihood or PublishedGaussian()
-        )
+        if shape:
+            likelihood = ShapedGaussian(shape, grams)
+        vars(self)["likelihood"] = likelihood or PublishedGaussian()
 
     @classmethod
     def of(cls, X: Any, *, segment_frames: int | None = None, **settings: Any) -> "Problem":
@@ -66,8 +67,13 @@ class Problem(Segments):
         if "noise" in settings or "presence" in settings:
             raise InputError("noise and presence belong to a table's model, so they need a likelihood")
         X, seen = (X, None) if isinstance(X, jax.core.Tracer) else checks.gappy_matrix("X", X, (2, 3))
-        likelihood = PublishedGaussian(None if seen is None else _cut(seen, segment_frames)[0])
-        return cls(*_cut(X, segment_frames), ModelSettings(**settings), likelihood=likelihood)
+        rows = layout.consecutive_rows(X.shape, segment_frames)
+
+        def cut(values: AnyArray) -> Array:
+            return layout.cut(jnp.asarray(layout.as_frames(values), float), rows)
+
+        likelihood = PublishedGaussian(None if seen is None else cut(seen))
+        return cls(cut(X), jnp.asarray(rows >= 0, float), ModelSettings(**settings), likelihood=likelihood)
 
     @classmethod
     def _of_table(
@@ -76,18 +82,17 @@ class Problem(Segments):
         if isinstance(X, jax.core.Tracer):
             raise InputError("with a likelihood, X cannot be traced; pass Problem.of(X, ...) in its place")
         X, seen = checks.gappy_matrix("X", np.ma.masked_invalid(plain("X", X)), (2, 3))
-        weights = "laplace" if settings.get("presence") == "sample" else "lsm"
-        settings = {"individual": 0, "priors": Priors.for_tables(), "weights": weights, **settings}
-        if X.ndim == 2 and segment_frames is None and not settings["individual"]:
-            segment_frames = X.shape[1]
-        with jax.ensure_compile_time_eval():
-            data, valid = _cut(X, segment_frames)
-            observed = np.asarray(_cut(np.ones(X.shape) if seen is None else seen, segment_frames)[0]) > 0
-            cells = table_likelihood(likelihood, np.where(observed, data, np.nan), noise)
-        if cells.counts and (np.floor(X) != X)[True if seen is None else seen].any():
+        values = layout.as_frames(np.where(True if seen is None else seen, X, np.nan)).astype(float)
+        kind = LIKELIHOODS[checks.choice("likelihood", likelihood, LIKELIHOODS)]
+        if kind.counts and (values > np.floor(values)).any():
             raise InputError(f"the {likelihood} likelihood needs whole numbers, but X holds fractions")
-        data = jnp.where(observed, data, 0)
-        return cls(data, valid, ModelSettings(**settings), likelihood=cells)
+        model = ModelSettings.for_tables(**settings)
+        if X.ndim == 2 and segment_frames is None and not model.individual:
+            segment_frames = X.shape[1]
+        rows = layout.consecutive_rows(X.shape, segment_frames)
+        cells = kind(noise=checks.choice("noise", noise, NOISES))
+        sizes = SizeRule.of(values).sizes(values)
+        return jax.tree.map(jnp.asarray, table_problem(values, sizes, rows, cells, model))
 
     @property
     def shape(self) -> Shape | None:
@@ -104,11 +109,10 @@ class Problem(Segments):
     def site_shapes(self) -> Shapes:
         """The shape of every sample site. An empty subspace has sites of size zero."""
         sites = self.likelihood.site_shapes(self)
-        per_row = ["sparsity"] + ["sparsity_shape", "sparsity_rate"] * (self.settings.weights == "lsm")
         for space in [site.removesuffix("_bases") for site in sites if site.endswith("_bases")]:
-            rows = self.groups, getattr(self.settings, space)
+            rows = self.groups, self.settings.sizes[space]
             sites |= {f"{space}_{name}": rows[is_shared(space) :] for name in ("shape", "rate")}
-            sites |= {f"{space}_{name}": rows for name in per_row}
+            sites |= {f"{space}_{name}": rows for name in self.settings.sparsity.sites}
             if self.settings.has_spikes:
                 sites |= {f"{space}_prevalence": rows, f"{space}_present": sites[f"{space}_weights"]}
         if self.settings.priors.feature_shape:
@@ -136,27 +140,27 @@ class Problem(Segments):
         return self.likelihood.weight_profile(self, space)
 
     def weight_rate(self, space: str, sparsity: Array) -> Array:
-        return self.likelihood.weight_rate(self, space, sparsity)
+        """The inverse of each weight's prior mean. It is one for padding."""
+        rate = self.per_segment(sparsity)[..., None] * self.weight_profile(space)
+        return jnp.where(self.counted(space), rate, 1.0)
 
 
-def _cut(X: AnyArray, segment_frames: int | None) -> tuple[Array, Array]:
-    """(segment, frame, feature), and which frames are real."""
-    data = jnp.asarray(X, float).mT
-    if data.ndim == 3:
-        if segment_frames is not None:
-            raise InputError("segment_frames applies to a matrix; this X is already cut into segments")
-        return data, jnp.ones(data.shape[:2])
-    if segment_frames is None:
-        segment_frames = -(-len(data) // DEFAULT_SEGMENTS)
-    length = min(checks.count("segment_frames", segment_frames), len(data))
-    padding = -len(data) % length
-    valid = jnp.pad(jnp.ones(len(data)), (0, padding)).reshape(-1, length)
-    return jnp.pad(data, ((0, padding), (0, 0))).reshape(*valid.shape, -1), valid
+def table_problem(
+    values: np.ndarray, sizes: np.ndarray, rows: np.ndarray, cells: Cellwise, model: ModelSettings
+) -> Problem:
+    """A table (sample, feature), with NaN for missing cells, as a problem with its samples at `rows`.
 
-
-def uncut(values: AnyArray, shape: tuple[int, ...]) -> AnyArray:
-    """(segment, frame, feature) in the `shape` of the X that was cut."""
-    return (values if len(shape) == 3 else values.reshape(-1, shape[0])[: shape[1]]).swapaxes(-1, -2)
+    `cells` is the likelihood, with the kind of its noise. Any stated precisions are shaped like the table.
+    """
+    data = layout.cut(values.astype(np.float32), rows, np.nan)
+    stated = cells.stated_precision
+    cells = replace(
+        cells,
+        seen=~np.isnan(data),
+        sizes=layout.cut(sizes.astype(np.float32), rows, 1),
+        stated_precision=None if stated is None else layout.cut(stated.astype(np.float32), rows, 1),
+    )
+    return Problem(np.nan_to_num(data), (rows >= 0).astype(np.float32), model, likelihood=cells)
 
 
 def size_of(shapes: Shapes) -> int:

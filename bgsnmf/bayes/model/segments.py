@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bgsnmf.bayes.model.settings import ModelSettings
@@ -31,7 +32,7 @@ class Segments:
     @property
     def subspaces(self) -> tuple[str, ...]:
         """The subspaces that have bases."""
-        return tuple(space for space in (*SUBSPACES, "note") if getattr(self.settings, space))
+        return tuple(space for space, size in self.settings.sizes.items() if size)
 
     @property
     def groups(self) -> int:
@@ -51,12 +52,22 @@ class Segments:
         return self.held[space].shape[basis_axis(space)] if space in self.held else 0
 
     @property
+    def free_subspaces(self) -> tuple[str, ...]:
+        """The subspaces that have bases which are not held."""
+        return tuple(space for space in self.subspaces if self.held_count(space) < self.settings.sizes[space])
+
+    @property
     def has_free_bases(self) -> bool:
-        return any(self.held_count(space) < getattr(self.settings, space) for space in self.subspaces)
+        return bool(self.free_subspaces)
+
+    @property
+    def segment_groups(self) -> np.ndarray:
+        """Each segment's group, as a number. This cannot be traced."""
+        return np.arange(self.groups) if self.group is None else np.asarray(self.group).argmax(axis=1)
 
     def is_free(self, space: str) -> Array:
         """(basis,): which bases of a subspace are sampled."""
-        return jnp.arange(getattr(self.settings, space)) >= self.held_count(space)
+        return jnp.arange(self.settings.sizes[space]) >= self.held_count(space)
 
     def with_held(self, state: State) -> State:
         """The state with the held bases in their places."""

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from bgsnmf.bayes.model.sample_sizes import missing_cells
 from bgsnmf.support.arrays import AnyArray, bucket, einsum, matmul
 from bgsnmf.support.pytrees import STATIC, pytree
 
@@ -98,29 +99,21 @@ class Side(NamedTuple):
     missing: SparseRows | None  # one where a cell is missing
 
 
-def sides_of(values: Any, units: np.ndarray, dense: bool, both: bool = True) -> list[Side]:
-    """By samples, and with `both` by features too. `values` is dense or CSR, with NaN where missing."""
-    if scipy.sparse.issparse(values) or not dense:
-        cells, gaps = scipy.sparse.csr_array(values, dtype=np.float32), None
-        if np.isnan(cells.data).any():
-            gaps = scipy.sparse.csr_array(
-                (np.isnan(cells.data), cells.indices, cells.indptr), cells.shape, copy=True
-            )
-            gaps.eliminate_zeros()
-        if gaps is not None or (units != 1).any():
-            scaled = np.nan_to_num(cells.data) / units.astype(np.float32)[cells.indices]
-            cells = scipy.sparse.csr_array((scaled, cells.indices, cells.indptr), cells.shape)
-        found: list[Any] = [
-            SparseRows.of(cells.T.tocsr() if flipped else cells) for flipped in range(1 + both)
-        ]
+def _sparse_rows(matrix: Any) -> list[SparseRows]:
+    return [SparseRows.of(matrix), SparseRows.of(matrix.T.tocsr())]
+
+
+def sides_of(values: Any, units: np.ndarray, keep_dense: bool) -> list[Side]:
+    """By samples, and by features. `values` is dense or CSR, with NaN where missing."""
+    gaps = scipy.sparse.csr_array(missing_cells(values))
+    cells: list[Any]
+    if keep_dense and not scipy.sparse.issparse(values):
+        table = jnp.asarray(np.nan_to_num(values / units), float)
+        cells = [DenseRows(table, False), DenseRows(table, True)]
     else:
-        gaps, table = (
-            scipy.sparse.csr_array(np.isnan(values)),
-            jnp.asarray(np.nan_to_num(values / units), float),
-        )
-        found = [DenseRows(table, bool(flipped)) for flipped in range(1 + both)]
-    if gaps is None or not gaps.nnz:
-        return [Side(each, None) for each in found]
-    return [
-        Side(each, SparseRows.of(gaps.T.tocsr() if flipped else gaps)) for flipped, each in enumerate(found)
-    ]
+        stored = scipy.sparse.csr_array(values, dtype=np.float32)
+        if gaps.nnz or (units != 1).any():
+            scaled = np.nan_to_num(stored.data) / units.astype(np.float32)[stored.indices]
+            stored = scipy.sparse.csr_array((scaled, stored.indices, stored.indptr), stored.shape)
+        cells = _sparse_rows(stored)
+    return list(map(Side, cells, _sparse_rows(gaps) if gaps.nnz else [None, None]))

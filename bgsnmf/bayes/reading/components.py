@@ -13,6 +13,14 @@ ALIKE = 0.95  # the cosine from which two starts found the same component
 SAMPLE_STATISTICS = ("diverging", "acceptance_rate", "step_size", "n_steps", "lp")
 
 
+class LearntPrior(NamedTuple):
+    """The posterior means of what the weights' prior has learnt, as (component, group)."""
+
+    share: np.ndarray  # the prior mean of a weight that is present, over its sample's total
+    shape: np.ndarray
+    prevalence: np.ndarray  # one, unless the weights have spikes
+
+
 class Components(NamedTuple):
     """The common components, or those of one group. The draws start with (chain, draw, component)."""
 
@@ -22,6 +30,7 @@ class Components(NamedTuple):
     on: np.ndarray
     kept: np.ndarray  # the components that are reported, the largest share first
     stability: np.ndarray  # for each of those, the share of the independent starts that found it
+    prior: LearntPrior
 
 
 class Posterior(NamedTuple):
@@ -30,6 +39,19 @@ class Posterior(NamedTuple):
     noise_precision: np.ndarray  # (chain, draw, group or 1, feature or 1)
     log_likelihood: np.ndarray
     statistics: Arrays  # of the sampler, in each draw
+
+    @property
+    def sets(self) -> tuple[Components, ...]:
+        return self.common, *self.individual
+
+
+class _Drawn(NamedTuple):
+    """Draws of some components before they are aligned. Each array starts with (draw, component)."""
+
+    profiles: np.ndarray
+    weights: np.ndarray
+    chi_square: np.ndarray
+    prior: LearntPrior
 
 
 def cosines(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -43,28 +65,38 @@ class Reader:
 
     def __init__(self, problem: Problem, features: int) -> None:
         self.real = np.flatnonzero(problem.valid)
-        segment_group = np.arange(problem.groups) if problem.group is None else problem.group.argmax(axis=1)
-        self.group = segment_group[self.real // problem.valid.shape[1]]
+        self.group = problem.segment_groups[self.real // problem.valid.shape[1]]
         self.members = [np.flatnonzero(self.group == g) for g in range(problem.groups)]
-        self.features, self.held, self.has_spikes = (
-            features,
-            problem.held_count("common"),
-            problem.settings.has_spikes,
-        )
+        self.features = features
+        self.held = problem.held_count("common")
+        self.has_spikes = problem.settings.has_spikes
         sizes = np.abs(np.asarray(problem.data)[..., :features])
         margins = sizes.mean(axis=(0, 1)), sizes.mean(axis=2).ravel()[self.real]
         # Counts are compared where their noise is even: over the roots of their margins.
         power = -0.5 * problem.likelihood.counts
         self.metrics = [(each + 1e-3 * each.mean() + 1e-30) ** power for each in margins]
 
-    def _factors(self, drawn: Arrays, space: str) -> tuple[np.ndarray, np.ndarray]:
-        """Profiles (draw, group or 1, component, feature) that sum to one, and their weights."""
-        bases, weights = drawn[f"{space}_bases"][..., : self.features], drawn[f"{space}_weights"]
-        bases = bases.swapaxes(1, 2) if space == "common" else bases
-        segment, frame = np.divmod(self.real, weights.shape[3])
-        mass, weights = bases.sum(axis=3), np.ascontiguousarray(weights.swapaxes(1, 2)[:, :, segment, frame])
-        weights *= mass[:, 0, :, None] if mass.shape[1] == 1 else mass[:, self.group].swapaxes(1, 2)
-        return bases / mass[..., None], weights
+    def _subspace(self, drawn: Arrays, space: str, group: int | None) -> _Drawn:
+        """The common components in all samples, or the individual ones of a group in its own."""
+        if group is None:
+            bases, rows = drawn["common_bases"][:, :, 0], np.s_[:, :, : drawn["common_bases"].shape[1]]
+        else:
+            bases, rows = (
+                drawn["individual_bases"][:, group],
+                np.s_[:, [group], drawn["common_bases"].shape[1] :],
+            )
+        samples = self.real if group is None else self.real[self.members[group]]
+        weights = drawn[f"{space}_weights"]
+        segment, frame = np.divmod(samples, weights.shape[3])
+        weights = np.ascontiguousarray(weights.swapaxes(1, 2)[:, :, segment, frame])
+        mass = bases[..., : self.features].sum(axis=2, keepdims=True)
+        sparsity, shape, prevalence = (
+            drawn[kind][rows].swapaxes(1, 2) for kind in ("sparsity", "weight_shape", "prevalence")
+        )
+        prior = LearntPrior(mass / self.features / sparsity, shape, prevalence)
+        chi_square = drawn[f"{space}_chi_square"]
+        chi_square = chi_square.sum(axis=1) if group is None else chi_square[:, group]
+        return _Drawn(bases[..., : self.features] / mass, weights * mass, chi_square, prior)
 
     def _on(
         self, profiles: np.ndarray, weights: np.ndarray, chi_square: np.ndarray, samples: np.ndarray
@@ -79,40 +111,44 @@ class Reader:
             order = np.argsort(-chi_square, axis=1)
             own = _own_share(profiles * self.metrics[0], order)
             own *= np.where(free, _own_share(weights * self.metrics[1][samples], order), 1)
-            on = (
-                chi_square * own
-                > (len(samples) ** 0.5 + np.where(free, self.features**0.5, HELD_MARGIN)) ** 2
-            )
+            of_noise = (len(samples) ** 0.5 + np.where(free, self.features**0.5, HELD_MARGIN)) ** 2
+            on = chi_square * own > of_noise
         if self.has_spikes:  # a held component is on while it is in a sample that probably holds it
             present = weights[:, : self.held] > 0
             on[:, : self.held] = (present & (present.mean(axis=0) >= 0.5)).any(axis=2)
         return on
 
+    def _individual_on(self, common: _Drawn, own: _Drawn, chi_square: np.ndarray, group: int) -> np.ndarray:
+        """A group's own components compete with the common ones, whose χ² in the group is given."""
+        if not own.chi_square.size:
+            return np.zeros(own.chi_square.shape, bool)
+        members = self.members[group]
+        on = self._on(
+            np.concatenate([common.profiles, own.profiles], axis=1),
+            np.concatenate([common.weights[..., members], own.weights], axis=1),
+            np.concatenate([chi_square, own.chi_square], axis=1),
+            members,
+        )
+        return on[:, common.profiles.shape[1] :]
+
     def posterior(self, records: Arrays, align: bool = True) -> Posterior:
         """From what `ComponentMonitor` recorded, as (chain, draw, ...)."""
         size = records["log_likelihood"].shape
         drawn = {name: x.reshape(size[0] * size[1], *x.shape[2:]) for name, x in records.items()}
-        (profiles, weights), (own_profiles, own_weights) = (
-            self._factors(drawn, s) for s in ("common", "individual")
-        )
-        totals = weights.sum(axis=1, keepdims=True) + own_weights.sum(axis=1, keepdims=True) + 1e-30
-        profiles, chi_square = profiles[:, 0], drawn["common_chi_square"].sum(axis=1)
-        on = self._on(profiles, weights, chi_square, np.arange(weights.shape[2]))
-        on[np.arange(len(on)), chi_square.argmax(axis=1)] |= ~on.any(axis=1)  # a table has at least one
-        common, individual = (
-            _components(profiles, weights, totals, on, self.held if align else None, size),
-            [],
-        )
-        for group, members in enumerate(self.members):
-            own = own_profiles[:, group], own_weights[..., members], drawn["individual_chi_square"][:, group]
-            on = np.zeros(own[2].shape, bool)
-            if on.size:
-                shared = profiles, weights[..., members], drawn["common_chi_square"][:, group]
-                both = [np.concatenate(pair, axis=1) for pair in zip(shared, own, strict=True)]
-                on = self._on(both[0], both[1], both[2], members)[:, profiles.shape[1] :]
-            individual.append(
-                _components(own[0], own[1], totals[..., members], on, 0 if align else None, size)
-            )
+        shared = self._subspace(drawn, "common", None)
+        owns = [self._subspace(drawn, "individual", group) for group in range(len(self.members))]
+        totals = shared.weights.sum(axis=1, keepdims=True) + 1e-30
+        for members, own in zip(self.members, owns, strict=True):
+            totals[..., members] += own.weights.sum(axis=1, keepdims=True)
+        on = self._on(shared.profiles, shared.weights, shared.chi_square, np.arange(len(self.real)))
+        on[np.arange(len(on)), shared.chi_square.argmax(axis=1)] |= ~on.any(
+            axis=1
+        )  # a table has at least one
+        common = _components(shared, totals, on, self.held if align else None, size)
+        individual = []
+        for group, (members, own) in enumerate(zip(self.members, owns, strict=True)):
+            on = self._individual_on(shared, own, drawn["common_chi_square"][:, group], group)
+            individual.append(_components(own, totals[..., members], on, 0 if align else None, size))
         noise = records.get("noise_precision", np.ones((*size, 1, 1), np.float32))[..., : self.features]
         statistics = {name: records[name] for name in SAMPLE_STATISTICS if name in records}
         return Posterior(common, individual, noise, records["log_likelihood"], statistics)
@@ -124,12 +160,8 @@ def _own_share(rows: np.ndarray, order: np.ndarray) -> np.ndarray:
     rows /= rows.max(axis=2, keepdims=True) + 1e-37
     rows /= np.linalg.norm(rows, axis=2, keepdims=True) + 1e-20
     gram = (rows @ rows.swapaxes(1, 2)).astype(float) + 1e-5 * np.eye(rows.shape[1])
-    shares = (
-        np.linalg.cholesky(np.nan_to_num(gram) + np.isnan(gram) * np.eye(rows.shape[1])).diagonal(
-            axis1=1, axis2=2
-        )
-        ** 2
-    )
+    gram = np.nan_to_num(gram) + np.isnan(gram) * np.eye(rows.shape[1])
+    shares = np.linalg.cholesky(gram).diagonal(axis1=1, axis2=2) ** 2
     return np.take_along_axis(shares, order.argsort(axis=1), 1)
 
 
@@ -151,20 +183,18 @@ def _stability(profiles: np.ndarray, on: np.ndarray) -> np.ndarray:
 
 
 def _components(
-    profiles: np.ndarray,
-    weights: np.ndarray,
-    totals: np.ndarray,
-    on: np.ndarray,
-    fixed: int | None,
-    size: tuple[int, ...],
+    drawn: _Drawn, totals: np.ndarray, on: np.ndarray, fixed: int | None, size: tuple[int, ...]
 ) -> Components:
     """All but the first `fixed` components are put in one order. With None, all stay in their places."""
-    shares = weights / totals
-    arrays = [profiles, weights, shares.mean(axis=2), on]
+    shares = drawn.weights / totals
+    arrays = [drawn.profiles, drawn.weights, shares.mean(axis=2), on, *drawn.prior]
     if fixed is not None and on.shape[1] > fixed:
         order = np.tile(np.arange(on.shape[1]), (len(on), 1))
-        order[:, fixed:] = fixed + orders(profiles[:, fixed:], shares[:, fixed:])
+        order[:, fixed:] = fixed + orders(drawn.profiles[:, fixed:], shares[:, fixed:])
         arrays = [x[np.arange(len(on))[:, None], order] for x in arrays]
-    kept = _kept(arrays[3], arrays[2])
-    profiles, weights, shares, on = (x.reshape(*size, *x.shape[1:]) for x in arrays)
-    return Components(profiles, weights, shares, on, kept, _stability(profiles[:, :, kept], on[:, :, kept]))
+    profiles, weights, shares, on, *prior = arrays
+    kept = _kept(on, shares)
+    profiles, weights, shares, on = (x.reshape(*size, *x.shape[1:]) for x in (profiles, weights, shares, on))
+    stability = _stability(profiles[:, :, kept], on[:, :, kept])
+    learnt = LearntPrior(*(x.mean(axis=0, dtype=float) for x in prior))
+    return Components(profiles, weights, shares, on, kept, stability, learnt)

@@ -65,14 +65,15 @@ def _tail_ess(x: np.ndarray) -> np.ndarray:
     return np.minimum(*sizes)
 
 
-def r_hat_and_ess(draws: np.ndarray) -> np.ndarray:
+def r_hat_and_ess(draws: np.ndarray, keep_constants: bool = False) -> np.ndarray:
     """Rows of R-hat, bulk ESS and tail ESS for (chain, draw, ...).
 
-    Quantities that never vary are left out.
+    Quantities that never vary are left out, or else have NaN.
     """
     x = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0)
     x = x if x.dtype.kind == "f" else x.astype(np.float32)
-    x, step = x[np.ptp(_halves(x), axis=(1, 2)) > 0], max(1, BATCH // (draws.shape[0] * draws.shape[1]))
+    varies = np.ptp(_halves(x), axis=(1, 2)) > 0
+    x, step = x[varies], max(1, BATCH // (draws.shape[0] * draws.shape[1]))
 
     def figures(start: int) -> np.ndarray:
         part = _halves(x[start : start + step])
@@ -82,4 +83,6 @@ def r_hat_and_ess(draws: np.ndarray) -> np.ndarray:
                 [np.fmax(_r_hat(bulk), _r_hat(folded)), _ess(bulk), _tail_ess(x[start : start + step])]
             )
 
-    return np.hstack([np.empty((3, 0)), *thread_map(figures, range(0, len(x), step))])
+    found = np.full((3, len(varies)), np.nan)
+    found[:, varies] = np.hstack([np.empty((3, 0)), *thread_map(figures, range(0, len(x), step))])
+    return found if keep_constants else found[:, varies]

@@ -10,30 +10,30 @@ from typing import Any
 import numpy as np
 
 from bgsnmf._version import __version__
+from bgsnmf.bayes.model.segments import is_shared
 
 POSTERIOR_FORMAT = 1
+
+
+def hyperparameter_dimensions(space: str) -> dict[str, list[str]]:
+    """The dimensions after (chain, draw) of a subspace's hyperparameters."""
+    of_bases = [space] if is_shared(space) else ["segment", space]
+    of_rows = {f"{space}_sparsity{ending}": ["segment", space] for ending in ("", "_shape", "_rate")}
+    return {f"{space}_shape": of_bases, f"{space}_rate": of_bases} | of_rows
+
+
 DIMENSIONS = {
     "total_log_likelihood": [],
     "source_energy": ["source"],
     "segment_energy": ["segment", "source"],
     "noise_level": ["segment"],
     "noise_precision": ["segment", "feature"],
-    "common_shape": ["common"],
-    "common_rate": ["common"],
     "common_bases": ["common", "lag", "feature"],
     "common_weights": ["segment", "common", "frame"],
-    "individual_shape": ["segment", "individual"],
-    "individual_rate": ["segment", "individual"],
     "individual_bases": ["segment", "individual", "feature"],
     "individual_weights": ["segment", "individual", "frame"],
-    "note_shape": ["note"],
-    "note_rate": ["note"],
-    "note_bases": ["note", "note_lag", "feature"],
-    "note_weights": ["segment", "note", "note_knot"],
-} | {
-    f"{space}_sparsity{ending}": ["segment", space]
-    for space in ("common", "individual", "note")
-    for ending in ("", "_shape", "_rate")
+    **hyperparameter_dimensions("common"),
+    **hyperparameter_dimensions("individual"),
 }
 
 

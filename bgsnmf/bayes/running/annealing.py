@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bgsnmf.bayes.running.component_moves import regrouped_factors
 from bgsnmf.bayes.running.driver import Chain, Driver
-from bgsnmf.bayes.running.regrouping import regrouped
-from bgsnmf.bayes.running.start import with_hyperparameters
+from bgsnmf.bayes.running.start import state_around
 
 ANNEALED_SHARE = 0.7  # of the warm-up
 FIRST_CEILING = 0.5  # a noise precision, for data of mean one
@@ -23,6 +23,6 @@ def annealed_warm_up(driver: Driver, chain: Chain, sweeps: int) -> None:
     for ceiling in ceilings:
         chain.state = chain.state | {"noise_precision": jnp.minimum(chain.state["noise_precision"], ceiling)}
         driver.warm(chain, 1)
-    if ceilings and (factors := regrouped(driver.problem, chain.state)):
-        chain.state = jax.device_put(with_hyperparameters(driver.problem, factors), chain.key.sharding)
+    if ceilings and (factors := regrouped_factors(driver.problem, chain.state)):
+        chain.state = jax.device_put(state_around(driver.problem, factors), chain.key.sharding)
     driver.warm(chain, sweeps - len(ceilings))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bgsnmf.bayes.kernels.base import Kernel
+from bgsnmf.bayes.kernels.base import Sweeper
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State
 from bgsnmf.bayes.reading.summaries import Arrays, Draws
@@ -30,7 +30,7 @@ class Chain:
     """All of a chain lies on one device."""
 
     key: Array
-    given: tuple[Problem, Kernel, Monitor]
+    given: tuple[Problem, Sweeper, Monitor]
     state: State
     tuning: Any
     means: dict[str, State]
@@ -43,7 +43,7 @@ class Chain:
 @partial(tuned_jit, donate_argnames="means")
 def _stride(
     key: Array,
-    given: tuple[Problem, Kernel, Monitor],
+    given: tuple[Problem, Sweeper, Monitor],
     state: State,
     tuning: Any,
     means: dict[str, State],
@@ -78,7 +78,7 @@ def _stride(
 
 
 @tuned_jit
-def _first_tuning(given: tuple[Problem, Kernel, Monitor], state: State) -> Any:
+def _first_tuning(given: tuple[Problem, Sweeper, Monitor], state: State) -> Any:
     return given[1].first_tuning(given[0], state)
 
 
@@ -94,7 +94,7 @@ class Driver:
     def __init__(
         self,
         problem: Problem,
-        kernel: Kernel,
+        kernel: Sweeper,
         monitor: Monitor,
         schedule: Schedule,
         progress: Progress = lambda stage, share: None,

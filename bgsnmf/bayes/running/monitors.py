@@ -17,7 +17,7 @@ class Monitor(ABC):
     """A frozen pytree. Its methods run inside compiled code."""
 
     @abstractmethod
-    def record(self, problem: Problem, kernel: Kernel, state: State, statistics: Statistics) -> State: ...
+    def record(self, problem: Problem, kernel: Any, state: State, statistics: Statistics) -> State: ...
 
     def averaged(self, problem: Problem, state: State) -> dict[str, State]:
         return {}
@@ -52,7 +52,7 @@ class SourceMonitor(Monitor):
 @pytree
 @dataclass(frozen=True)
 class ComponentMonitor(Monitor):
-    """Records a table's factors, and the χ² by which each component stands out from the noise."""
+    """Records a table's factors, their weights' prior, and the χ² by which each component stands out from the noise."""
 
     def record(self, problem: Problem, kernel: Kernel, state: State, statistics: Statistics) -> State:
         cells = problem.likelihood
@@ -61,5 +61,16 @@ class ComponentMonitor(Monitor):
         for space in SUBSPACES:
             terms = found[f"{space}_weights"] ** 2 * information[f"{space}_weights"]
             found[f"{space}_chi_square"] = problem.per_group(terms.sum(axis=2))
+        for kind in ("sparsity", "weight_shape", "prevalence"):
+            found[kind] = hierarchy.of_all_rows(state, kind)
         found["lp"] = statistics["log_likelihood"] + hierarchy.log_prior(problem, state)
         return found | statistics | {site: state[site] for site in cells.noise_shapes(problem)}
+
+
+@pytree
+@dataclass(frozen=True)
+class StatisticsMonitor(Monitor):
+    """Records what the sweep reports, and no more."""
+
+    def record(self, problem: Problem, kernel: Any, state: State, statistics: Statistics) -> State:
+        return statistics

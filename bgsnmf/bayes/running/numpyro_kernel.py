@@ -10,12 +10,10 @@ from numpyro.util import is_prng_key
 
 from bgsnmf.bayes.kernels.choice import kernel_for
 from bgsnmf.bayes.model.hierarchy import log_prior
-from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
 from bgsnmf.bayes.model.numpyro_model import model
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State
-from bgsnmf.bayes.running.start import random_start, with_hyperparameters
-from bgsnmf.bayes.running.table_start import completed, table_start
+from bgsnmf.bayes.running.start import random_start, state_around
 from bgsnmf.support.compiling import tuned_jit
 from bgsnmf.support.errors import InputError
 
@@ -47,25 +45,20 @@ def _pack(
 @tuned_jit
 def _first(problem: Problem, key: Array, given: State, warmup: int) -> GibbsState:
     key, start_key = jax.random.split(key)
-    is_table = isinstance(problem.likelihood, Cellwise)
-    state = (table_start if is_table else random_start)(start_key, problem)
+    state = random_start(start_key, problem)
     if given:
         factors = {site: (state | given)[site] for site in state if site.endswith(("_bases", "_weights"))}
-        state = (completed if is_table else with_hyperparameters)(problem, factors) | given
-    tuning, statistics = (
-        kernel_for(problem).first_tuning(problem, state),
-        {"log_likelihood": problem.log_likelihood(state)},
-    )
+        state = state_around(problem, factors) | given
+    tuning = kernel_for(problem).first_tuning(problem, state)
+    statistics = {"log_likelihood": problem.log_likelihood(state)}
     return _pack(key, problem, state, statistics, tuning, jnp.asarray(warmup, int))
 
 
 @tuned_jit
 def _next(problem: Problem, previous: GibbsState) -> GibbsState:
-    (key, sweep_key), kernel, left = (
-        jax.random.split(previous.rng_key),
-        kernel_for(problem),
-        previous.warmup_left,
-    )
+    key, sweep_key = jax.random.split(previous.rng_key)
+    kernel = kernel_for(problem)
+    left = previous.warmup_left
     state = {site: jnp.zeros(shape) for site, shape in problem.site_shapes().items()} | previous.z
     state, statistics = kernel.sweep(sweep_key, problem, state, previous.tuning)
     gain = jnp.minimum(left / 1000, 0.1)  # it falls to zero at the end of the warm-up

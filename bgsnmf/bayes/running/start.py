@@ -1,103 +1,125 @@
-"""Where Gibbs chains start: a few multiplicative updates, and hyperparameters that suit the result."""
-
-from collections.abc import Callable
+"""Where a chain starts: a point fit from random factors, and hyperparameters that suit it."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.bayes.kernels import conditionals, noise, variates
+from bgsnmf.bayes.model import hierarchy
 from bgsnmf.bayes.model.problem import Problem
-from bgsnmf.bayes.model.segments import BASES, WEIGHTS, State, is_shared, per_entry
+from bgsnmf.bayes.model.segments import State, is_shared, per_entry
+from bgsnmf.bayes.running.point_fit import PointFit, movable, refitted
 from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.support.parallel import stop_if_cancelled
 
-MODEL_FLOOR = 1e-4  # for data of mean one
-ITERATIONS = 100
+ITERATIONS = 100  # of each stage of a first fit
 SMALLEST_ENTRY = 1e-3  # of a factor's mean, at the start: from nearer zero, a chain leaves slowly
+OFF = 1e-12  # the weights of a component that is switched off, over the sample's size
 
 
-def jittered(key: Array, problem: Problem, centres: dict[str, Array | float]) -> State:
-    """Each factor at its centre, times noise from 0.5 to 1.5."""
-    shapes, seeds = problem.site_shapes(), variates.seeds_from(key, len(centres))
-    return {
-        site: centres[site] * (0.5 + variates.uniform(seeds[k], shapes[site]))
-        for k, site in enumerate(centres)
-    }
+def _rescaled_factors(problem: Problem, factors: State, space: str) -> tuple[Array, Array]:
+    """A subspace's bases and weights, with the scale of each basis moved to where the priors expect it."""
+    bases, weights = factors[f"{space}_bases"], factors[f"{space}_weights"]
+    axes = (0, 2) if is_shared(space) else 2
+    if problem.likelihood.UNIT_FACTOR == "bases":
+        scale = 1 / bases.mean(axis=(1, 2) if is_shared(space) else 2)
+    else:
+        total = (weights * problem.weight_profile(space)).sum(axis=axes)
+        scale = total / jnp.maximum(problem.counted(space).sum(axis=axes), 1) + 1e-12
+    by_segment = scale if is_shared(space) else problem.per_segment(scale)
+    return bases * per_entry(scale, bases), weights / by_segment[..., None]
 
 
-def gradient(function: Callable[[State], Array], factors: State, sites: tuple[str, ...]) -> State:
-    """The gradient of a scalar function in some of the factors."""
-    return jax.grad(lambda some: function(factors | some))({site: factors[site] for site in sites})
+def _first_bases(problem: Problem, space: str, bases: Array) -> State:
+    """The bases, away from zero, with their α and β."""
+    relative = bases / problem.basis_scale(space)
+    size = relative.mean(axis=(1, 2) if is_shared(space) else 2) + 1e-12
+    shape = jnp.full_like(size, hierarchy.prior(problem, {}, f"{space}_shape").mean)
+    bases = jnp.maximum(relative, SMALLEST_ENTRY * per_entry(size, bases)) * problem.basis_scale(space)
+    return {f"{space}_bases": bases, f"{space}_shape": shape, f"{space}_rate": shape / size}
 
 
-def kl_pull(problem: Problem, weighted_data: Array, factors: State, sites: tuple[str, ...]) -> State:
-    """The negative part of the gradient of a weighted KL divergence."""
-    model, back = jax.vjp(lambda some: problem.fitted(factors | some), {s: factors[s] for s in sites})
-    return back(weighted_data / (model + MODEL_FLOOR))[0]
+def _first_weights(problem: Problem, space: str, weights: Array) -> State:
+    """The weights, away from zero, and any spikes."""
+    counted, sizes = problem.counted(space), 1 / problem.likelihood.relative_rate(space)
+    total = (weights * problem.weight_profile(space)).sum(axis=2, keepdims=True)
+    usual = total / jnp.maximum(counted.sum(axis=2, keepdims=True), 1)
+    state = {}
+    if problem.settings.has_spikes:
+        weights -= problem.settings.priors.least_share * sizes
+        counted &= weights > 0
+        state[f"{space}_present"] = counted * 1.0
+        state[f"{space}_prevalence"] = jnp.full((problem.groups, weights.shape[1]), 0.2)
+    least = (SMALLEST_ENTRY * usual + OFF) * sizes
+    return state | {f"{space}_weights": jnp.where(counted, jnp.maximum(weights, least), 1)}
 
 
-def multiply(factors: State, pull: State, push: State) -> State:
-    """A multiplicative update to the power 1.5, which is stable for KL and saves a third of the steps."""
-    ratios = {site: pull[site] / (push[site] + 1e-6) for site in pull}
-    return factors | {site: factors[site] * ratio * jnp.sqrt(ratio) + 1e-9 for site, ratio in ratios.items()}
-
-
-def descend(
-    problem: Problem, factors: State, iterations: Array | int, groups: tuple[tuple[str, ...], ...]
-) -> State:
-    """Lower the KL divergence, updating each group of sites in turn."""
-    valid = problem.likelihood.observed(problem)
-
-    def step(_: Array, factors: State) -> State:
-        for sites in groups:
-            push = gradient(lambda state: (valid * problem.fitted(state)).sum(), factors, sites)
-            factors = problem.with_held(
-                multiply(factors, kl_pull(problem, valid * problem.data, factors, sites), push)
-            )
-        return factors
-
-    return jax.lax.fori_loop(0, iterations, step, factors)
+def _first_weights_prior(problem: Problem, state: State, space: str) -> State:
+    """Each shape just above its floor, and the λ and δ of a row at the level of its weights."""
+    state = dict(state)
+    for site in {f"{space}_weight_shape", f"{space}_sparsity_shape"} & state.keys():
+        state[site] += hierarchy.prior(problem, state, site).shift
+    if not problem.settings.sparsity.learns_level:
+        return state | {f"{space}_sparsity": conditionals.sparsity(problem, state, space).mean}
+    level = f"{space}_sparsity_rate"
+    totals = hierarchy.weight_totals(problem, state, space)
+    sparsity = (totals.count + OFF) / (totals.total + OFF)
+    delta = jnp.maximum(state[f"{space}_sparsity_shape"] / sparsity, 2 * problem.settings.priors.lowest_level)
+    return state | {f"{space}_sparsity": sparsity, level: delta}
 
 
 @tuned_jit
-def with_hyperparameters(problem: Problem, factors: State) -> State:
-    """Complete the factors to a state of the model."""
-    priors = problem.settings.priors
+def state_around(problem: Problem, factors: State) -> State:
+    """Complete the factors of a point fit to a state of the model."""
     state = {site: jnp.ones(shape) for site, shape in problem.site_shapes().items()} | factors
     for space in problem.subspaces:
-        A, S = factors[f"{space}_bases"], factors[f"{space}_weights"]
-        counted = problem.counted(space)
-        axes = (0, 2) if is_shared(space) else 2
-        level = (S * problem.weight_profile(space)).sum(axis=axes) / jnp.maximum(
-            counted.sum(axis=axes), 1
-        ) + 1e-12
-        A = A * per_entry(level, A) / problem.basis_scale(space)
-        size = A.reshape(*level.shape, -1).mean(axis=-1) + 1e-12
-        state[f"{space}_bases"] = jnp.maximum(A, SMALLEST_ENTRY * per_entry(size, A)) * problem.basis_scale(
-            space
-        )
-        state[f"{space}_weights"] = jnp.where(counted, jnp.maximum(S / level[..., None], SMALLEST_ENTRY), 1)
-        floor, decay = priors.basis_shape(space)
-        state[f"{space}_shape"] = jnp.full_like(size, floor + 1 / decay)
-        state[f"{space}_rate"] = state[f"{space}_shape"] / size
-        if problem.settings.weights == "lsm":
-            state[f"{space}_sparsity_shape"] += priors.sparsity_shape[0]
-            state[f"{space}_sparsity_rate"] *= priors.sparsity_rate[0] / priors.sparsity_rate[1]
-        state[f"{space}_sparsity"] = conditionals.sparsity(problem, state, space).mean
-    if priors.feature_shape:
-        state["feature_shape"] += priors.feature_shape[0]
-    misfit = problem.likelihood.misfit(problem, state)
-    return state | {"noise_precision": noise.precision_given(problem, misfit).mean}
+        bases, weights = _rescaled_factors(problem, factors, space)
+        state |= _first_bases(problem, space, bases) | _first_weights(problem, space, weights)
+        state = _first_weights_prior(problem, state, space)
+    if "feature_shape" in state:
+        state["feature_shape"] += hierarchy.prior(problem, state, "feature_shape").shift
+    state = problem.with_held(state)
+    return state | noise.first_precision(problem, state)
 
 
 @tuned_jit
-def random_start(key: Array, problem: Problem) -> State:
-    """A start for any problem. The common bases are fitted first, to what the segments share."""
-    settings = problem.settings
-    level = (problem.data.mean() + 1e-6) / max(settings.common, settings.individual)
-    bases = {"common_bases": level, "individual_bases": level * (0.1 if settings.common else 1)}
-    notes = {"note_bases": problem.basis_scale("note"), "note_weights": 0.1} if settings.note else {}
-    factors = jittered(key, problem, bases | dict.fromkeys(WEIGHTS, 1.0) | notes)
-    if len(problem.subspaces) > 1:
-        factors = descend(problem, factors, ITERATIONS, (WEIGHTS[:1], BASES[:1]))
-    return with_hyperparameters(problem, descend(problem, factors, ITERATIONS, (WEIGHTS, BASES)))
+def _random_factors(key: Array, problem: Problem) -> tuple[State, State, list[State]]:
+    """The factors, a noise precision that trusts the data, and what moves in each stage of the first fit."""
+    shapes, held = problem.site_shapes(), problem.held_count("common")
+    # Beside known components, new ones start switched off. Else they would copy the known ones.
+    first = ~problem.is_free("common") if held else jnp.ones(problem.settings.common, bool)
+    share = 1 / max(held or problem.settings.common, 1) / 3
+    factors = {}
+    for space, seeds in zip(problem.settings.sizes, variates.seeds_from(key, len(shapes)), strict=False):
+        bases, weights = f"{space}_bases", f"{space}_weights"
+        level = share * (jnp.where(first, 1, OFF)[:, None] if space == "common" else 0.1)
+        factors[bases] = problem.basis_scale(space) * jnp.exp(variates.normal(seeds, shapes[bases]))
+        factors[weights] = level / problem.likelihood.relative_rate(space)
+        factors[weights] *= jnp.exp(variates.normal(~seeds, shapes[weights]))
+    others = dict.fromkeys(problem.settings.sizes.keys() - {"common"}, 0)
+    stages = [movable(problem, common=first, **others)] if len(problem.subspaces) > 1 else []
+    stages += [movable(problem, common=first)] * (2 - len(stages))
+    return problem.with_held(factors), problem.likelihood.trusting_noise(problem), stages
+
+
+def random_fit(key: Array, problem: Problem) -> PointFit:
+    """A point fit from random factors. The common bases are fitted first, to what the groups share."""
+    factors, precision, (first_stage, second_stage) = _random_factors(key, problem)
+    factors = refitted(problem, factors, precision, first_stage, ITERATIONS).factors
+    return refitted(problem, factors, precision, second_stage, ITERATIONS)
+
+
+def random_start(key: Array, problem: Problem, tries: int = 1) -> State:
+    """A state around the best of so many point fits. They use no random number but those of this key."""
+    best = random_fit(key, problem)
+    for number in range(1, tries):
+        stop_if_cancelled()
+        other = random_fit(jax.random.fold_in(key, number), problem)
+        best = _better(best, other)
+    return state_around(problem, best.factors)
+
+
+@tuned_jit
+def _better(first: PointFit, second: PointFit) -> PointFit:
+    is_first = first.log_likelihood >= second.log_likelihood
+    return jax.tree.map(lambda one, other: jnp.where(is_first, one, other), first, second)

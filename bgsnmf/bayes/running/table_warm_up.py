@@ -9,10 +9,10 @@ from jax import Array
 from bgsnmf.bayes.model.segments import BASES, WEIGHTS
 from bgsnmf.bayes.reading.components import Posterior, Reader
 from bgsnmf.bayes.reading.summaries import Arrays
+from bgsnmf.bayes.running.component_moves import factors_of, mixture_of, regrouped, regrouped_factors
 from bgsnmf.bayes.running.component_search import ComponentSearch
 from bgsnmf.bayes.running.driver import WARMING_UP, Chain, Driver, stacked
-from bgsnmf.bayes.running.regrouping import regrouped
-from bgsnmf.bayes.running.table_start import completed, table_start
+from bgsnmf.bayes.running.start import random_start, state_around
 
 # Along the directions that only the priors hold, the posterior is wider than across them by about the
 # fourth root of a sample's χ². A trajectory has this many leapfrog steps for each unit of that, within
@@ -20,6 +20,7 @@ from bgsnmf.bayes.running.table_start import completed, table_start
 STEPS_PER_WIDTH, STEPS = 14, (64, 256)
 SWEEPS_PER_TRIAL = 8  # the search makes one trial for so many sweeps of the warm-up
 CLEARLY_WORSE = 4  # standard deviations of the log likelihood
+TRIES = 8
 RESTARTS = 1.5  # for each chain, at most
 
 
@@ -57,9 +58,12 @@ class TableWarmUp:
         precision: Any = {site: record[site] for site in problem.likelihood.noise_shapes(problem)}
         # Half of the χ² that a component reaches when it is fitted to pure noise.
         price = (len(self.reader.real) ** 0.5 + self.reader.features**0.5) ** 2 / 2
-        search = ComponentSearch(problem, precision, individual_on, price, rng)
-        factors = search.run(factors, on, self.driver.schedule.warmup // SWEEPS_PER_TRIAL)
-        return regrouped(problem, factors) or factors
+        mixture = mixture_of(problem, factors)
+        mixture = mixture._replace(on=np.append(on, individual_on) | ~mixture.is_free)
+        mixture = ComponentSearch(problem, precision, price, rng).run(
+            mixture, self.driver.schedule.warmup // SWEEPS_PER_TRIAL
+        )
+        return factors_of(problem, regrouped(mixture) or mixture)
 
     def settled(self, number: int, key: Array, state: dict) -> Warmed:
         """The second half of the warm-up, which tunes the kernel for the mode that the state lies in."""
@@ -76,17 +80,19 @@ class TableWarmUp:
     def _one(self, number: int, key: Array) -> Warmed:
         keys, problem = jax.random.split(jax.random.fold_in(key, number), 4), self.problem
         state, rng = (
-            table_start(keys[0], problem),
+            random_start(keys[0], problem, TRIES),
             np.random.default_rng(np.asarray(jax.random.key_data(keys[0]))),
         )
         for stage_key in keys[1:3] if problem.has_free_bases else ():
             chain = self.driver.begin(number, stage_key, state)
             record = self.driver.warm(chain, self.quarter, 0.1)[-1]
-            state = completed(problem, self._searched(record, rng))
+            state = state_around(problem, self._searched(record, rng))
         warmed = self.settled(number, keys[3], state)
         # A point fit spreads a component over the groups, so that only now it may show to be one group's.
-        if factors := regrouped(problem, problem.likelihood.effective_factors(problem, warmed.chain.state)):
-            return self.settled(number, jax.random.fold_in(keys[3], 1), completed(problem, factors))
+        if factors := regrouped_factors(
+            problem, problem.likelihood.effective_factors(problem, warmed.chain.state)
+        ):
+            return self.settled(number, jax.random.fold_in(keys[3], 1), state_around(problem, factors))
         return warmed
 
     def run(self, key: Array) -> tuple[list[Warmed], int]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bgsnmf.audio.recording import Recording
-from bgsnmf.bayes.reading.diagnostics import Diagnostics
+from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
@@ -138,7 +138,7 @@ class BlindSeparator:
         total = levels.sum(axis=0)
         active = (levels > ACTIVE_SHARE * total) & (levels > ACTIVE_LEVEL * total.mean())
         return Findings(
-            diagnostics=Diagnostics(False, "There is no posterior: blind makes a point estimate."),
+            diagnostics=Diagnostics.of(Status.NO_POSTERIOR, "blind makes a point estimate"),
             chosen={
                 "sparsity": self.learner.penalty.strength,
                 "offset": self.learner.penalty.offset,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bgsnmf.audio.recording import Recording
-from bgsnmf.bayes.reading.diagnostics import Diagnostics
+from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.song import parameters
 from bgsnmf.spectral.features import Analysis
 from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
@@ -347,7 +347,7 @@ class NamedSeparator:
             usage[name] = dict(zip(labels, (used / (used.sum() or 1)).tolist(), strict=True))
             credits[name] = dictionary.credits
         return Findings(
-            diagnostics=Diagnostics(False, "There is no posterior: extract makes a point estimate."),
+            diagnostics=Diagnostics.of(Status.NO_POSTERIOR, "extract makes a point estimate"),
             notices=tuple(self.notices),
             chosen={"sparsity": float(np.median(self.strengths))},
             usage=usage,

@@ -9,13 +9,13 @@ import numpy as np
 from bgsnmf.audio.folders import read_record
 from bgsnmf.support.arraylike import listed
 from bgsnmf.support.errors import InputError
-from bgsnmf.tables.files.delimited import read_grid
-from bgsnmf.tables.files.found import TableFile
-from bgsnmf.tables.files.matrix_market import matrix_in
-from bgsnmf.tables.files.mutation_types import are_mutation_types
-from bgsnmf.tables.files.reading import read_file
-from bgsnmf.tables.files.workbook import read_sheet
-from bgsnmf.tables.table import Table
+from bgsnmf.tables.inputs.files.delimited import read_grid
+from bgsnmf.tables.inputs.files.found import TableFile
+from bgsnmf.tables.inputs.files.matrix_market import matrix_in
+from bgsnmf.tables.inputs.files.mutation_types import are_mutation_types
+from bgsnmf.tables.inputs.files.reading import read_file
+from bgsnmf.tables.inputs.files.workbook import read_sheet
+from bgsnmf.tables.inputs.table import Table
 
 SUFFIXES = {
     ".csv",

@@ -5,17 +5,23 @@ import time
 from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bgsnmf.support import checks
 from bgsnmf.support.compiling import entry
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.storage import digest
-from bgsnmf.tables.estimator import BayesianNMF
-from bgsnmf.tables.files.found import TableFile
-from bgsnmf.tables.files.matrix_market import label_files, matrix_in
-from bgsnmf.tables.files.reading import ORIENTATIONS, read_file, where_samples_are
-from bgsnmf.tables.table import as_catalogue
+from bgsnmf.tables.fitting.new_samples.samples import own_samples
+from bgsnmf.tables.fitting.new_samples.weights import sample_weights
+from bgsnmf.tables.fitting.run import fit_table
+from bgsnmf.tables.fitting.settings import Settings
+from bgsnmf.tables.inputs.companions import as_catalogue
+from bgsnmf.tables.inputs.files.found import TableFile
+from bgsnmf.tables.inputs.files.matrix_market import label_files, matrix_in
+from bgsnmf.tables.inputs.files.reading import ORIENTATIONS, read_file, where_samples_are
+from bgsnmf.tables.inputs.table import Table
+from bgsnmf.tables.results.fitted_table import FittedTable
+from bgsnmf.tables.results.matches import matches
 from bgsnmf.tasks import run_record
 from bgsnmf.tasks.factor import inputs, outputs
 from bgsnmf.tasks.file_run import REPORT, Output
@@ -23,22 +29,13 @@ from bgsnmf.tasks.releases import Record
 from bgsnmf.tasks.stream import Progress
 
 FILES = ("known", "uncertainty", "match", "groups_file")  # the settings that are paths
+Announce = Callable[[str, list[str]], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class Factor(Settings):
     """The flags of `bgsnmf factor`. Its paths are absolute, as a cluster's workers start in other folders."""
 
-    components: int = 12
-    individual: int = 0
-    likelihood: str = "auto"
-    noise: str = "shared"
-    presence: str = "auto"
-    method: str = "auto"
-    chains: int = 4
-    draws: int | str = "auto"
-    warmup: int = 400
-    seed: int = 0
     samples: str = "auto"
     layer: str | None = None
     missing: float | None = None
@@ -49,10 +46,11 @@ class Factor:
     match: Path | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        self.check_has_components(self.known is not None)
         checks.choice("--samples", self.samples, ORIENTATIONS)
         if not self.groups and (self.individual or self.noise == "group"):
             raise InputError("--individual and --noise group need --groups")
-        self.estimator(self.known)._settings()
         for path in self.files:
             if not path.exists():
                 raise InputError(f"{path}: no such file")
@@ -61,23 +59,11 @@ class Factor:
     def files(self) -> list[Path]:
         return [path for name in FILES if (path := getattr(self, name))]
 
-    def estimator(self, known: Any) -> BayesianNMF:
-        same: dict[str, Any] = {
-            name: getattr(self, name)
-            for name in ("likelihood", "noise", "presence", "method", "chains", "draws", "warmup")
-        }
-        return BayesianNMF(
-            self.components, n_individual=self.individual, known=known, random_state=self.seed, **same
-        )
-
     def describe(self) -> dict[str, Any]:
         """A file counts by its content."""
-        given = {each.name: getattr(self, each.name) for each in fields(self)}
-        return (
-            {"job": "factor"}
-            | given
-            | {name: given[name] and {"sha256": table_digest(given[name])} for name in FILES}
-        )
+        flags = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "priors"}
+        digests = {name: flags[name] and {"sha256": table_digest(flags[name])} for name in FILES}
+        return {"job": "factor"} | flags | digests
 
 
 def table_digest(path: Path) -> str | None:
@@ -99,13 +85,58 @@ def _reading(found: TableFile, were: str) -> str:
     )
 
 
-def _summary(nmf: BayesianNMF) -> str:
-    own = sum(map(len, nmf.individual_components_.values()))
-    return (
-        f"Found {nmf.n_components_} component{'s' * (nmf.n_components_ != 1)}"
-        + f", and {own} that one group has alone" * bool(own)
-        + "."
-    )
+def _summary(fitted: FittedTable) -> str:
+    common, own = len(fitted.names), len(fitted.individual_names)
+    found = f"Found {common} component" if common == 1 else f"Found {common} components"
+    return f"{found}, and {own} that one group has alone." if own else f"{found}."
+
+
+class _Inputs(NamedTuple):
+    table: Table
+    known: Table | None
+    groups: Any
+    uncertainty: Table | None
+    match: Table | None
+
+
+def _read(job: Factor, source: Path, record: Record, announce: Announce) -> _Inputs:
+    """Read all the files of a call, and say in the record how that went."""
+    found = read_file(source, job.layer, job.missing)
+    were = where_samples_are(found, job.samples)
+    found = found.flipped() if were == "columns" else found
+    groups = uncertainty = None
+    if job.groups:
+        found, groups = inputs.with_groups(found, job.groups, job.groups_file)
+    notices = list(found.notices)
+    record["input"] |= dict(zip(("samples", "features"), found.values.shape, strict=True))
+    record |= {"reading": _reading(found, were), "notices": notices, "chosen": {"samples": were}}
+    try:
+        known = inputs.catalogue_for(job.known, found, notices) if job.known else None
+        match = inputs.catalogue_for(job.match, found, notices) if job.match else None
+        if job.uncertainty:
+            stated = inputs.with_features_of(read_file(job.uncertainty, None, job.missing), found, were)
+            uncertainty = inputs.as_read(stated)
+            notices += stated.notices
+    finally:
+        announce(record["reading"], notices)
+    table = inputs.as_read(found)
+    if match:  # a catalogue that does not fit is refused before the wait
+        match = as_catalogue("--match", match, table)
+    return _Inputs(table, known, groups, uncertainty, match or known)
+
+
+def _add_findings(record: Record, fitted: FittedTable, catalogue: Table | None) -> None:
+    record["chosen"] |= {
+        "components": len(fitted.names),
+        "likelihood": fitted.cells.name,
+        "method": fitted.method,
+    }
+    record |= {
+        "summary": _summary(fitted),
+        "diagnostics": asdict(fitted.diagnostics),
+        "stability": dict(zip(fitted.names, fitted.posterior.common.stability.tolist(), strict=True)),
+        "matches": catalogue and matches(fitted, catalogue).reset_index().to_dict("records"),
+    }
 
 
 @entry
@@ -116,53 +147,24 @@ def run_table(
     output: Output,
     progress: Progress = lambda done: None,
     protected: Collection[Path] = (),
-    announce: Callable[[str, list[str]], None] = lambda reading, notices: None,
+    announce: Announce = lambda reading, notices: None,
 ) -> tuple[Record, bool]:
     """As `run_file`. `announce` is told what was read, and the notices, before the fit begins."""
 
     def write(new: Path, record: Record) -> None:
-        began, found = time.perf_counter(), read_file(source, job.layer, job.missing)
-        were = where_samples_are(found, job.samples)
-        found, groups, errors = found.flipped() if were == "columns" else found, None, None
-        if job.groups:
-            found, groups = inputs.with_groups(found, job.groups, job.groups_file)
-        notices, reading = list(found.notices), _reading(found, were)
-        try:
-            known, match = (
-                path and inputs.catalogue_for(path, found, notices) for path in (job.known, job.match)
-            )
-            if job.uncertainty:
-                stated = inputs.with_features_of(read_file(job.uncertainty, None, job.missing), found, were)
-                errors, notices = inputs.as_read(stated), notices + list(stated.notices)
-        finally:
-            announce(reading, notices)
-        nmf, read = job.estimator(known), time.perf_counter()
-        plan = nmf._plan(inputs.as_read(found), groups, errors)
-        catalogue = as_catalogue("--match", match, plan.table) if match else known
-        nmf._fit_by(plan, _staged(progress))
-        outputs.write_results(nmf, new)
-        record["input"] |= dict(zip(("samples", "features"), found.values.shape, strict=True))
-        record |= {
-            "reading": reading,
-            "summary": _summary(nmf),
-            "diagnostics": asdict(nmf.diagnostics_),
-            "notices": notices,
-            "chosen": {
-                "components": nmf.n_components_,
-                "likelihood": nmf.likelihood_,
-                "method": nmf.method_,
-                "samples": were,
-            },
-            "stability": dict(zip(nmf._fit.names, nmf.stability_.tolist(), strict=True)),
-            "matches": catalogue and nmf.match(catalogue).reset_index().to_dict("records"),
-            "timings": {"reading": read - began, "fitting": time.perf_counter() - read},
-        }
+        began = time.perf_counter()
+        given = _read(job, source, record, announce)
+        read = time.perf_counter()
+        fitted = fit_table(job, given.table, given.known, given.groups, given.uncertainty, _staged(progress))
+        result = outputs.TableResult(fitted, sample_weights(fitted, own_samples(fitted), outputs.LEVEL))
+        outputs.write_results(result, job.as_parameters() | {"known": given.known}, new)
+        _add_findings(record, fitted, given.match)
+        record["timings"] = {"reading": read - began, "fitting": time.perf_counter() - read}
         if output.reporter:
-            (new / REPORT).write_text(
-                output.reporter(new, run_record.json_safe(record), nmf), "utf-8", "replace"
-            )
+            page = output.reporter(new, run_record.json_safe(record), result)
+            (new / REPORT).write_text(page, "utf-8", "replace")
 
-    wanted = [*outputs.FILES, *[REPORT] * bool(output.reporter)]
+    wanted = [*outputs.FILES, REPORT] if output.reporter else list(outputs.FILES)
     call = run_record.Call(source, table_digest(source), job.describe(), job, "another table")
     return run_record.run_once(call, folder, lambda earlier: wanted, write, output.overwrite, protected)
 

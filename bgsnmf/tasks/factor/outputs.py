@@ -1,14 +1,22 @@
 """A fit as CSV files that a spreadsheet, R and pandas all open rightly."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bgsnmf.support.text import for_spreadsheet
-from bgsnmf.tables.estimator import BayesianNMF
+from bgsnmf.tables.results import saving
+from bgsnmf.tables.results.fitted_table import FittedTable
+from bgsnmf.tables.results.sample_weights import SampleWeights
 
 FILES = ("components.csv", "weights.csv", "component_intervals.csv", "weight_intervals.csv", "fit.npz")
+LEVEL = 0.9  # of the intervals
+
+
+class TableResult(NamedTuple):
+    fitted: FittedTable
+    weights: SampleWeights  # of its own samples
 
 
 def _write(frame: Any, path: Path) -> None:
@@ -22,35 +30,38 @@ def _write(frame: Any, path: Path) -> None:
     path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig", "replace"))
 
 
-def write_results(nmf: BayesianNMF, folder: Path) -> None:
-    """The individual components follow the common ones. A sample of another group has none of them."""
+def _wide(values: np.ndarray, heading: str, rows: list, columns: list) -> Any:
     import pandas
 
-    fitted = nmf._fit
-    (samples, features), names = fitted.table.shape, fitted.names + fitted.individual_names
-    sample_labels, feature_labels = (
-        fitted.table.samples or range(samples),
-        fitted.table.features or range(features),
-    )
-    components, long = np.vstack([nmf.components_, *nmf.individual_components_.values()]), nmf.weights_table()
-    weights = [long["weight"].to_numpy().reshape(samples, -1)[:, : nmf.n_components_]]
-    for group, own in enumerate(fitted.posterior.individual):
-        weights.append(np.zeros((samples, len(own.kept))))
-        weights[-1][fitted.group == group] = fitted.weights(own, own.kept).mean(axis=(0, 1)).T
-    for file, values, heading, rows, columns in (
-        (FILES[0], components, "component", names, feature_labels),
-        (FILES[1], np.hstack(weights), "sample", sample_labels, names),
-    ):
-        frame = pandas.DataFrame(values, columns=list(columns))
-        frame.insert(0, heading, list(rows), allow_duplicates=True)
-        _write(frame, folder / file)
+    frame = pandas.DataFrame(values, columns=columns)
+    frame.insert(0, heading, rows, allow_duplicates=True)
+    return frame
+
+
+def _component_intervals(fitted: FittedTable, names: list[str]) -> Any:
+    import pandas
+
+    features = fitted.table.column_labels
     low, high = np.concatenate(
-        [nmf.components_interval(0.9, group) for group in (None, *(fitted.groups or ()))], axis=1
+        [fitted.profile_interval(each, LEVEL) for each in fitted.posterior.sets], axis=1
     )
-    labels = {"component": np.repeat(names, features), "feature": list(feature_labels) * len(names)}
-    _write(
-        pandas.DataFrame(labels | {"mean": components.ravel(), "low": low.ravel(), "high": high.ravel()}),
-        folder / FILES[2],
+    labels = {"component": np.repeat(names, len(features)), "feature": features * len(names)}
+    figures = {"mean": fitted.all_mean_profiles(), "low": low, "high": high}
+    return pandas.DataFrame(labels | {name: values.ravel() for name, values in figures.items()})
+
+
+def write_results(result: TableResult, parameters: dict[str, Any], folder: Path) -> None:
+    """The individual components follow the common ones. A sample of another group has none of them."""
+    fitted, table = result.fitted, result.fitted.table
+    names = fitted.names + fitted.individual_names
+    common = result.weights.weights[:, : len(fitted.names)]
+    weights = np.hstack([common, fitted.individual_weights().mean(axis=(0, 1), dtype=float)])
+    frames = (
+        _wide(fitted.all_mean_profiles(), "component", names, table.column_labels),
+        _wide(weights, "sample", table.row_labels, names),
+        _component_intervals(fitted, names),
+        result.weights.frame(),
     )
-    _write(long, folder / FILES[3])
-    nmf.save(folder / FILES[4])
+    for frame, file in zip(frames, FILES, strict=False):
+        _write(frame, folder / file)
+    saving.save(folder / FILES[-1], parameters, fitted)

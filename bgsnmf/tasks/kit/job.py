@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bgsnmf.audio.recording import Recording
-from bgsnmf.bayes.reading.diagnostics import Diagnostics
+from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.song import parameters
 from bgsnmf.song.kit import hits, model
 from bgsnmf.song.kit.model import PIECES
@@ -159,7 +159,7 @@ class KitSeparator:
 
     def findings(self) -> Findings:
         found = Findings(
-            diagnostics=Diagnostics(False, "There is no posterior: kit makes a point estimate."),
+            diagnostics=Diagnostics.of(Status.NO_POSTERIOR, "kit makes a point estimate"),
             hits=self._hits(),
         )
         counts = found.hits["piece"].value_counts()

@@ -22,6 +22,9 @@ SHAPED_DIMENSIONS = {
     "common_bases": ["common", "lag", "bump"],
     "individual_weights": ["segment", "individual", "knot"],
     "noise_precision": ["segment"],
+    "note_bases": ["note", "note_lag", "feature"],
+    "note_weights": ["segment", "note", "note_knot"],
+    **inference_data.hyperparameter_dimensions("note"),
 }
 
 

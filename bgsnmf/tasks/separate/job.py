@@ -10,29 +10,24 @@ import numpy as np
 
 from bgsnmf.audio.recording import Recording
 from bgsnmf.bayes.model.problem import Problem, size_of
-from bgsnmf.bayes.reading.diagnostics import Diagnostics
+from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.bayes.running.monitors import SourceMonitor
 from bgsnmf.bayes.running.schedule import Schedule
 from bgsnmf.song import parameters
-from bgsnmf.song.posterior import HELD, HELD_WORDS
+from bgsnmf.song.drums.posterior import HELD_WORDS
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.findings import Findings
 from bgsnmf.tasks.separate.collector import NAMES, Collector
 from bgsnmf.tasks.separate.examples import Example
-from bgsnmf.tasks.separate.method import Method, Sampling
-from bgsnmf.tasks.separate.published import SAMPLED, UNSAMPLED, Published
-from bgsnmf.tasks.separate.song_method import Effort, SongMethod
+from bgsnmf.tasks.separate.method import Method, Recipe, Request, Sampling
+from bgsnmf.tasks.separate.published import PUBLISHED
+from bgsnmf.tasks.separate.song_method import SongRecipe
 from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, own_frames, plan_sounding
 
-METHODS = ("bgs", *SAMPLED, *UNSAMPLED)
-# (chains, draws, warmup). The published default is the paper's 1,000 sweeps.
-SCHEDULES: dict[str, Any] = {"fast": None, "default": (4, "auto", 40), "best": (4, "auto", 60)}
-PUBLISHED_SCHEDULES: dict[str, Any] = {"fast": (2, 160, 40), "default": (2, 800, 200), "best": (4, 800, 200)}
-SAMPLES = {"fast": "weights", "default": "weights", "best": "common"}
+METHODS: dict[str, Recipe] = {"bgs": SongRecipe(), **PUBLISHED}
 # With draws="auto" a chain stores this many. Its cap in sweeps is that times the most thinning.
 AUTO_DRAWS, MOST_THINNING = 120, {"weights": 24, "common": 3, "all": 6}
-EFFORTS = {"fast": Effort(4, 1), "default": Effort(4, 2), "best": Effort(4, 6)}
 OVERLAP_SHARE = 0.06  # of a block, at least
 
 
@@ -59,17 +54,20 @@ class Separate:
         checks.choice("preset", self.preset, PRESETS)
         checks.seed(self.seed)
         checks.draws(1 if self.draws is None else self.draws)
-        checks.choice("sample", self.sampled, HELD if self.method == "bgs" else ("all",))
-        if self.bass and self.method != "bgs":
+        checks.choice("sample", self.sampled, self.recipe.sample_choices)
+        if self.bass and not self.recipe.has_bass:
             raise InputError(f"only the method bgs gives a bass stem, not {self.method}")
-        if self.schedule is None and (
-            self.keep_factors or (self.chains, self.draws, self.warmup, self.sample) != (None,) * 4
-        ):
+        asks_for_chains = (self.chains, self.draws, self.warmup, self.sample) != (None,) * 4
+        if self.schedule is None and (self.keep_factors or asks_for_chains):
             raise InputError(
                 f"{self.why_unsampled}, so it takes no chains, draws, warmup, sample or kept factors"
             )
-        if self.harmonic_example and self.method == "bgs":
-            raise InputError("a harmonic example starts the paper's methods, not bgs")
+        if self.harmonic_example and not self.recipe.takes_harmonic_example:
+            raise InputError(f"a harmonic example starts the paper's methods, not {self.method}")
+
+    @property
+    def recipe(self) -> Recipe:
+        return METHODS[self.method]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -77,12 +75,12 @@ class Separate:
 
     @property
     def sampled(self) -> str:
-        return self.sample or (SAMPLES[self.preset] if self.method == "bgs" else "all")
+        return self.sample or self.recipe.usual_sample(self.preset)
 
     @property
     def schedule(self) -> Schedule | None:
-        usual = (SCHEDULES if self.method == "bgs" else PUBLISHED_SCHEDULES)[self.preset]
-        if usual is None or self.method in UNSAMPLED:
+        usual = self.recipe.schedules.get(self.preset)
+        if usual is None:
             return None
         given: tuple[Any, ...] = self.chains, self.draws, self.warmup
         chains, draws, warmup = (a if b is None else b for a, b in zip(usual, given, strict=True))
@@ -95,11 +93,8 @@ class Separate:
 
     @property
     def why_unsampled(self) -> str:
-        return (
-            f"the method {self.method} does not sample"
-            if self.method in UNSAMPLED
-            else "the preset fast does not sample"
-        )
+        what = "the preset fast" if self.recipe.schedules else f"the method {self.method}"
+        return f"{what} does not sample"
 
     def describe(self) -> dict[str, Any]:
         settings: dict[str, Any] = {
@@ -115,18 +110,17 @@ class Separate:
                 name: getattr(schedule, name) for name in ("chains", "draws", "warmup", "keep_factors")
             }
             settings |= {"sample": self.sampled} | ({"draws": "auto"} if schedule.most_thinning > 1 else {})
-        settings |= parameters.describe(self.song_parameters) if self.method == "bgs" else {}
+        settings |= self.recipe.describe(self.song_parameters)
         return settings | {"bass": bool(self.bass)}
 
     def method_for(self, recording: Recording) -> Method:
         drums, rest = (
             each.samples(recording) if each else None for each in (self.rhythm_example, self.harmonic_example)
         )
-        if self.method == "bgs":
-            return SongMethod(
-                recording.rate, EFFORTS[self.preset], self.sampled, self.bass, drums, self.song_parameters
-            )
-        return Published(self.method, recording.rate, drums, rest)
+        request = Request(
+            recording.rate, self.preset, self.sampled, self.bass, drums, rest, self.song_parameters
+        )
+        return self.recipe.method(request)
 
     def open(self, recording: Recording, detail_seconds: float, posterior: bool = False) -> "RhythmSeparator":
         return RhythmSeparator(self, recording, detail_seconds, posterior)
@@ -152,7 +146,7 @@ class RhythmSeparator:
         )
         size = (segments, method.segment_frames, len(method.bands.sizes))
         layout = Problem(jax.ShapeDtypeStruct(size, np.float32), None, method.settings)
-        bases = method.settings.common + method.settings.individual + method.settings.note
+        bases = sum(method.settings.sizes.values())
         schedule.check_storage(segments * 6 * bases, size_of(layout.site_shapes()))
 
     def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
@@ -170,13 +164,12 @@ class RhythmSeparator:
         return partial(method.stems, spectrogram, fit)
 
     def findings(self) -> Findings:
-        found = Findings(diagnostics=Diagnostics(False, f"There is no posterior: {self.job.why_unsampled}."))
+        found = Findings(diagnostics=Diagnostics.of(Status.NO_POSTERIOR, self.job.why_unsampled))
         if self.schedule:
-            found, held = self.collector.findings(), HELD_WORDS[self.job.sampled]
-            given = f" The posterior is conditional on {held}, held at the point fit." * bool(held)
-            found = replace(
-                found, diagnostics=replace(found.diagnostics, verdict=found.diagnostics.verdict + given)
-            )
+            found = self.collector.findings()
+            if held := HELD_WORDS[self.job.sampled]:
+                note = f"The posterior is conditional on {held}, held at the point fit."
+                found = replace(found, diagnostics=found.diagnostics.noting(note))
         grade, start = self.method.grade(self.signs), self.blocks[0].start / self.method.stft.rate
         grade = grade and grade | {"times": [start + time for time in grade["times"]]}
         return replace(found, grade=grade, song_parameters=self.job.song_parameters)

@@ -1,6 +1,7 @@
 """What every method of `separate` shares: its analysis, and what it returns for one block."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from bgsnmf.bayes.reading.summaries import Arrays, Draws
 from bgsnmf.bayes.running.driver import WARMING_UP, Driver
 from bgsnmf.bayes.running.monitors import SourceMonitor
 from bgsnmf.bayes.running.schedule import Schedule
+from bgsnmf.song.parameters import Parameters
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
@@ -54,7 +56,7 @@ class BlockFit:
     exponent: np.ndarray | float = 2.0  # of the ratio of the parts in the mask's odds, in each band
     chains: Draws | None = None
     bass: np.ndarray | None = None  # its share of what is not rhythmic
-    signs: Arrays = field(default_factory=dict)  # (segment, frame): see `song.grade`
+    signs: Arrays = field(default_factory=dict)  # (segment, frame): see `song.drums.grade`
 
     @property
     def deviation(self) -> np.ndarray:
@@ -104,3 +106,34 @@ class Method:
     def stems(self, spectrogram: Spectrogram, fit: BlockFit) -> np.ndarray:
         """(rhythmic, harmonic), and the bass if the fit has one."""
         return spectrogram.split(fit.mask)
+
+
+class Request(NamedTuple):
+    """What a job asks of its method, for one recording."""
+
+    rate: int
+    preset: str
+    sample: str
+    bass: bool
+    drums: np.ndarray | None  # an example of each source
+    rest: np.ndarray | None
+    parameters: Parameters
+
+
+class Recipe(ABC):
+    """A method as a user names it: what it offers, and how it is made for a recording."""
+
+    schedules: Mapping[str, tuple[int, Any, int]] = {}  # (chains, draws, warmup) of each preset that samples
+    sample_choices: tuple[str, ...] = ("all",)
+    has_bass = False
+    takes_harmonic_example = True
+
+    def usual_sample(self, preset: str) -> str:
+        return "all"
+
+    def describe(self, values: Parameters) -> dict[str, Any]:
+        """What else decides its result."""
+        return {}
+
+    @abstractmethod
+    def method(self, request: Request) -> Method: ...

@@ -1,7 +1,9 @@
 """The two models of Chien and Hsieh (2013) and their four baselines, at the paper's settings."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +13,43 @@ from jax import Array
 from bgsnmf.bayes.kernels.gibbs import PublishedGibbs
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.settings import ModelSettings
-from bgsnmf.bayes.running.start import with_hyperparameters
+from bgsnmf.bayes.running.start import state_around
 from bgsnmf.solvers.cofactorisation import cofactorise
 from bgsnmf.solvers.multiplicative import Factors, descend
-from bgsnmf.song.clustered_start import clustered_factors
+from bgsnmf.song.drums.clustered_start import clustered_factors
 from bgsnmf.song.observation import DATA_FLOOR
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
 from bgsnmf.support.arrays import matmul, unit_mean
-from bgsnmf.tasks.separate.method import BlockFit, Method, Sampling
+from bgsnmf.tasks.separate.method import BlockFit, Method, Recipe, Request, Sampling
 
 WINDOW_MS = 23.22  # 1,024 samples at 44.1 kHz
 SEGMENT_SECONDS = 3
 SEGMENTS = 7
 COMMON, INDIVIDUAL = 15, 10
 ITERATIONS = 200  # of the methods that do not sample; the paper gives no figure
-SAMPLED = ("bgs-lsm", "bgs-lp", "bnmf")
-UNSAMPLED = ("nmf", "nmpcf", "gnmf")
+SCHEDULES = {
+    "fast": (2, 160, 40),
+    "default": (2, 800, 200),
+    "best": (4, 800, 200),
+}  # the paper has 1,000 sweeps
+PointFit = Callable[[Array, Array, Array], tuple[Array, Array]]  # of the data, the bases and the weights
+
+
+@dataclass(frozen=True)
+class PaperRecipe(Recipe):
+    weights: str = "laplace"
+    segments: int = SEGMENTS  # of a block
+    point_fit: PointFit | None = None  # None samples
+    cofactorises_drums: bool = False  # whether an example of the drums is factorised along with the song
+
+    @property
+    def schedules(self) -> Any:  # type: ignore[override]
+        return {} if self.point_fit else SCHEDULES
+
+    def method(self, request: Request) -> Method:
+        return Published(self, request.rate, request.drums, request.rest)
 
 
 def _nmf(data: Array, bases: Array, weights: Array) -> tuple[Array, Array]:
@@ -39,25 +60,35 @@ def _nmf(data: Array, bases: Array, weights: Array) -> tuple[Array, Array]:
     return run.factors.atoms.T, run.factors.weights
 
 
+_cofactorise = partial(cofactorise, common=COMMON, iterations=ITERATIONS)
+PUBLISHED = {
+    "bgs-lsm": PaperRecipe(weights="lsm"),
+    "bgs-lp": PaperRecipe(),
+    "bnmf": PaperRecipe(segments=1),  # it shares nothing between segments, so each is a block of its own
+    "nmf": PaperRecipe(point_fit=jax.vmap(_nmf)),
+    "nmpcf": PaperRecipe(point_fit=partial(_cofactorise, shared=True), cofactorises_drums=True),
+    "gnmf": PaperRecipe(point_fit=partial(_cofactorise, shared=False)),
+}
+
+
 def two_parts(bases: Array, weights: Array) -> list[Array]:
     return [matmul(weights[:, group].mT, bases[:, group]) for group in (slice(COMMON), slice(COMMON, None))]
 
 
 class Published(Method):
     def __init__(
-        self, name: str, rate: int, drums: np.ndarray | None = None, rest: np.ndarray | None = None
+        self, recipe: PaperRecipe, rate: int, drums: np.ndarray | None = None, rest: np.ndarray | None = None
     ) -> None:
-        self.name = name
+        self.recipe = recipe
         self.stft = STFT.of(rate, WINDOW_MS, overlap=2)
         self.bands = Bands.of(self.stft)
         self.segment_frames = int(np.ceil(SEGMENT_SECONDS / self.stft.hop_seconds))
-        # BNMF shares nothing between segments, so each is a block of its own.
-        self.segments = 1 if name == "bnmf" else SEGMENTS
-        self.settings = ModelSettings(COMMON, INDIVIDUAL, "lsm" if name == "bgs-lsm" else "laplace")
+        self.segments = recipe.segments
+        self.settings = ModelSettings(COMMON, INDIVIDUAL, recipe.weights)
         solos = [
             None if audio is None else self.problem(self.spectrogram(audio))[0] for audio in (drums, rest)
         ]
-        self.drums = solos[0] if name == "nmpcf" else None  # it factorises them along with the song
+        self.drums = solos[0] if recipe.cofactorises_drums else None
         self.start = partial(
             clustered_factors, solos=[each.data[each.valid > 0] if each else None for each in solos]
         )
@@ -81,11 +112,8 @@ class Published(Method):
             problem = replace(problem, data=data, valid=valid)
         A, S = problem.likelihood.side_by_side(problem, self.start(key, problem))
         data = problem.data * problem.valid[..., None]
-        if self.name == "nmf":
-            A, S = jax.vmap(_nmf)(data, A, S)
-        else:
-            S = S.at[own:, COMMON:].set(0)
-            A, S = cofactorise(data, A, S, common=COMMON, shared=self.name == "nmpcf", iterations=ITERATIONS)
+        assert self.recipe.point_fit
+        A, S = self.recipe.point_fit(data, A, S.at[own:, COMMON:].set(0))
         return two_parts(A[:own], S[:own])
 
     def fit(self, key: Array, spectrogram: Spectrogram, sampling: Sampling | None) -> BlockFit:
@@ -96,7 +124,7 @@ class Published(Method):
             key,
             problem,
             PublishedGibbs(),
-            lambda key: with_hyperparameters(problem, self.start(key, problem)),
+            lambda key: state_around(problem, self.start(key, problem)),
             scale,
         )
         return BlockFit(

@@ -13,15 +13,16 @@ from scipy.special import expit
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State
 from bgsnmf.bayes.reading.summaries import Arrays
-from bgsnmf.song import edges, grade, grid, mask, parameters, posterior
-from bgsnmf.song.bass import bass_mask, evidence
-from bgsnmf.song.low_band import refined
+from bgsnmf.song import edges, grid, parameters
+from bgsnmf.song.drums import grade, mask, posterior
+from bgsnmf.song.drums.low_band import refined
+from bgsnmf.song.drums.point_fit import PointFit, point_fit
+from bgsnmf.song.lines.bass import bass_mask, evidence
 from bgsnmf.song.observation import Observation, observe
-from bgsnmf.song.point_fit import PointFit, point_fit
 from bgsnmf.spectral.wiener import Spectrogram
 from bgsnmf.support.compiling import tuned_jit
 from bgsnmf.support.parallel import thread_map
-from bgsnmf.tasks.separate.method import BlockFit, Method, Sampling
+from bgsnmf.tasks.separate.method import BlockFit, Method, Recipe, Request, Sampling
 
 _point_fit = tuned_jit(point_fit, static_argnames="alone")
 
@@ -48,6 +49,11 @@ def _odds(
 class Effort(NamedTuple):
     segments: int  # of 3 s, in one block
     fits: int  # point fits, whose masks are averaged with the posterior's
+
+
+EFFORTS = {"fast": Effort(4, 1), "default": Effort(4, 2), "best": Effort(4, 6)}
+SCHEDULES = {"default": (4, "auto", 40), "best": (4, "auto", 60)}
+SAMPLES = {"fast": "weights", "default": "weights", "best": "common"}
 
 
 class SongMethod(Method):
@@ -126,3 +132,22 @@ class SongMethod(Method):
             return stems
         bass, rest = replace(spectrogram, audio=stems[1]).split(fit.bass)
         return np.stack([stems[0], rest, bass])
+
+
+class SongRecipe(Recipe):
+    schedules = SCHEDULES
+    sample_choices = tuple(posterior.HELD)
+    has_bass = True
+    takes_harmonic_example = False
+
+    def usual_sample(self, preset: str) -> str:
+        return SAMPLES[preset]
+
+    def describe(self, values: parameters.Parameters) -> dict[str, Any]:
+        return parameters.describe(values)
+
+    def method(self, request: Request) -> Method:
+        effort = EFFORTS[request.preset]
+        return SongMethod(
+            request.rate, effort, request.sample, request.bass, request.drums, request.parameters
+        )

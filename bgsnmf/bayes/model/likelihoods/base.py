@@ -8,15 +8,20 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import xlogy
 
 from bgsnmf.bayes.model.segments import Segments, Shapes, State
 from bgsnmf.support.arrays import einsum, matmul
+
+KL_FLOOR = 1e-4  # under the mean of a cell, for data of mean one
 
 
 class Likelihood(ABC):
     """A frozen pytree. Its callers never ask which kind it is."""
 
     NOISE_PRIOR: ClassVar[tuple[float, float]] = 1.0, 0.001  # of the precision, where the priors name none
+    # The factor whose prior has a mean near one. The other factor carries the level of a basis.
+    UNIT_FACTOR: ClassVar[str] = "weights"
 
     @abstractmethod
     def noise_shapes(self, problem: Segments) -> Shapes:
@@ -35,6 +40,19 @@ class Likelihood(ABC):
 
     def simulate(self, key: Array, problem: Segments, state: State) -> Array:
         return self.distribution(problem, state).sample(key).astype(float)
+
+    def fit_terms(self, problem: Segments, state: State, mean: Array) -> Array:
+        """What a point fit raises, for each cell. By default it is minus the KL divergence."""
+        x, mean = problem.data, mean + KL_FLOOR
+        return self.observed(problem) * (x - mean + xlogy(x, mean) - xlogy(x, x))
+
+    def fit_weights(self, problem: Segments, state: State, mean: Array) -> Array:
+        """The slope of `fit_terms` in a cell's mean is this times x − mean."""
+        return self.observed(problem) / (mean + KL_FLOOR)
+
+    def trusting_noise(self, problem: Segments) -> State:
+        """The noise that a first point fit assumes, if `fit_terms` needs any."""
+        return {}
 
     def log_factor(self, problem: Segments, state: State) -> Array | None:
         """A term of the log density beside that of the cells."""
@@ -73,11 +91,6 @@ class Likelihood(ABC):
     def weight_profile(self, problem: Segments, space: str) -> Array:
         """(segment, 1, weight): `relative_rate`, and zero for a weight that is not counted."""
         return jnp.where(self.counted(problem, space), self.relative_rate(space), 0.0)
-
-    def weight_rate(self, problem: Segments, space: str, sparsity: Array) -> Array:
-        """The weights' prior rate. Those of padding are Exponential(1), apart from all else."""
-        rate = problem.per_segment(sparsity)[..., None] * self.weight_profile(problem, space)
-        return jnp.where(self.counted(problem, space), rate, 1.0)
 
     def expanded(self, state: State, space: str) -> tuple[Array, Array]:
         """A subspace's bases with an entry for each feature, and its weights for each frame."""

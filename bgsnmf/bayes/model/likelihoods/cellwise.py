@@ -1,6 +1,6 @@
 """Likelihoods that are given cell by cell, for tables. Any cell may be missing.
 
-A subclass gives the variance, the density and the distribution of one cell.
+A subclass gives the variance, the density and the distribution of one cell. Its formulas take NumPy arrays too.
 """
 
 from abc import abstractmethod
@@ -27,7 +27,11 @@ class Cellwise(Likelihood):
     noise: str = field(default="shared", metadata=STATIC)  # what has a noise level of its own
     stated_precision: AnyArray = None  # of each cell, if that is known. The noise precision multiplies it.
 
+    name: ClassVar[str]  # as users spell it
     counts: ClassVar[bool] = True  # whether the data are whole numbers, which must not be rescaled
+    has_noise_level: ClassVar[bool] = True
+    expects_outliers: ClassVar[bool] = False
+    UNIT_FACTOR = "bases"
 
     @abstractmethod
     def variance(self, mean: AnyArray, precision: AnyArray) -> AnyArray:
@@ -60,7 +64,22 @@ class Cellwise(Likelihood):
         """The slope of a cell's log density in its mean is this times x − mean."""
         return 1 / self.variance(mean, precision)
 
+    def cell_slope(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> AnyArray:
+        return (x - mean) * self.residual_weight(x, mean, precision)
+
+    def cell_curvature(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> AnyArray:
+        """Minus the second derivative of a cell's log density, or a stand-in that is never negative."""
+        return self.residual_weight(x, mean, precision)
+
+    def site_shapes(self, problem: Segments) -> Shapes:
+        sites = super().site_shapes(problem)
+        for space in SUBSPACES if problem.settings.priors.weight_shape else ():
+            sites[f"{space}_weight_shape"] = problem.groups, problem.settings.sizes[space]
+        return sites
+
     def noise_shapes(self, problem: Segments) -> Shapes:
+        if not self.has_noise_level:
+            return {}
         rows = problem.groups if self.noise == "group" else 1
         columns = problem.data.shape[2] if self.noise == "feature" else 1
         return {"noise_precision": (rows, columns)}
@@ -114,15 +133,24 @@ class Cellwise(Likelihood):
         cells = self.log_density(problem.data, misfit, self.precision(problem, state))
         return self.pooled(problem, cells).sum()
 
-    def terms(self, problem: Segments, state: State, mean: Array) -> Array:
+    def fit_terms(self, problem: Segments, state: State, mean: Array) -> Array:
         """The part of each cell's log density that depends on its mean."""
         return jnp.where(self.seen, self.log_kernel(problem.data, mean, self.precision(problem, state)), 0)
+
+    def fit_weights(self, problem: Segments, state: State, mean: Array) -> Array:
+        return jnp.where(
+            self.seen, self.residual_weight(problem.data, mean, self.precision(problem, state)), 0
+        )
+
+    def trusting_noise(self, problem: Segments) -> State:
+        # Under a higher precision, Student noise would take whole features for outliers from the start.
+        precision = 100.0 if self.stated_precision is None else 10 / jnp.median(self.stated_precision)
+        return {site: jnp.full(shape, precision, float) for site, shape in self.noise_shapes(problem).items()}
 
     def slope(self, problem: Segments, state: State, factors: State) -> State:
         """The gradient of the log likelihood in the factors."""
         mean, back = jax.vjp(lambda some: self.fitted(problem, state | some), factors)
-        weight = self.residual_weight(problem.data, mean, self.precision(problem, state))
-        return back(jnp.where(self.seen, (problem.data - mean) * weight, 0))[0]
+        return back((problem.data - mean) * self.fit_weights(problem, state, mean))[0]
 
     def information(self, problem: Segments, state: State) -> State:
         """The Fisher information about each entry of the effective factors."""

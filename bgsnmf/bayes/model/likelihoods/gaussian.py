@@ -10,7 +10,7 @@ from jax.scipy.special import log_ndtr
 
 from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
 from bgsnmf.bayes.model.segments import Segments, State
-from bgsnmf.support.arrays import AnyArray, matmul
+from bgsnmf.support.arrays import AnyArray, matmul, namespace
 from bgsnmf.support.pytrees import pytree
 
 NARROW = 0.05  # standard deviations. Over a shorter step, the density is taken as constant.
@@ -19,6 +19,7 @@ NARROW = 0.05  # standard deviations. Over a shorter step, the density is taken 
 @pytree
 @dataclass(frozen=True)
 class Gaussian(Cellwise):
+    name = "gaussian"
     counts = False
 
     def variance(self, mean: AnyArray, precision: AnyArray) -> AnyArray:
@@ -28,7 +29,7 @@ class Gaussian(Cellwise):
         return -precision * (x - mean) ** 2 / 2
 
     def log_peak(self, x: Array, precision: Array) -> Array:
-        return jnp.log(precision / (2 * jnp.pi)) / 2
+        return namespace(precision).log(precision / (2 * jnp.pi)) / 2
 
     def log_tail(self, z: Array) -> Array:
         """The log probability that the noise at precision one passes z."""

@@ -6,22 +6,26 @@ The multiplier's precision r is the site `noise_precision`. The multipliers are 
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
 from bgsnmf.bayes.model.likelihoods.poisson import deviance, log_factorial_rest
-from bgsnmf.support.arrays import AnyArray
+from bgsnmf.support.arrays import AnyArray, namespace
 from bgsnmf.support.pytrees import pytree
 
 
 @pytree
 @dataclass(frozen=True)
 class NegativeBinomial(Cellwise):
+    name = "negative-binomial"
     NOISE_PRIOR = 0.1, 1e-8  # nearly uniform in log r, up to where no count can tell it from Poisson's
 
     def variance(self, mean: AnyArray, precision: AnyArray) -> AnyArray:
         return mean * (1 + mean * (1 / precision))
+
+    def cell_curvature(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> AnyArray:
+        # The true one is larger than the Fisher information where a count is high, and negative at zero.
+        return namespace(x, mean).maximum(x / mean, 0.5) / self.variance(mean, precision)
 
     def log_kernel(self, x: Array, mean: Array, precision: Array) -> Array:
         r, inverse = precision, 1 / (precision + mean)  # XLA vectorises one division, but not two
@@ -31,7 +35,10 @@ class NegativeBinomial(Cellwise):
     def log_peak(self, x: Array, precision: Array) -> Array:
         r = precision
         return (
-            log_factorial_rest(x + r) - log_factorial_rest(r) - log_factorial_rest(x) + jnp.log(r / (x + r))
+            log_factorial_rest(x + r)
+            - log_factorial_rest(r)
+            - log_factorial_rest(x)
+            + namespace(x, r).log(r / (x + r))
         )
 
     def cell_distribution(self, mean: Array, precision: Array) -> Any:

@@ -19,7 +19,7 @@ from bgsnmf.support.pytrees import STATIC, pytree
 @pytree
 @dataclass(frozen=True)
 class Shape:
-    """The dicts are by subspace."""
+    """What gives each subspace its shape. The dicts are by subspace."""
 
     bumps: Array  # (feature, bump): of the common bases; only neighbours overlap
     lags: Array  # (lag knot, lag): a common basis is linear between its lag knots
@@ -78,7 +78,7 @@ class ShapedGaussian(QuadraticLikelihood):
             f"{space}_bases": x.shape for space, x in self.shape.basis_scale.items()
         }
         for space, knots in self.shape.knots.items():
-            sites[f"{space}_weights"] = len(problem.data), getattr(problem.settings, space), knots.shape[1]
+            sites[f"{space}_weights"] = len(problem.data), problem.settings.sizes[space], knots.shape[1]
         return sites
 
     def basis_scale(self, space: str) -> Array | float:

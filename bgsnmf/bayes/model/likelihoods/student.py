@@ -13,7 +13,7 @@ from jax.scipy.special import betainc
 
 from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
 from bgsnmf.bayes.model.likelihoods.gaussian import Gaussian
-from bgsnmf.support.arrays import AnyArray
+from bgsnmf.support.arrays import AnyArray, namespace
 from bgsnmf.support.pytrees import pytree
 
 FREEDOM = 4  # ν, the usual choice for robust regression (Lange, Little and Taylor 1989)
@@ -22,6 +22,8 @@ FREEDOM = 4  # ν, the usual choice for robust regression (Lange, Little and Tay
 @pytree
 @dataclass(frozen=True)
 class Student(Gaussian):
+    name = "student"
+    expects_outliers = True
     slope = Cellwise.slope
 
     def variance(self, mean: AnyArray, precision: AnyArray) -> AnyArray:
@@ -31,11 +33,11 @@ class Student(Gaussian):
         return (FREEDOM + 1) * precision / (FREEDOM + precision * (x - mean) ** 2)
 
     def log_kernel(self, x: Array, mean: Array, precision: Array) -> Array:
-        return -(FREEDOM + 1) / 2 * jnp.log1p(precision * (x - mean) ** 2 / FREEDOM)
+        return -(FREEDOM + 1) / 2 * namespace(x, mean).log1p(precision * (x - mean) ** 2 / FREEDOM)
 
     def log_peak(self, x: Array, precision: Array) -> Array:
         constant = math.lgamma((FREEDOM + 1) / 2) - math.lgamma(FREEDOM / 2)
-        return constant + jnp.log(precision / (FREEDOM * jnp.pi)) / 2
+        return constant + namespace(precision).log(precision / (FREEDOM * jnp.pi)) / 2
 
     def log_tail(self, z: Array) -> Array:
         beyond = betainc(FREEDOM / 2, 0.5, FREEDOM / (FREEDOM + z**2)) / 2

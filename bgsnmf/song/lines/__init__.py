@@ -1,0 +1,1 @@
+"""Stems that are one line of notes: the bass."""

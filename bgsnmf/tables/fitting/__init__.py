@@ -1,0 +1,1 @@
+"""How a table is fitted: the settings, the plan, the methods, and the weights of samples on a fit."""

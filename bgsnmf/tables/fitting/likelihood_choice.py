@@ -1,0 +1,67 @@
+"""`likelihood="auto"`: choose from the data, and say why."""
+
+import numpy as np
+
+from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
+from bgsnmf.bayes.model.likelihoods.gaussian import Gaussian
+from bgsnmf.bayes.model.likelihoods.negative_binomial import NegativeBinomial
+from bgsnmf.bayes.model.likelihoods.poisson import Poisson
+from bgsnmf.solvers.factorisation import nmf
+from bgsnmf.tables.inputs.table import Table
+
+LEAST_DISPERSION = 0.25  # of Poisson's variance: whole numbers that vary less are not counts
+MOST_SIGMAS = 2  # by which Pearson's statistic may pass its mean, for counts to be Poisson's at first sight
+LEAST_EVIDENCE = 9  # the Fisher information about log r, from which the dispersion stands 3 σ above zero
+PILE = 10  # times more cells at the least value than just above it
+LARGEST_COUNT = 2**24  # float32 holds no larger ones exactly
+
+
+def why_not_counts(table: Table) -> str:
+    """What shows at a glance that the table holds no counts. The text is empty if nothing does."""
+    cells = table.stored
+    if table.uncertainty is not None:
+        return "the cells have stated uncertainties"
+    if table.first_fraction:
+        return "the table holds fractions"
+    if (cells > LARGEST_COUNT).any():
+        return "the values are too large for counts"
+    least = np.nanmin(cells) if cells.size == np.prod(table.shape, dtype=float) else 0
+    if least > 0 and (cells == least).sum() > PILE * max((cells == least + 1).sum(), 1):
+        return f"the values are cut off at {least:g}, which counts never are"
+    return ""
+
+
+def by_spread(values: np.ndarray, rank: int, seed: int) -> tuple[type[Cellwise], str]:
+    """The likelihood of whole numbers, by their spread around a Poisson point fit, and the reason.
+
+    A point fit's own misfit counts as spread. So the negative binomial is only a first guess here, which
+    `is_overdispersed` checks against the sampled dispersion.
+    """
+    seen = ~np.isnan(values)
+    # The fit may use up half of the degrees of freedom, at most.
+    rank = min(rank, int(seen.sum()) // (2 * sum(values.shape)))
+    if rank < 1 or not (values > 0).any():
+        return NegativeBinomial, ""
+    fit = nmf(np.ma.masked_invalid(values), rank, iterations=400, seed=seed)
+    mean = fit.atoms @ fit.weights
+    cells = seen & (mean > min(0.5, mean.mean()))  # where the statistic has light tails
+    freedom = cells.sum() * max(1 - rank * (sum(values.shape) - rank) / max(cells.sum(), 1), 0.25)
+    dispersion = ((values - mean)[cells] ** 2 / mean[cells]).sum() / freedom
+    if dispersion > 1 + MOST_SIGMAS * np.sqrt((2 + (1 / mean[cells]).mean()) / freedom):
+        return NegativeBinomial, ""
+    reason = f"the table holds whole numbers with {dispersion:.2g} times the variance of Poisson counts"
+    are_counts = dispersion > LEAST_DISPERSION or values[seen].mean() < 1
+    return Poisson if are_counts else Gaussian, reason
+
+
+def is_overdispersed(mean: np.ndarray, precision: float, learnt: int) -> bool:
+    """Whether a negative binomial of this precision can be told from Poisson's, on cells with these means.
+
+    Each of the `learnt` components can fit one sample or one feature exactly, which then says nothing of the
+    noise. So as many of the largest are left out. A missing cell has the mean zero.
+    """
+    evidence = (mean / (mean + precision)) ** 2 / 2
+    for axis in (0, 1):
+        left_out = min(learnt, evidence.shape[axis] // 2)
+        evidence = evidence.take(np.argsort(-evidence.sum(axis=1 - axis))[left_out:], axis)
+    return bool(evidence.sum() > LEAST_EVIDENCE)

@@ -1,0 +1,31 @@
+"""The one way to fit a table. The estimator and the command both call `fit_table`."""
+
+from typing import Any
+
+import numpy as np
+
+from bgsnmf.bayes.running.driver import Progress
+from bgsnmf.support.compiling import entry
+from bgsnmf.tables.fitting.choices import make_plan
+from bgsnmf.tables.fitting.settings import Settings
+from bgsnmf.tables.results.checks import checks_samples, predictive_check, unexplained_samples
+from bgsnmf.tables.results.fitted_table import FittedTable
+
+
+@entry
+def fit_table(
+    settings: Settings,
+    X: Any,
+    known: Any = None,
+    groups: Any = None,
+    uncertainty: Any = None,
+    progress: Progress = lambda stage, share: None,
+) -> FittedTable:
+    """The fit. Its notes end with what was chosen for the user, and what the checks against the data found."""
+    plan = make_plan(settings, X, known, groups, uncertainty)
+    fitted = plan.method.fit(plan, progress)
+    notes = predictive_check(fitted)
+    if checks_samples(fitted):
+        fit = np.mean([fitted.mean(draw) for draw in fitted.spread(20)], axis=0) * fitted.units
+        notes += unexplained_samples(fitted, fitted.table, fit)
+    return fitted.judged(fitted.diagnostics.noting(*notes))

@@ -1,0 +1,231 @@
+"""Fit a large table by the variational method, and read its best start as a posterior of draws."""
+
+import os
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from bgsnmf.bayes.kernels.ascents import ASCENTS
+from bgsnmf.bayes.kernels.variational import BASES, WEIGHTS, Approximation, Ascent
+from bgsnmf.bayes.model.sample_sizes import SizeRule, cell_sums
+from bgsnmf.bayes.model.stored_cells import sides_of
+from bgsnmf.bayes.model.weights_prior import BY_SAMPLE
+from bgsnmf.bayes.reading.components import ALIKE, Components, LearntPrior, Posterior, cosines
+from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
+from bgsnmf.bayes.running.component_moves import allowed_components
+from bgsnmf.bayes.running.driver import Progress
+from bgsnmf.bayes.running.variational_fit import Start, VariationalFit, first_state
+from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.support.errors import InputError
+from bgsnmf.support.parallel import thread_map
+from bgsnmf.tables.fitting.layout import held_bases
+from bgsnmf.tables.fitting.plan import Method, Plan
+from bgsnmf.tables.fitting.settings import VARIATIONAL, Settings
+from bgsnmf.tables.fitting.verdict import shared_components
+from bgsnmf.tables.inputs.table import Table
+from bgsnmf.tables.results.fitted_table import FittedTable
+
+DRAWS = 100  # from the approximation, where there is room
+USUAL_PASSES = 150  # of a start. The progress bar goes by this.
+BYTES_PER_CELL = 48  # the table, and its copies by samples and by features while they are made
+COVERAGE = (
+    "The intervals are those of the best start, and too narrow: on simulated counts, 90 % intervals covered "
+    "69 to 87 % of the true values.",
+    "They cover far fewer where the components can be rotated into each other.",
+)
+
+_widened_variance = tuned_jit(
+    lambda ascent, side, state: ascent.widened_variance(side, state), static_argnums=1
+)
+
+
+def unsupported(settings: Settings, table: Table, counts: bool) -> str:
+    """What was asked for that the method cannot do. The text is empty if there is nothing."""
+    asked = {
+        f"likelihood={settings.likelihood!r}": settings.asked_likelihood
+        and settings.likelihood not in ASCENTS,
+        "uncertainty": table.uncertainty is not None,
+        f"presence={settings.presence!r}": settings.presence == BY_SAMPLE.name,
+        f"noise={settings.noise!r}": settings.noise == "group" or (counts and not settings.shares_noise),
+    }
+    return " or ".join(name for name, is_asked in asked.items() if is_asked)
+
+
+def _check_memory(table: Table, components: int) -> None:
+    """Each row takes a matrix of curvatures at the end, and some dozen values for each component before."""
+    needed = BYTES_PER_CELL * table.stored.size + 4 * sum(table.shape) * components * (60 + 3 * components)
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
+    if needed > memory:
+        raise InputError(
+            f"{table.stored.size:,} stored cells and {components:,} components need about {needed / 1e9:,.0f} GB, "
+            f"over the limit of this machine's {memory / 1e9:,.0f} GB; keep the features that vary most, or "
+            "ask for fewer components"
+        )
+
+
+def ascent_for(plan: Plan) -> tuple[Ascent, np.ndarray]:
+    """The table as the updates read it, and the level of each feature."""
+    values, units = plan.table.values, plan.units
+    rule = SizeRule.of(values, units)
+    ascent = ASCENTS[plan.likelihood.name](
+        sides=sides_of(values, units, keep_dense=not plan.likelihood.counts),
+        group=jnp.asarray(plan.group),
+        sizes=jnp.asarray(rule.sizes(values), float),
+        observed=jnp.asarray(plan.table.observed, float),
+        squares=jnp.asarray(cell_sums(values, 0, units, power=2), float),
+        held=jnp.asarray(held_bases(plan.known.values / units).T),
+        priors=plan.model.priors,
+        noise=plan.settings.noise,
+    )
+    return ascent, rule.feature_levels + 1e-3
+
+
+def _gamma_draws(mean: np.ndarray, variance: np.ndarray, count: int, seed: Any) -> np.ndarray:
+    """(draw, component, row), from moments (row, component). Each entry's draws have exactly its mean."""
+    shape = np.clip(np.square(mean, dtype=float) / (variance + 1e-37), 0.05, 1e10).astype(np.float32)
+    draws = np.empty((count, *mean.T.shape), np.float32)
+    generators = np.random.default_rng(seed).spawn(mean.shape[1])
+
+    def fill(k: int) -> None:
+        drawn = generators[k].standard_gamma(shape[:, k], (count, len(mean)), np.float32) + np.float32(1e-20)
+        draws[:, k] = drawn * (mean[:, k] / drawn.mean(axis=0))
+
+    thread_map(fill, range(mean.shape[1]))
+    return draws
+
+
+def _stability(best: Approximation, starts: list[Start]) -> np.ndarray:
+    """For each component, the share of the starts that have one like it, matched one to one."""
+
+    def bases_of(state: Approximation) -> np.ndarray:
+        return np.asarray(state.bases.mean * state.uses.any(axis=0)).T
+
+    found = np.zeros(best.uses.shape[1])
+    for start in starts:
+        alike = cosines(bases_of(best), bases_of(start.state))
+        found += alike[linear_sum_assignment(alike, maximize=True)] >= ALIKE
+    return found / len(starts)
+
+
+class _Drawer:
+    """One chain of independent draws from the best start."""
+
+    def __init__(self, plan: Plan, ascent: Ascent, starts: list[Start]) -> None:
+        self.plan, self.best, state = plan, starts[0], starts[0].state
+        self.count = min(DRAWS if isinstance(plan.settings.draws, str) else plan.settings.draws, plan.room(1))
+        self.uses = np.asarray(state.uses)
+        self.weights, self.bases = np.asarray(state.weights.mean), np.asarray(state.bases.mean)
+        self.weight_variance = np.asarray(_widened_variance(ascent, WEIGHTS, state))
+        self.basis_variance = np.asarray(_widened_variance(ascent, BASES, state))
+        self.stability = _stability(state, starts)
+        self.mass = self.bases.sum(axis=0)
+        self.shares = self.weights * self.mass / ((self.weights @ self.mass)[:, None] + 1e-30)
+
+    def _profiles(self, chosen: np.ndarray, seed: Any) -> np.ndarray:
+        profiles = _gamma_draws(self.bases[:, chosen], self.basis_variance[:, chosen], self.count, seed)
+        is_known = chosen < len(self.plan.known.values)
+        profiles[:, is_known] = self.bases.T[chosen[is_known]]
+        profiles /= profiles.sum(axis=2, keepdims=True)
+        return profiles
+
+    def _learnt_prior(self, chosen: np.ndarray, groups: Any) -> LearntPrior:
+        sparsity, shape = (
+            np.asarray(x, float)[groups][:, chosen].T
+            for x in (self.best.state.sparsity, self.best.state.weight_shape)
+        )
+        return LearntPrior(self.mass[chosen, None] / len(self.bases) / sparsity, shape, np.ones(shape.shape))
+
+    def components(self, chosen: np.ndarray, group: int | None) -> Components:
+        """The common ones in all samples, or those of a group in its own."""
+        rows: Any = slice(None) if group is None else self.plan.group == group
+        seed = [self.plan.settings.seed, 0 if group is None else 1 + group]
+        moments = (x[rows][:, chosen] for x in (self.weights, self.weight_variance))
+        weights = _gamma_draws(next(moments), next(moments), self.count, [*seed, WEIGHTS])
+        weights *= self.mass[chosen, None]
+        shares = self.shares[rows][:, chosen].mean(axis=0)
+        on = self.uses[:, chosen].any(axis=0)
+        kept = np.argsort(-shares, kind="stable")[: on.sum()]
+        return Components(
+            profiles=self._profiles(chosen, [*seed, BASES])[None],
+            weights=weights[None],
+            shares=np.tile(shares, (1, self.count, 1)),
+            on=np.tile(on, (1, self.count, 1)),
+            kept=kept,
+            stability=self.stability[chosen][kept],
+            prior=self._learnt_prior(chosen, slice(None) if group is None else [group]),
+        )
+
+    def posterior(self) -> Posterior:
+        places = np.arange(self.uses.shape[1])
+        is_common = places < self.plan.model.common
+        is_known = places < len(self.plan.known.values)
+        common = self.components(np.flatnonzero(is_common & (self.uses.any(axis=0) | is_known)), None)
+        individual = [
+            self.components(np.flatnonzero(uses & ~is_common), group) for group, uses in enumerate(self.uses)
+        ]
+        precision = np.asarray(self.best.state.noise_precision)[
+            : 1 if self.plan.settings.shares_noise else None
+        ]
+        noise = np.tile(precision, (1, self.count, 1, 1))
+        return Posterior(common, individual, noise, np.full((1, self.count), self.best.bound), {})
+
+
+def _verdict(fitted: FittedTable, starts: list[Start]) -> Diagnostics:
+    best, settled = starts[0], "the variational bound has settled"
+    if not np.isfinite(best.bound):
+        return Diagnostics.of(Status.FAILED, "the variational bound is not finite").noting(
+            "Do not use this result."
+        )
+    if not best.settled:
+        found = Diagnostics.of(Status.NOT_CONVERGED, "the variational bound was still rising")
+        found = found.noting("Try a larger warmup, which allows more passes.")
+    elif len(starts) == 1:
+        found = Diagnostics.of(
+            Status.NOT_CHECKED, f"{settled}, but one start cannot show that others would agree"
+        )
+    elif any((each.stability < 1).any() for each in fitted.posterior.sets):
+        found = Diagnostics.of(Status.SEVERAL_ANSWERS, f"{settled}, but the starts differ")
+        gap = f"The worst start's bound is {best.bound - starts[-1].bound:,.0f} below the best."
+        found = found.noting(shared_components(fitted, len(starts)), gap)
+    else:
+        found = Diagnostics.of(
+            Status.CONVERGED, f"{settled}, and all {len(starts)} starts found these components"
+        )
+    return found.noting(*COVERAGE)
+
+
+class Variational(Method):
+    name = VARIATIONAL
+    is_approximate = True
+
+    def check(self, settings: Settings, table: Table, counts: bool) -> None:
+        if asked := unsupported(settings, table, counts):
+            raise InputError(f"method='variational' does not support {asked}; use method='sampling'")
+
+    def fit(self, plan: Plan, progress: Progress) -> FittedTable:
+        settings, table = plan.settings, plan.table
+        allowed = allowed_components(int(plan.group.max()) + 1, plan.model.common, plan.model.individual)
+        _check_memory(table, allowed.shape[1])
+        progress("Reading the cells", 0)
+        ascent, levels = ascent_for(plan)
+        done = np.zeros(settings.chains)
+
+        def start(number: int) -> Start:
+            def on_pass() -> None:
+                done[number] += (1 - done[number]) / (USUAL_PASSES / 2)
+                progress("Raising the bound", done.mean())
+
+            first = first_state(ascent, levels, allowed, np.random.default_rng([settings.seed, number]))
+            fit = VariationalFit(
+                ascent, allowed, table.stored.size + sum(table.shape), settings.warmup, on_pass
+            )
+            found = fit.run(first)
+            done[number] = 1
+            return found
+
+        starts = sorted(thread_map(start, range(settings.chains)), key=lambda each: -each.bound)
+        progress("Drawing from the approximation", 1)
+        fitted = plan.fitted(_Drawer(plan, ascent, starts).posterior())
+        return fitted.judged(_verdict(fitted, starts).noting(*plan.notes))

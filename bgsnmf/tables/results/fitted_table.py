@@ -1,0 +1,163 @@
+"""All that a fit of a table keeps, and what follows at once from its draws."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bgsnmf.bayes.model.likelihoods.cellwise import MEAN_FLOOR, Cellwise
+from bgsnmf.bayes.model.priors import Priors
+from bgsnmf.bayes.model.sample_sizes import SizeRule
+from bgsnmf.bayes.model.weights_prior import Presence
+from bgsnmf.bayes.reading.components import Components, Posterior
+from bgsnmf.bayes.reading.diagnostics import Diagnostics
+from bgsnmf.tables.inputs.table import Table
+
+ALL = slice(None)
+Draw = tuple[int, ...]  # (chain, draw)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedTable:
+    """The posterior is of the table divided by `units`. Its weights are in the table's order of rows."""
+
+    table: Table
+    group: np.ndarray  # each sample's, as a number
+    groups: list | None  # their labels
+    known: list  # the labels of the known components, which are the first of the common ones
+    cells: Cellwise  # the likelihood, for its name and its formulas
+    units: np.ndarray  # (feature,)
+    posterior: Posterior
+    diagnostics: Diagnostics
+    method: str  # its name
+    is_approximate: bool  # whether the draws are of an approximation, and not of chains
+    presence: Presence
+    priors: Priors
+
+    def judged(self, diagnostics: Diagnostics) -> "FittedTable":
+        return replace(self, diagnostics=diagnostics)
+
+    @cached_property
+    def size_rule(self) -> SizeRule:
+        return SizeRule.of(self.table.values, self.units)
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        """Chains and stored draws."""
+        return self.posterior.log_likelihood.shape
+
+    @property
+    def count_probabilities(self) -> dict[int, float]:
+        """The posterior probability of each number of common components."""
+        values, counts = np.unique(self.posterior.common.on.sum(axis=2), return_counts=True)
+        return dict(zip(values.tolist(), (counts / counts.sum()).tolist(), strict=True))
+
+    @property
+    def listed(self) -> np.ndarray:
+        """The common components that stayed on, and then the other known ones."""
+        kept = self.posterior.common.kept
+        return np.concatenate([kept, np.setdiff1d(np.arange(len(self.known)), kept)])
+
+    @property
+    def listed_names(self) -> list[str]:
+        return [
+            str(self.known[k]) if k < len(self.known) else f"component{n}" for n, k in enumerate(self.listed)
+        ]
+
+    @property
+    def names(self) -> list[str]:
+        """Of the common components that stayed on."""
+        return self.listed_names[: len(self.posterior.common.kept)]
+
+    @property
+    def individual_names(self) -> list[str]:
+        """Of the individual components that stayed on, group by group."""
+        pairs = zip(self.groups or [], self.posterior.individual, strict=False)
+        return [f"{label} {k}" for label, own in pairs for k in range(len(own.kept))]
+
+    def profiles(self, found: Components) -> np.ndarray:
+        """The draws of the components that stayed on, in the table's units. Each sums to one."""
+        draws = found.profiles[:, :, found.kept]
+        if np.ptp(self.units) > 0:
+            draws = draws * self.units
+            draws /= draws.sum(axis=3, keepdims=True)
+        return draws
+
+    def mean_profiles(self, found: Components) -> np.ndarray:
+        rows = found.profiles.mean(axis=(0, 1), dtype=float)[found.kept] * self.units
+        return rows / rows.sum(axis=1, keepdims=True)
+
+    def all_mean_profiles(self) -> np.ndarray:
+        """Of the common components that stayed on, and then of the individual ones."""
+        return np.vstack([self.mean_profiles(each) for each in self.posterior.sets])
+
+    def profile_interval(self, found: Components, level: float) -> tuple[np.ndarray, np.ndarray]:
+        return shortest_interval(self.profiles(found).astype(float), level)
+
+    def individual_weights(self) -> np.ndarray:
+        """(chain, draw, sample, individual component), in the table's units. It is zero outside its group."""
+        blocks = []
+        for group, own in enumerate(self.posterior.individual):
+            blocks.append(np.zeros((*self.size, len(self.group), len(own.kept)), np.float32))
+            blocks[-1][:, :, self.group == group] = self.weights(own, own.kept).swapaxes(2, 3)
+        return np.concatenate(blocks, axis=3)
+
+    def weights(self, found: Components, chosen: np.ndarray) -> np.ndarray:
+        """The draws of some components' weights, in the table's units."""
+        masses = found.profiles[:, :, chosen] @ self.units if np.ptp(self.units) > 0 else self.units[:1]
+        return found.weights[:, :, chosen] * masses[..., None]
+
+    def spread(self, count: int) -> list[Draw]:
+        """So many draws, evenly spaced."""
+        places = np.linspace(0, np.prod(self.size) - 1, count).round().astype(int)
+        return list(zip(*np.unravel_index(places, self.size), strict=True))
+
+    @cached_property
+    def place_in_group(self) -> np.ndarray:
+        starts = np.cumsum(np.bincount(self.group)) - np.bincount(self.group)
+        return np.argsort(np.argsort(self.group, kind="stable")) - starts[self.group]
+
+    def mean(self, draw: Draw, rows: Any = ALL, columns: Any = ALL) -> np.ndarray:
+        """(sample, feature) under one draw, in the model's units."""
+        common, group = self.posterior.common, self.group[rows]
+        mean = common.weights[draw][:, rows].T @ common.profiles[draw][:, columns]
+        for number, own in enumerate(self.posterior.individual):
+            if own.on.size:
+                members = self.place_in_group[rows][group == number]
+                mean[group == number] += own.weights[draw][:, members].T @ own.profiles[draw][:, columns]
+        return mean + np.float32(MEAN_FLOOR)
+
+    def precision_for(
+        self, table: Table, group: np.ndarray | None, draw: Draw | None = None, columns: Any = ALL
+    ) -> np.ndarray:
+        """Of each cell of any table, under one draw or at the mean. `table` holds just these columns."""
+        tau = self.posterior.noise_precision
+        tau = tau.mean(axis=(0, 1)) if draw is None else tau[draw]
+        tau = tau[:, columns] if tau.shape[1] > 1 else tau
+        tau = tau.mean(axis=0) if group is None or len(tau) == 1 else tau[group]
+        if table.uncertainty is not None:
+            tau = tau * (self.units[columns] / table.uncertainty) ** 2
+        return np.broadcast_to(tau, table.shape)
+
+    def block(self, most: int) -> tuple[np.ndarray, np.ndarray, Table]:
+        """The rows, the columns and the dense cells of a fixed random part of the table, or of all of it."""
+        (samples, features), rng = self.table.shape, np.random.default_rng(0)
+        width = min(features, max(int(most**0.5), most // samples))
+        rows, columns = (
+            np.sort(rng.choice(size, min(size, wanted), replace=False))
+            for size, wanted in ((samples, most // width), (features, width))
+        )
+        return rows, columns, self.table.part(rows, columns).dense()
+
+
+def shortest_interval(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Of (chain, draw, ...) on [0, ∞). Where the density is highest at zero, the interval starts there."""
+    ordered = np.sort(draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:]), axis=0)
+    ordered = np.concatenate([np.zeros_like(ordered[:1]), ordered])
+    inside = min(int(np.ceil(level * len(ordered))), len(ordered) - 1)
+    widths = ordered[inside:] - ordered[:-inside]
+    # Among the draws nearest zero the widths differ by chance alone, so a gain of under 1 % is none.
+    first = np.where(widths[0] <= 1.01 * widths.min(axis=0), 0, widths.argmin(axis=0))[None]
+    low, high = (np.take_along_axis(ordered, at, 0)[0] for at in (first, first + inside))
+    return np.where(ordered[1] == ordered[-1], high, low), high
