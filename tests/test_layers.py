@@ -20,11 +20,20 @@ ALLOWED = {
     "api": {"views", "tasks", "bayes", "spectral", "audio"},
     "cli": {"tables", "bayes", "api", "views", "tasks", "audio"},
 } | dict.fromkeys(BASE, frozenset())
-INSIDE_BAYES = {
-    "model": set(),
-    "kernels": {"model"},
-    "reading": {"model"},
-    "running": {"model", "kernels", "reading"},
+INSIDE = {
+    "bayes": {
+        "model": set(),
+        "kernels": {"model"},
+        "reading": {"model"},
+        "running": {"model", "kernels", "reading"},
+    },
+    "tables": {
+        "inputs": set(),
+        "results": {"inputs"},
+        "fitting": {"inputs", "results"},
+        "estimator": {"inputs", "results", "fitting"},
+        "matrix": set(),
+    },
 }
 
 FILES = {
@@ -49,9 +58,8 @@ def test_imports_point_one_way():
     for name, imports in graph.items():
         part = name.split(".")[0]
         assert {each.split(".")[0] for each in imports} <= ALLOWED[part] | BASE | {part}, name
-        if part == "bayes":
+        if part in INSIDE:
             own = name.split(".")[1]
-            assert {each.split(".")[1] for each in imports if each.startswith("bayes")} <= INSIDE_BAYES[
-                own
-            ] | {own}, name
+            beside = {each.split(".")[1] for each in imports if each.startswith(f"{part}.")}
+            assert beside <= INSIDE[part][own] | {own}, name
     TopologicalSorter(graph).prepare()  # raises on a cycle between modules

@@ -22,6 +22,7 @@ from bgsnmf.song import parameters
 
 RELEASES = {name: Path(__file__).parent / "released" / name for name in ("0.1.0", "0.2.0", "0.3.0")}
 SURFACES = {name: json.loads((folder / "surface.json").read_text()) for name, folder in RELEASES.items()}
+STATUSES = {"sampled": "several answers", "variational": "converged", "catalogue": "not converged"}
 each_release = pytest.mark.parametrize("release", RELEASES)
 
 
@@ -75,6 +76,7 @@ def test_its_estimator_opens_whole_and_gives_its_answers(tmp_path):
     opened.save(tmp_path / "again.npz")
     for nmf in (opened, bgsnmf.BayesianNMF.load(tmp_path / "again.npz")):
         assert nmf.diagnostics_.verdict == answers["verdict"] and nmf.known.index.tolist() == ["first"]
+        assert (nmf._fit.priors.common_shape, nmf._fit.priors.weight_shape) == ((0.5, 1), None)
         np.testing.assert_allclose(nmf.components_, answers["components"])
         np.testing.assert_allclose(nmf.individual_components_["b"], answers["individual"])
         np.testing.assert_allclose(nmf.components_interval(), answers["interval"])
@@ -86,7 +88,7 @@ def test_its_estimator_opens_whole_and_gives_its_answers(tmp_path):
         )
 
 
-@pytest.mark.parametrize("kind", ["sampled", "variational", "catalogue"])
+@pytest.mark.parametrize("kind", STATUSES)
 def test_each_kind_of_estimator_keeps_its_answers(kind, tmp_path):
     answers, groups = np.load(RELEASES["0.3.0"] / f"{kind}-answers.npz"), np.repeat(["a", "b"], 10)
     X = pd.DataFrame(answers["X"], pd.date_range("2020", periods=20), list("stuvwxyz"))
@@ -99,6 +101,10 @@ def test_each_kind_of_estimator_keeps_its_answers(kind, tmp_path):
     np.testing.assert_allclose(nmf.components_, answers["components"])
     np.testing.assert_allclose(nmf.individual_components_["b"], answers["individual"])
     np.testing.assert_allclose(nmf.components_interval(), answers["interval"])
+    assert nmf.diagnostics_.status == STATUSES[kind] and nmf._fit.priors.weight_shape is None
+    if kind != "variational":  # its intervals left out the doubt about the components
+        table = nmf.weights_table()[["presence", "weight", "low", "high"]]
+        np.testing.assert_allclose(table, answers["weights_table"], rtol=1e-3, atol=0.01)
     np.testing.assert_allclose(nmf.posterior_.posterior["shares"], answers["shares"])
     np.testing.assert_allclose(nmf.impute(X, groups), answers["imputed"], rtol=0.02)
     np.testing.assert_allclose(nmf.transform(X, groups), answers["weights"], rtol=0.02, atol=0.5)

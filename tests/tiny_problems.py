@@ -24,8 +24,17 @@ from bgsnmf.spectral.bands import triangles
 # α falls on both sides of 1. The rest is narrow enough for moments to exist.
 PRIORS = bgsnmf.Priors((0.5, 1), (0.5, 1), (12, 12), (8, 1), (12, 2), (8, 5), (5, 10))
 GIBBS_KINDS = ("published-lsm", "published-laplace", "shaped-all", "shaped-common", "shaped-weights")
-# δ's cut-off is in reach, and so is the least share.
-TABLE_PRIORS = replace(PRIORS, lowest_level=3.0, feature_shape=(6, 1), prevalence=(2, 2), least_share=0.1)
+# δ's cut-off is in reach, and so is the least share. α and the weights' shape fall on both sides of ½.
+TABLE_PRIORS = replace(
+    PRIORS,
+    common_shape=(0.2, 1),
+    individual_shape=(0.2, 1),
+    weight_shape=(0.3, 0.8),
+    lowest_level=3.0,
+    feature_shape=(6, 1),
+    prevalence=(2, 2),
+    least_share=0.1,
+)
 # A likelihood, what has a noise level, whether cells are missing, and where a component may be absent.
 TABLES = {
     "gaussian": ("gaussian", "feature", False, "table"),
@@ -46,7 +55,7 @@ def tiny_table(kind):
     return Problem(
         jnp.asarray(rng.poisson(2, (3, 3, 4)), float),
         jnp.asarray(valid, float),
-        ModelSettings(2, 2, "lsm" if presence == "table" else "laplace", TABLE_PRIORS, presence=presence),
+        ModelSettings.for_tables(presence, common=2, individual=2, priors=TABLE_PRIORS),
         likelihood=LIKELIHOODS[likelihood](
             seen, jnp.asarray(rng.uniform(0.5, 2, (3, 3)), float), noise, stated
         ),
@@ -90,7 +99,7 @@ def tiny(kind):
         lead=1,
         reach=(("individual", 3), ("note", 2)),
     )
-    problem = replace(problem, settings=replace(settings, note=2)).shaped(shape)
+    problem = replace(problem, settings=replace(settings, further=(("note", 2),))).shaped(shape)
     shapes = problem.site_shapes()
     held = {space: positive(*shapes[f"{space}_bases"]) for space in HELD[kind.removeprefix("shaped-")]}
     return replace(problem, held=held)
@@ -109,7 +118,7 @@ def kernel_of(problem):
 def tuning_of(problem):
     """A fixed one, which only the tables' kernels read."""
     usual = {site: jnp.ones(shape) for site, shape in problem.site_shapes().items()}
-    return Tuning(usual, 0.3, 5.0, jnp.full(problem.data.shape, 2.0))
+    return Tuning(usual, 0.3, 3.0, 2, jnp.full(problem.data.shape, 2.0))
 
 
 def sweep(key, problem, state):
@@ -141,7 +150,7 @@ def _given_held(rng, problem, space, count):
 
 def prior_draws(key, problem, count):
     """Draws of the prior. Factors weight them, and so do a few held bases, so they are kept by rejection."""
-    whole = [space for space in problem.held if problem.held_count(space) == getattr(problem.settings, space)]
+    whole = [space for space in problem.held if problem.held_count(space) == problem.settings.sizes[space]]
 
     def attempt(key):
         draw_key, keep_key = jax.random.split(key)

@@ -47,15 +47,25 @@ def kmeans(
     return centres, labels
 
 
+def fitted_gaussians(points: np.ndarray, belief: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """EM's M step: the share, the means and the variances of each class."""
+    sizes = belief.sum(axis=0)[:, None] + 1e-9
+    means = belief.T @ points / sizes
+    variances = np.maximum(belief.T @ points**2 / sizes - means**2, 0) + 1e-3 * points.var(axis=0) + 1e-12
+    return sizes[:, 0] / len(points), means, variances
+
+
+def memberships(points: np.ndarray, shares: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """EM's E step: the probability of each class, for each point."""
+    distance = ((points[:, None] - means) ** 2 / variances + np.log(variances)).sum(axis=2)
+    score = np.log(shares) - distance / 2
+    belief = np.exp(score - score.max(axis=1, keepdims=True))
+    return belief / belief.sum(axis=1, keepdims=True)
+
+
 def gaussian_mixture(points: np.ndarray, labels: np.ndarray, count: int, iterations: int = 30) -> np.ndarray:
     """Refine `labels` by EM on a mixture of `count` Gaussians with diagonal covariance."""
     belief = np.eye(count)[labels]
     for _ in range(iterations):
-        sizes = belief.sum(axis=0)[:, None] + 1e-9
-        means = belief.T @ points / sizes
-        variances = np.maximum(belief.T @ points**2 / sizes - means**2, 0) + 1e-3 * points.var(axis=0) + 1e-12
-        distance = ((points[:, None] - means) ** 2 / variances + np.log(variances)).sum(axis=2)
-        score = np.log(sizes.T) - distance / 2
-        belief = np.exp(score - score.max(axis=1, keepdims=True))
-        belief /= belief.sum(axis=1, keepdims=True)
+        belief = memberships(points, *fitted_gaussians(points, belief))
     return belief.argmax(axis=1)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bgsnmf.bayes.running.table_start import table_start
+from bgsnmf.bayes.running.start import random_start
 from numpyro.infer import MCMC
 from numpyro.infer.util import log_density
 from scipy import stats
@@ -42,11 +42,13 @@ def test_the_ranks_are_uniform(name):
     problem = bgsnmf.Problem.of(np.full((4, 5), SIZE if counts else 1), common=2, likelihood=name)
     kernel, (truth, tables) = kernel_for(problem), informative_tables(problem, np.random.default_rng(0))
 
+    assert (truth["common_shape"] < 0.5).mean() > 0.1
+
     def watched(own, state):
         mean, noise = own.fitted(state), state.get("noise_precision", state["feature_shape"])
-        return jnp.stack(
-            [mean.mean(), mean[0, 0, 0], own.log_likelihood(state), noise.sum(), state["feature_rate"][0]]
-        )
+        shapes = state["common_weight_shape"].min(), state["common_shape"].min()
+        of_fit = mean.mean(), mean[0, 0, 0], own.log_likelihood(state)
+        return jnp.stack([*of_fit, noise.sum(), state["feature_rate"][0], *shapes])
 
     def ranks(key, table, true):
         own = replace(problem, data=table)
@@ -56,8 +58,8 @@ def test_the_ranks_are_uniform(name):
             tuning = kernel.adapted(own, state, carry[1], statistics, 0.05 * (number < WARMUP))
             return (state, tuning), watched(own, state)
 
-        first = table_start(jax.random.fold_in(key, 2**30), own)
-        tuning = kernel.first_tuning(own, first)._replace(steps=jnp.array(12.0))
+        first = random_start(jax.random.fold_in(key, 2**30), own)
+        tuning = kernel.first_tuning(own, first)._replace(steps=jnp.array(6.0))
         draws = jax.lax.scan(step, (first, tuning), jnp.arange(WARMUP + DRAWS * APART + 1))[1]
         return (draws[WARMUP + APART :: APART] < watched(own, true)).sum(axis=0)
 

@@ -23,6 +23,7 @@ def some_state(problem, seed=1):
         for site, shape in problem.site_shapes().items()
     }
     state |= {site: x + 8 for site, x in state.items() if "sparsity_" in site or site == "feature_shape"}
+    state |= {site: x + 0.5 for site, x in state.items() if site.endswith("weight_shape")}
     state |= {site: x / 2 for site, x in state.items() if site.endswith("prevalence")}
     return problem.with_held(state | {site: x // 1 for site, x in state.items() if site.endswith("present")})
 
@@ -62,7 +63,7 @@ def test_the_hamiltonian_target_is_the_models_conditional(case):
     problem, state, other, density = case
 
     def target_at(z):
-        return kernel_of(problem).target(jnp.zeros(2, "uint32"), problem, z, tuning_of(problem))
+        return kernel_of(problem).target(problem, z, tuning_of(problem))
 
     target = target_at(state)
     old, new = ({site: z[site] for site in target.shape} for z in (state, other))
@@ -79,13 +80,15 @@ def test_the_hamiltonian_target_is_the_models_conditional(case):
 
 
 @pytest.mark.slow
-def test_noise_and_sparsity(case):
+def test_the_hyperparameters_conditionals_are_the_models(case):
     problem, state, other, density = case
     laws = {f"{s}_sparsity": conditionals.sparsity(problem, state, s) for s in problem.subspaces}
     laws["feature_rate"] = conditionals.feature_shape(problem, state).rate_given(state["feature_shape"])
     targets = {
         site: lambda x, law=law: (law.shape - 1) * jnp.log(x) - law.rate * x for site, law in laws.items()
     }
+    for space in problem.subspaces:
+        targets[f"{space}_weight_shape"] = conditionals.weight_shape(problem, state, space).log_density
     if "noise_precision" in state:
         targets["noise_precision"] = lambda r: noise.log_density(problem, problem.fitted(state), r)
     own = hierarchy.log_prior(problem, state) + problem.log_likelihood(state)

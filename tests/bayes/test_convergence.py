@@ -58,10 +58,10 @@ def test_shuffled_components_are_put_back():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("nearly_agree, sweeps", [(False, 20), (True, 60)])
-def test_only_chains_that_nearly_agree_run_past_the_cap(nearly_agree, sweeps):
+@pytest.mark.parametrize("hopeless_from, sweeps", [(0.3, 20), (2, 60)])
+def test_hopeless_chains_stop_before_the_cap(hopeless_from, sweeps):
     problem = bgsnmf.Problem.of(np.ones((1, 4, 4), np.float32), common=1, individual=1)
-    schedule = Schedule(chains=1, draws=10, warmup=0, most_thinning=2, overtime=3)
+    schedule = Schedule(chains=1, draws=10, warmup=0, most_thinning=6)
     driver = Driver(problem, PublishedGibbs(), SourceMonitor(problem.valid, np.ones(4, np.float32)), schedule)
     chains = driver.warmed(jax.random.key(0), lambda key: random_start(key, problem))
-    assert driver.sample(chains, nearly_agree=lambda _: nearly_agree).sweeps == sweeps
+    assert driver.sample(chains, is_hopeless=lambda _, share: share > hopeless_from).sweeps == sweeps

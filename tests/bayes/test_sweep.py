@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from tiny_problems import KINDS, latent, prior_draws, sweep, tiny, with_simulated_data
+from tiny_problems import KINDS, TABLES, latent, prior_draws, sweep, tiny, with_simulated_data
 
 from bgsnmf.bayes.kernels import hamiltonian, variates
 from bgsnmf.support.compiling import tuned_jit
@@ -76,6 +76,9 @@ QUICK = "published-laplace"  # the others take as long again each
 def test_geweke(kind):
     if "individual" not in tiny(kind).held:
         assert 0.2 < (from_the_prior(kind)[0]["individual_shape"] < 1).mean() < 0.8
+    if kind in TABLES:
+        assert 0.1 < (from_the_prior(kind)[0]["individual_shape"] < 0.5).mean() < 0.5
+        assert from_the_prior(kind)[0]["common_weight_shape"].std() > 0.5
     assert geweke(kind, shared_stepper(kind)) > (1e-4,)
 
 
@@ -87,13 +90,14 @@ def test_geweke_catches_a_wrong_conditional(monkeypatch):
 
 
 @pytest.mark.slow
-def test_geweke_catches_a_wrong_hamiltonian_step(monkeypatch):
-    right = hamiltonian.step
-    monkeypatch.setattr(
-        hamiltonian,
-        "step",
-        lambda seeds, x, target, *rest: right(seeds, x, target._replace(shape=dict.fromkeys(x, 1.0)), *rest),
-    )
+def test_geweke_catches_a_hamiltonian_step_that_ignores_the_pole(monkeypatch):
+    right = hamiltonian.leg
+
+    def wrong(seed, motion, target, *rest):
+        shapes = {site: jnp.maximum(shape, 0.5) for site, shape in target.shape.items()}
+        return right(seed, motion, target._replace(shape=shapes), *rest)
+
+    monkeypatch.setattr(hamiltonian, "leg", wrong)
     assert geweke("poisson", stepper(tiny("poisson"))) < (1e-8,)
 
 

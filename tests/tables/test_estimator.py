@@ -1,3 +1,4 @@
+import inspect
 import io
 import json
 import sys
@@ -14,7 +15,9 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from bgsnmf import BayesianNMF, InputError
 from bgsnmf.bayes.reading.inference_data import arviz
-from bgsnmf.tables import settings
+from bgsnmf.tables.fitting import plan
+from bgsnmf.tables.fitting.settings import Settings
+from bgsnmf.cli.factor import factor
 
 rng = np.random.default_rng(0)
 TRUE = rng.dirichlet(np.full(24, 0.7), 4)
@@ -153,17 +156,23 @@ def test_a_file_holds_the_whole_fit(grouped, tmp_path):
     assert again.diagnostics_ == nmf.diagnostics_ and again.known.equals(nmf.known)
     assert again.posterior_.posterior["components"].equals(nmf.posterior_.posterior["components"])
     header = json.loads(np.load(tmp_path / "fit.npz", allow_pickle=False)["header"].tobytes())
-    assert header["format_version"] == 2
+    assert header["format_version"] == 3
     zipfile.ZipFile(tmp_path / "other.npz", "w").close()
     with pytest.raises(InputError, match="damaged estimator"):
         BayesianNMF.load(tmp_path / "other.npz")
 
 
 def test_draws_are_thinned_to_the_limit_and_progress_shows(monkeypatch):
-    monkeypatch.setattr(settings, "STORED_BYTES", 30_000)
+    monkeypatch.setattr(plan, "STORED_BYTES", 30_000)
     monkeypatch.setattr(sys, "stderr", io.StringIO())
     nmf = BayesianNMF(**QUICK, likelihood="poisson", progress=True).fit(COUNTS)
     assert 4 <= nmf.posterior_.posterior.sizes["draw"] <= 8 and "Sampling" in sys.stderr.getvalue()
+
+
+def test_the_estimator_and_the_command_have_the_same_defaults():
+    usual, flags = Settings(), inspect.signature(factor).parameters
+    assert usual.as_parameters().items() <= BayesianNMF().get_params().items()
+    assert all(flags[name].default == value for name, value in vars(usual).items() if name != "priors")
 
 
 def test_all_zeros():

@@ -51,6 +51,10 @@ class Kernel(Sweeper):
     ) -> State | dict[str, Gamma]:
         """The new noise precision, or its conditional if that is a gamma distribution."""
 
+    def updates_shapes_itself(self, problem: Problem) -> bool:
+        """Whether `update_factors` also moves the shapes of the hierarchy."""
+        return False
+
     def misfit(self, problem: Problem, state: State) -> Any:
         """The likelihood's misfit. A kernel may know a quicker way to it."""
         return problem.likelihood.misfit(problem, state)
@@ -65,13 +69,12 @@ class Kernel(Sweeper):
         shape_seeds, (ridge_seed, noise_seed, gamma_seed), factor_seeds = jnp.split(
             variates.seeds_from(key, 19), [5, 8]
         )
-        state = update_shapes(shape_seeds, problem, state)
+        if not self.updates_shapes_itself(problem):
+            state = update_shapes(shape_seeds, problem, state)
         state = move_along_ridges(ridge_seed, problem, state)
         state, statistics = self.update_factors(factor_seeds, problem, state, tuning)
         misfit = self.misfit(problem, state)
-        rest: dict[str, Any] = {
-            f"{space}_sparsity": conditionals.sparsity(problem, state, space) for space in problem.subspaces
-        }
+        rest: dict[str, Any] = conditionals.sparsities(problem, state)
         rest |= self.update_noise(noise_seed, problem, state, misfit)
         gammas = {site: each for site, each in rest.items() if isinstance(each, Gamma)}
         state = state | rest | draw_gammas(gamma_seed, gammas)

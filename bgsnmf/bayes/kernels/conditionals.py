@@ -105,6 +105,23 @@ def sparsity(problem: Problem, state: State, space: str) -> Gamma:
     return totals.sparsity_given(hierarchy.weight_shape(state, space), prior)
 
 
+def sparsities(problem: Problem, state: State) -> dict[str, Gamma]:
+    """The same for every subspace, by site."""
+    return {f"{space}_sparsity": sparsity(problem, state, space) for space in problem.subspaces}
+
+
+def sample_rate(problem: Problem, state: State) -> Gamma:
+    """ω ~ Gamma(c + Σ a, c + Σ a λ S / size), with sums over the weights of its sample."""
+    shape, rate, *_ = hierarchy.prior(problem, state, "sample_rate")
+    without = {site: x for site, x in state.items() if site != "sample_rate"}
+    for space in problem.subspaces:
+        prior, counted = hierarchy.prior(problem, without, f"{space}_weights"), problem.counted(space)
+        weights = state[f"{space}_weights"]
+        shape += jnp.broadcast_to(counted * prior.shape, weights.shape).sum(axis=1)
+        rate += (counted * prior.rate * weights).sum(axis=1)
+    return Gamma(shape, rate)
+
+
 def weight_shape(problem: Problem, state: State, space: str) -> WeightShape:
     """a, given its row of weights and their λ."""
     prior = hierarchy.prior(problem, state, f"{space}_weight_shape")

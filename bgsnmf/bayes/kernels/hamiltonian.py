@@ -3,7 +3,12 @@
 There the curvature of a count's likelihood is nearly constant, and Gamma(½) is a normal. A larger
 shape α leaves a term (2α − 1) log r in the root r, on which leapfrog steps fail near zero. It is
 removed exactly: r becomes the radius of a point in the plane, whose sideways momentum is χ(2α − 1).
-The angular momentum then acts as that term, and the path is smooth. No shape may be below ½.
+The angular momentum then acts as that term, and the path is smooth. A shape under ½ is raised to ½ by an
+auxiliary variable: x^(α − ½) is proportional to ∫ t^(−α − ½) exp(−t x) dt, so given t, it joins the rate.
+
+A trajectory is made of legs, and the priors may change between them. The radial momentum goes on from leg to
+leg, and a leg that is refused reverses it (Horowitz 1991). All legs draw on one allowance for their errors in
+the energy, so the refusals fall together, and most trajectories have none (Neal 2020).
 """
 
 from collections.abc import Callable
@@ -28,36 +33,59 @@ class Target(NamedTuple):
     terms: Callable[[State], Array]  # of the log likelihood: they are subtracted before they are added up
 
 
-def step(seeds: Array, start: State, target: Target, size: Array, steps: Array) -> tuple[State, Array]:
-    """One trajectory, accepted or not. Return the new values, and the log of its acceptance ratio."""
-    old, unravel = ravel_pytree(start)
-    shape, rate, mass = (
-        ravel_pytree({site: jnp.broadcast_to(each[site], start[site].shape) for site in start})[0]
-        for each in target[:3]
-    )
-    radial = variates.normal(seeds[1], old.shape)
-    sideways = jnp.sqrt(2 * variates.gamma(seeds[0], jnp.maximum(shape - 0.5, 1e-6)))
-    stride, rates = unravel(size / jnp.sqrt(mass + 2 * rate)), unravel(rate)
+class Motion(NamedTuple):
+    """What one leg hands to the next."""
 
-    def values(points: State) -> State:
-        return {site: z[0] ** 2 + z[1] ** 2 for site, z in points.items()}
+    values: State
+    terms: Array  # of the log likelihood at those values
+    radial: Array  # the momenta of all entries, end to end
+    allowance: Array  # the error in the energy that may still be made
 
-    def kicked(points: State, momenta: State, share: Array | float) -> State:
-        slope = target.slope(values(points))
-        return {s: momenta[s] + 2 * share * stride[s] * (slope[s] - rates[s]) * points[s] for s in start}
 
+def first_motion(momentum_seed: Array, allowance_seed: Array, values: State, terms: Array) -> Motion:
+    radial = variates.normal(momentum_seed, ravel_pytree(values)[0].shape)
+    return Motion(values, terms, radial, -jnp.log(variates.uniform(allowance_seed, ())))
+
+
+def _squares(points: State) -> State:
+    return {site: z[0] ** 2 + z[1] ** 2 for site, z in points.items()}
+
+
+def _leapfrog(points: State, momenta: State, target: Target, stride: State, steps: Array) -> tuple[State, State]:
     def leap(index: Array, carry: tuple[State, State]) -> tuple[State, State]:
-        points = carry[0]
-        momenta = kicked(*carry, jnp.where((index == 0) | (index == steps), 0.5, 1))
-        return {s: points[s] + (index < steps) * stride[s] * momenta[s] for s in start}, momenta
+        points, momenta = carry
+        slope = target.slope(_squares(points))
+        kick = jnp.where((index == 0) | (index == steps), 1, 2)  # the first and the last are halves
+        momenta = {s: momenta[s] + kick * stride[s] * (slope[s] - target.rate[s]) * points[s] for s in points}
+        return {s: points[s] + (index < steps) * stride[s] * momenta[s] for s in points}, momenta
+
+    return jax.lax.fori_loop(0, steps + 1, leap, (points, momenta))
+
+
+def leg(seed: Array, motion: Motion, target: Target, step_size: Array, steps: Array) -> tuple[Motion, Array]:
+    """So many leapfrog steps, accepted or not. Also return the log of their acceptance ratio."""
+    old, unravel = ravel_pytree(motion.values)
+
+    def flat(by_site: State) -> Array:
+        return ravel_pytree({s: jnp.broadcast_to(by_site[s], x.shape) for s, x in motion.values.items()})[0]
 
     def planar(first: Array, second: Array) -> Any:
         return jax.tree.map(lambda *both: jnp.stack(both), unravel(first), unravel(second))
 
-    first = planar(jnp.sqrt(old), 0 * old), planar(radial, sideways)
-    points, momenta = jax.lax.fori_loop(0, steps + 1, leap, first)
-    new = jnp.where(jnp.isinf(mass), old, jnp.maximum(ravel_pytree(values(points))[0], variates.TINY))
-    kinetic = (ravel_pytree(values(momenta))[0] - radial**2 - sideways**2) / 2
-    gain = (target.terms(unravel(new)) - target.terms(start)).sum() - (rate * (new - old) + kinetic).sum()
+    excess, mass = flat(target.shape) - 0.5, flat(target.mass)
+    auxiliary = variates.gamma(seed, jnp.maximum(jnp.abs(excess), 1e-6))
+    sideways = jnp.where(excess > 0, jnp.sqrt(2 * auxiliary), 0)
+    rate = flat(target.rate) + jnp.where(excess < 0, auxiliary / old, 0)
+    stride = unravel(step_size / jnp.sqrt(mass + 2 * rate))
+    first = planar(jnp.sqrt(old), 0 * old), planar(motion.radial, sideways)
+    points, momenta = _leapfrog(*first, target._replace(rate=unravel(rate)), stride, steps)
+
+    new = jnp.where(jnp.isinf(mass), old, jnp.maximum(flat(_squares(points)), variates.TINY))
+    outward = flat({site: (points[site] * momenta[site]).sum(axis=0) for site in points})
+    kinetic = (flat(_squares(momenta)) - motion.radial**2 - sideways**2) / 2
+    terms = target.terms(unravel(new))
+    gain = (terms - motion.terms).sum() - (rate * (new - old) + kinetic).sum()
     gain = jnp.where(jnp.isfinite(gain), gain, -jnp.inf)
-    return unravel(jnp.where(jnp.log(variates.uniform(seeds[2], ())) < gain, new, old)), gain
+    accepted = Motion(unravel(new), terms, outward / jnp.sqrt(new), motion.allowance + gain)
+    refused = motion._replace(radial=-motion.radial)
+    return jax.tree.map(lambda yes, no: jnp.where(accepted.allowance > 0, yes, no), accepted, refused), gain

@@ -52,7 +52,7 @@ class NewSamplesKernel(Sweeper):
     def first_tuning(self, problem: Problem, state: State) -> NewSamplesTuning:
         def of_sample(problem: Problem, state: State) -> Tuning:
             tuning = self.inner.first_tuning(*self._given(problem, state, jnp.zeros((), int)))
-            return tuning._replace(step_size=jnp.full((), FIRST_STEP_SIZE), steps=None)
+            return tuning._replace(step_size=jnp.full((), FIRST_STEP_SIZE), steps=None, legs=None)
 
         return NewSamplesTuning(self._each_sample(of_sample, problem, state), jnp.zeros((), int))
 
@@ -63,9 +63,9 @@ class NewSamplesKernel(Sweeper):
             problem, state = self._given(problem, state, tuning.place)
 
             def step(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-                seeds = variates.seeds_from(jax.random.fold_in(key, number), 6)
+                seeds = variates.seeds_from(jax.random.fold_in(key, number), 4)
                 new, accepted = self.inner.update_weights(
-                    seeds, problem, state | carry[0], own._replace(steps=STEPS)
+                    seeds, problem, state | carry[0], own._replace(steps=STEPS, legs=1)
                 )
                 return {site: new[site] for site in carry[0]}, carry[1] + accepted / self.steps
 

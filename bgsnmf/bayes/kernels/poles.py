@@ -1,7 +1,7 @@
-"""Two exact ways round the pole that a gamma prior has at zero, where its shape α is under ½.
+"""Draw the smallest entries of the bases afresh.
 
-The Hamiltonian step needs a shape of at least ½, and an auxiliary variable provides that. But an entry that
-lies many decades down would then climb back in small steps. So the smallest entries are also drawn afresh.
+Under a gamma prior of small shape, an entry that the data cannot see may lie anywhere in many decades. The
+Hamiltonian step crosses those slowly.
 """
 
 from collections.abc import Callable
@@ -12,16 +12,6 @@ from jax import Array
 from bgsnmf.bayes.kernels import variates
 from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.segments import State
-
-
-def without_pole(seed: Array, values: Array, prior: Gamma) -> Gamma:
-    """The prior given an auxiliary t, which is drawn here.
-
-    x^(α − ½) is proportional to ∫ t^(−α − ½) exp(−t x) dt. Given t, the shape is ½, and t joins the rate.
-    """
-    lacking = jnp.broadcast_to(0.5 - prior.shape, values.shape)
-    t = variates.gamma(seed, jnp.maximum(lacking, 1e-6)) / values
-    return Gamma(jnp.maximum(prior.shape, 0.5), prior.rate + jnp.where(lacking > 0, t, 0))
 
 
 def redraw_smallest(

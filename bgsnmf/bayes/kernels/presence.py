@@ -257,6 +257,9 @@ class PresenceKernel(HamiltonianKernel):
     ) -> tuple[State, Array]:
         return update_presence(seeds[:3], problem, state, tuning.usual_mean)
 
+    def updates_shapes_itself(self, problem: Problem) -> bool:
+        return problem.has_free_bases
+
     def update_factors(
         self, seeds: Array, problem: Problem, state: State, tuning: Any
     ) -> tuple[State, Statistics]:
@@ -264,7 +267,7 @@ class PresenceKernel(HamiltonianKernel):
         state, accepted = self.update_weights(seeds, problem, state, tuning)
         state = update_prevalence(seeds[3], problem, state)
         if problem.has_free_bases:
-            return self.trajectory(seeds[4:], problem, state, tuning)
+            return super().update_factors(seeds[4:], problem, state, tuning)
         zero = jnp.zeros(())
         return state, {
             "acceptance_rate": accepted,

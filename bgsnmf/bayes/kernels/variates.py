@@ -21,6 +21,17 @@ def seeds_from(key: Array, count: int) -> Array:
     return jax.random.bits(key, (count, 2), jnp.uint32)
 
 
+def seeds_of(seed: Array, number: Array, count: int) -> Array:
+    """`count` seeds for one pass of a loop, from one seed for the whole loop."""
+    return _bits(seed, (count, 2), number)
+
+
+def _bits(seed: Array, shape: tuple[int, ...], page: Array | int) -> Array:
+    size = math.prod(shape)
+    counter = jax.lax.iota(jnp.uint32, size).reshape(shape) + jnp.uint32(page) * jnp.uint32(size)
+    return _mix(_mix(counter + seed[0]) ^ seed[1])
+
+
 def _mix(x: Array) -> Array:
     """MurmurHash3's finaliser: every bit of the input reaches every bit of the output."""
     x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
@@ -30,10 +41,7 @@ def _mix(x: Array) -> Array:
 
 def uniform(seed: Array, shape: tuple[int, ...], page: Array | int = 0) -> Array:
     """Uniform draws, never 0 or 1. Each `page` of a seed holds other ones."""
-    size = math.prod(shape)
-    counter = jax.lax.iota(jnp.uint32, size).reshape(shape) + jnp.uint32(page) * jnp.uint32(size)
-    bits = _mix(_mix(counter + seed[0]) ^ seed[1])
-    return ((bits >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
+    return ((_bits(seed, shape, page) >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
 
 
 def positive_normal(u: Array, linear: Array, precision: Array) -> Array:
@@ -111,19 +119,20 @@ def gamma(seed: Array, shape: Array) -> Array:
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
     step = jnp.sqrt(d) / (3 * d)
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tries, value, done = carry
-        u, v = (uniform(seed, shape.shape, 3 * tries + page) for page in (1, 2))
-        y = normal(seed, shape.shape, 3 * tries) * step
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """An entry stays below zero until a try is accepted. With one array, XLA computes each try once."""
+        page, value = carry
+        y = normal(seed, shape.shape, page) * step
         # z²/2 + d(1 − v + log v) for v = (1 + y)³, whose leading terms cancel at a large shape.
         series = y**4 * (-1 / 4 + y * (1 / 5 + y * (-1 / 6 + y / 7)))
         remainder = jnp.where(jnp.abs(y) < 0.1, series, jnp.log(1 + y) - y * (1 - y * (1 / 2 - y / 3)))
-        accepted = (y > -1) & (jnp.log(u) < 3 * d * remainder)
-        drawn = d * (1 + y) ** 3 * jnp.where(shape < 1, jnp.exp(jnp.log(v) / shape), 1)
-        return tries + 1, jnp.where(done, value, drawn), done | accepted
+        accepted = (y > -1) & (jnp.log(uniform(seed, shape.shape, page + 1)) < 3 * d * remainder)
+        return page + 2, jnp.where((value < 0) & accepted, d * (1 + y) ** 3, value)
 
-    start = jnp.uint32(0), jnp.full_like(d, jnp.nan), ~jnp.isfinite(d)
-    return jnp.maximum(jax.lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)[1], TINY)
+    first = jnp.uint32(1), jnp.where(jnp.isfinite(d) & (d > 0), -1, jnp.nan * d)
+    drawn = jax.lax.while_loop(lambda carry: (carry[1] < 0).any(), attempt, first)[1]
+    lowered = jnp.exp(jnp.log(uniform(seed, shape.shape)) / shape)  # from shape + 1 to shape
+    return jnp.maximum(drawn * jnp.where(shape < 1, lowered, 1), TINY)
 
 
 def power_auxiliary(u: Array, v: Array, shape: Array) -> Array:

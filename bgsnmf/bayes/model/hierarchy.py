@@ -1,11 +1,11 @@
 """The prior of every site, written once. The NumPyro model, the kernels and the simulator read it here.
 
     bases    A ~ Gamma(α, β ψ)      α ~ floor + Exponential     β ~ Gamma     ψ ~ Gamma(κ, κ)
-    weights  S ~ Gamma(a, a λ r)    a ~ floor + Exponential
+    weights  S ~ Gamma(a, a λ r)    a ~ floor + Exponential     r = ω / size  ω ~ Gamma(c, c)
              λ ~ Gamma(γ, δ)        γ ~ floor + Exponential     δ ~ Gamma
     spikes   z ~ Bernoulli(π)       π ~ Beta
 
-ψ, a and the spikes are there only if the settings ask for them. Without its site, a is one.
+ψ, a, ω and the spikes are there only if the settings ask for them. Without its site, each is one.
 """
 
 from typing import Any
@@ -36,7 +36,7 @@ KINDS = (
 def sites(problem: Problem) -> list[str]:
     """The sites that have entries, each after those that its prior depends on."""
     of_spaces = [f"{space}_{kind}" for space in problem.subspaces for kind in KINDS]
-    ordered = "feature_shape", "feature_rate", *of_spaces, "noise_precision"
+    ordered = "feature_shape", "feature_rate", "sample_rate", *of_spaces, "noise_precision"
     shapes = problem.site_shapes()
     return [site for site in ordered if site in shapes]
 
@@ -51,6 +51,12 @@ def counted(problem: Problem, state: State, space: str) -> Array:
     """Which weights the data can see. All others are Exponential(1), apart from the rest of the model."""
     real = problem.counted(space)
     return real & (state[f"{space}_present"] > 0) if problem.settings.has_spikes else real
+
+
+def relative_rate(problem: Problem, state: State, space: str) -> Array:
+    """r, for each weight. It is zero for padding."""
+    profile = problem.weight_profile(space)
+    return profile * state["sample_rate"][:, None] if "sample_rate" in state else profile
 
 
 def weight_shape(state: State, space: str) -> Array | float:
@@ -68,7 +74,7 @@ def weight_totals(problem: Problem, state: State, space: str) -> WeightTotals:
     """Over the counted weights of each group and basis."""
     weights = state[f"{space}_weights"]
     is_counted = jnp.broadcast_to(counted(problem, state, space), weights.shape)
-    relative = weights * problem.weight_profile(space)
+    relative = weights * relative_rate(problem, state, space)
     terms = (
         is_counted,
         jnp.where(is_counted, relative, 0),
@@ -83,7 +89,7 @@ def _weights(problem: Problem, state: State, space: str) -> Gamma:
     shape: Any = 1.0
     if f"{space}_weight_shape" in state:
         shape = jnp.where(is_counted, problem.per_segment(state[f"{space}_weight_shape"])[..., None], 1.0)
-    law = weights_prior(shape, sparsity, problem.weight_profile(space))
+    law = weights_prior(shape, sparsity, relative_rate(problem, state, space))
     return law._replace(rate=jnp.where(is_counted, law.rate, 1.0))
 
 
@@ -98,6 +104,8 @@ def prior(problem: Problem, state: State, site: str) -> Any:
             return Gamma.above(*priors.feature_shape or ())
         case "feature", "rate":
             return Gamma(state["feature_shape"], state["feature_shape"])
+        case "sample", "rate":
+            return Gamma(priors.sample_shape, priors.sample_shape)
         case _, "shape":
             return Gamma.above(*priors.basis_shape(space))
         case _, "rate":

@@ -44,6 +44,10 @@ class Priors:
         In a table, the shifted prior of a, the shape of a component's weights. A small shape lets most samples
         hold little of the component, and a large one gives all a like share. With None, and outside tables,
         the shape is the paper's 1. With `presence="sample"`, the floor is at least 1.
+    sample_shape : float or None
+        In a table, each sample has a rate ω ~ Gamma(c, c) that multiplies λ, and this is c. The weights' prior
+        then speaks of their shares, and hardly of their sum, which is taken from the data. With None, and with
+        `presence="sample"`, ω is one.
     """
 
     common_shape: Pair = (0.2, 1.0)
@@ -58,12 +62,15 @@ class Priors:
     prevalence: Pair = (0.5, 2.0)
     least_share: float = 0.001
     weight_shape: Pair | None = None
+    sample_shape: float | None = None
 
     def __post_init__(self) -> None:
         for name in (each.name for each in fields(self)):
             given = getattr(self, name)
             if name in ("lowest_level", "least_share"):
                 vars(self)[name] = checks.amount(name, given)
+            elif name == "sample_shape":
+                vars(self)[name] = None if given is None else checks.amount(name, given, positive=True)
             elif isinstance(given, tuple | list) and len(given) == 2:
                 vars(self)[name] = tuple(checks.amount(name, value, positive=True) for value in given)
             elif given is not None or name not in ("noise_precision", "feature_shape", "weight_shape"):
@@ -92,6 +99,7 @@ class Priors:
             "lowest_level": 1e-18,
             "feature_shape": (0.5, 0.05),
             "weight_shape": (0.5, 0.4),
+            "sample_shape": 1.0,
         }
         return cls(**usual | changes)
 

@@ -176,9 +176,12 @@ class Driver:
         self,
         chains: list[Chain],
         has_converged: Callable[[Arrays], bool] = lambda _: False,
-        nearly_agree: Callable[[Arrays], bool] = lambda _: False,
+        is_hopeless: Callable[[Arrays, float], bool] = lambda records, share: False,
     ) -> Draws:
-        """Sample until the stopping rule is met, or for as long as the schedule allows."""
+        """Sample until the stopping rule is met, or for as long as the schedule allows.
+
+        `is_hopeless` may end the run earlier. It also gets the share of the allowed sweeps that has been made.
+        """
         thinnings, made = self.schedule.thinnings, 0
         for place, thinning in enumerate(thinnings):
             goal = thinning * self.schedule.draws
@@ -193,7 +196,7 @@ class Driver:
             }
             if thinning == thinnings[-1] or may_stop(records, has_converged):
                 break
-            if thinnings[place + 1] > self.schedule.most_thinning and not nearly_agree(records):
+            if is_hopeless(records, thinning / thinnings[-1]):
                 break
         means = [jax.device_get(chain.means) for chain in chains]
         parts, factor_means = (stacked(each.get(kind, {}) for each in means) for kind in ("parts", "factors"))

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
+
 from bgsnmf.bayes.kernels.base import Kernel, Statistics
 from bgsnmf.bayes.model import hierarchy
 from bgsnmf.bayes.model.problem import Problem
@@ -63,6 +65,8 @@ class ComponentMonitor(Monitor):
             found[f"{space}_chi_square"] = problem.per_group(terms.sum(axis=2))
         for kind in ("sparsity", "weight_shape", "prevalence"):
             found[kind] = hierarchy.of_all_rows(state, kind)
+        if "sample_rate" in state:  # the data settle only the product of λ and the usual ω
+            found["sparsity"] *= jnp.exp(jnp.average(jnp.log(state["sample_rate"]), weights=problem.valid))
         found["lp"] = statistics["log_likelihood"] + hierarchy.log_prior(problem, state)
         return found | statistics | {site: state[site] for site in cells.noise_shapes(problem)}
 

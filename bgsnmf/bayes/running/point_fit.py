@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.bayes.model.problem import Problem
-from bgsnmf.bayes.model.segments import State, is_shared
+from bgsnmf.bayes.model.segments import State, is_shared, per_entry
 from bgsnmf.bayes.model.weights_prior import BY_TABLE
 from bgsnmf.support.compiling import tuned_jit
 
@@ -62,6 +62,18 @@ def _floor(problem: Problem, site: str) -> Array | float:
     return FLOOR * usual
 
 
+def _at_scale_of(problem: Problem, first: State, factors: State) -> State:
+    """Each basis with the sum that it had at first. The momentum would else carry it along (cA, S/c)."""
+    factors = dict(factors)
+    for space in problem.free_subspaces:
+        bases, weights = f"{space}_bases", f"{space}_weights"
+        axes = (1, 2) if is_shared(space) else 2
+        growth = (factors[bases].sum(axes) + 1e-30) / (first[bases].sum(axes) + 1e-30)
+        factors[bases] /= per_entry(growth, factors[bases])
+        factors[weights] *= (growth if is_shared(space) else problem.per_segment(growth))[..., None]
+    return factors
+
+
 @tuned_jit
 def refitted(problem: Problem, factors: State, noise: State, moving: State, iterations: int) -> PointFit:
     """Raise the likelihood in rounds. `moving` is one for each basis or row of weights that may change.
@@ -95,6 +107,7 @@ def refitted(problem: Problem, factors: State, noise: State, moving: State, iter
             site: (climb.factors[site] + 1e-30) / (climb.before[site] + 1e-30) for site in weights + bases
         }
         trial = jax.lax.fori_loop(0, ROUND, update, multiplied(climb.factors, change, climb.momentum))
+        trial = _at_scale_of(problem, factors, trial)
         terms = terms_of(trial)
         faster = jnp.clip(MOMENTUM_GROWTH * climb.momentum, FIRST_MOMENTUM, 1)
         kept = _Climb(trial, climb.factors, terms, faster, jnp.minimum(1.5 * climb.power, 1))

@@ -13,7 +13,7 @@ class Schedule:
     """Each chain discards `warmup` sweeps, and then stores `draws` evenly spaced ones.
 
     At first they lie `least_thinning` sweeps apart. The chains may go on until they lie `most_thinning`
-    apart, which is the cap. Chains that nearly agree by then may run `overtime` times as long.
+    apart, which is the cap.
     """
 
     chains: int
@@ -22,7 +22,6 @@ class Schedule:
     keep_factors: int = 0  # the factors of every n-th draw are stored too
     most_thinning: int = 1
     least_thinning: int = 1
-    overtime: int = 1
 
     def __post_init__(self) -> None:
         checks.count("chains", self.chains, 1, checks.MAX_CHAINS)
@@ -33,7 +32,7 @@ class Schedule:
     @property
     def thinnings(self) -> list[int]:
         """Those at which to check: 1, 2, 3, 4, 6, 8... Kept factors need each to divide the next."""
-        most = max(self.overtime * self.most_thinning // self.least_thinning, 1)
+        most = max(self.most_thinning // self.least_thinning, 1)
         powers = [2**k for k in range(most.bit_length())]
         between = [] if self.keep_factors else [3 * k for k in powers if 3 * k <= most]
         return [self.least_thinning * k for k in sorted(powers + between)]

@@ -17,7 +17,11 @@ from bgsnmf.bayes.running.start import random_start, state_around
 # Along the directions that only the priors hold, the posterior is wider than across them by about the
 # fourth root of a sample's χ². A trajectory has this many leapfrog steps for each unit of that, within
 # limits.
-STEPS_PER_WIDTH, STEPS = 14, (64, 256)
+LEGS_PER_WIDTH, LEGS = 1.6, (4, 16)
+import os
+SEARCH=1
+PRICE=1.0
+ALLON=0
 SWEEPS_PER_TRIAL = 8  # the search makes one trial for so many sweeps of the warm-up
 CLEARLY_WORSE = 4  # standard deviations of the log likelihood
 TRIES = 8
@@ -57,9 +61,10 @@ class TableWarmUp:
         on, individual_on = draw.common.on[0, 0], np.array([each.on[0, 0] for each in draw.individual])
         precision: Any = {site: record[site] for site in problem.likelihood.noise_shapes(problem)}
         # Half of the χ² that a component reaches when it is fitted to pure noise.
-        price = (len(self.reader.real) ** 0.5 + self.reader.features**0.5) ** 2 / 2
+        price = (len(self.reader.real) ** 0.5 + self.reader.features**0.5) ** 2 / 2 * PRICE
+        if not SEARCH: return factors
         mixture = mixture_of(problem, factors)
-        mixture = mixture._replace(on=np.append(on, individual_on) | ~mixture.is_free)
+        mixture = mixture._replace(on=np.append(on, individual_on) | ~mixture.is_free | bool(ALLON))
         mixture = ComponentSearch(problem, precision, price, rng).run(
             mixture, self.driver.schedule.warmup // SWEEPS_PER_TRIAL
         )
@@ -71,10 +76,11 @@ class TableWarmUp:
         chain = driver.begin(number, key, state)
         record = driver.warm(chain, -(-self.quarter // 2), 0.1)[-1]
         chi_square = record["common_chi_square"].sum() + record["individual_chi_square"].sum()
-        steps = np.clip(np.nan_to_num(STEPS_PER_WIDTH * (chi_square / len(self.reader.real)) ** 0.25), *STEPS)
-        chain.tuning = chain.tuning._replace(steps=jax.device_put(np.float32(steps), chain.key.sharding))
+        width = np.nan_to_num(chi_square / len(self.reader.real)) ** 0.25
+        legs = np.clip(np.round(LEGS_PER_WIDTH * width), *LEGS)
         driver.warm(chain, self.quarter // 2, 0.05)
         records = driver.warm(chain, self.quarter, 0.02)
+        chain.tuning = chain.tuning._replace(legs=jax.device_put(np.int32(legs), chain.key.sharding))
         return Warmed(chain, self.reader.posterior(stacked([stacked(records)])))
 
     def _one(self, number: int, key: Array) -> Warmed:

@@ -21,7 +21,7 @@ from bgsnmf.tables.fitting.likelihood_choice import is_overdispersed
 from bgsnmf.tables.fitting.plan import Method, Plan
 from bgsnmf.tables.fitting.settings import SAMPLING, Settings
 from bgsnmf.tables.fitting.variational import unsupported
-from bgsnmf.tables.fitting.verdict import has_converged, nearly_agree, sampling_verdict
+from bgsnmf.tables.fitting.verdict import has_converged, is_hopeless, sampling_verdict
 from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.fitted_table import FittedTable
 
@@ -29,8 +29,7 @@ MAX_SAMPLED_CELLS = 20_000_000
 AUTO_DRAWS = 300  # stored for each chain, where there is room
 # The cap on the sweeps goes by their work, and not by the clock, so that a seed decides the result. A step
 # costs 1 + components / 16 for each cell, and SEGMENT_WORK for each segment.
-CAP_WORK, SEGMENT_WORK, CAP_SWEEPS = 4.5e10, 2e4, (300, 9_600)
-OVERTIME = 3  # chains that nearly agree at the cap may run so many times as long
+CAP_WORK, SEGMENT_WORK, CAP_SWEEPS = 1.35e11, 2e4, (900, 28_800)
 PRESENCE_STEPS = 600  # what the presence moves of a sweep count for, in steps
 
 
@@ -50,7 +49,7 @@ def _schedule(plan: Plan, problem: Problem, steps: float) -> Schedule:
     # One chain cannot show that it has converged, so it does not go on.
     if chains == 1:
         return Schedule(chains, stored, warmup, 0, least, least)
-    return Schedule(chains, stored, warmup, 0, max(round(cap / stored), least), least, OVERTIME)
+    return Schedule(chains, stored, warmup, 0, max(round(cap / stored), least), least)
 
 
 def _warm_up(plan: Plan, progress: Progress) -> TableWarmUp:
@@ -113,11 +112,11 @@ class Sampling(Method):
             warmed = _without_noise(warm_up, warmed)
         driver, reader = warm_up.driver, warm_up.reader
         chains = [each.chain for each in warmed]
-        driver.schedule = _schedule(plan, driver.problem, float(chains[0].tuning.steps))
+        driver.schedule = _schedule(plan, driver.problem, float(chains[0].tuning.steps * chains[0].tuning.legs))
         draws = driver.sample(
             chains,
             lambda records: has_converged(reader.posterior(records)),
-            lambda records: nearly_agree(reader.posterior(records)),
+            lambda records, share: is_hopeless(reader.posterior(records), share),
         )
         fitted = plan.fitted(_in_table_order(reader.posterior(draws.records), plan.group))
         return fitted.judged(sampling_verdict(fitted, draws.sweeps, restarts).noting(*plan.notes))

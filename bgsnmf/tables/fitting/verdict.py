@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from bgsnmf.bayes.reading.components import Posterior
-from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status, judge
+from bgsnmf.bayes.reading.diagnostics import R_HAT_LIMIT, Diagnostics, Status, judge
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.sample_weights import miss_the_limits, unsettled_note, watched
 
 WATCHED_SHARE = 0.01  # of a sample, from which the spare components are judged
 NOTABLE_SHARE = 0.05  # and from which the verdict mentions them
-NEAR_R_HAT = 1.1
 MOST_NAMES = 12
 
 
@@ -69,10 +68,14 @@ def has_converged(posterior: Posterior) -> bool:
     )
 
 
-def nearly_agree(posterior: Posterior) -> bool:
-    """Whether more sweeps are likely to meet the limits. This decides how long chains run, and no verdict."""
-    r_hat = judge(_everything(posterior)).r_hat
-    return _kept_alike(posterior) and max(r_hat.values(), default=np.inf) <= NEAR_R_HAT
+def is_hopeless(posterior: Posterior, share: float) -> bool:
+    """Whether chains that have made this share of their sweeps are too far apart to agree by the last one.
+
+    Where chains mix, R-hat's excess over one falls in proportion to the sweeps. This decides how long chains
+    run, and no verdict.
+    """
+    r_hat = max(judge(_everything(posterior)).r_hat.values(), default=np.inf)
+    return (r_hat - 1) * share > R_HAT_LIMIT - 1
 
 
 def shared_components(fitted: FittedTable, starts: int) -> str:

@@ -75,6 +75,8 @@ class Cellwise(Likelihood):
         sites = super().site_shapes(problem)
         for space in SUBSPACES if problem.settings.priors.weight_shape else ():
             sites[f"{space}_weight_shape"] = problem.groups, problem.settings.sizes[space]
+        if problem.settings.priors.sample_shape and not problem.settings.has_spikes:
+            sites["sample_rate"] = problem.data.shape[:2]
         return sites
 
     def noise_shapes(self, problem: Segments) -> Shapes:

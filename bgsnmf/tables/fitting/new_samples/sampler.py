@@ -55,7 +55,7 @@ class _Batch:
         """A problem for each sample, along a first axis."""
         fitted, table = self.fitted, self.samples.table
         settings = ModelSettings.for_tables(
-            fitted.presence.name, common=len(self.model.on), priors=replace(fitted.priors, feature_shape=None)
+            fitted.presence.name, common=len(self.model.on), priors=replace(fitted.priors, feature_shape=None, sample_shape=None)
         )
         noise = "feature" if fitted.posterior.noise_precision.shape[3] > 1 else "shared"
         cells = replace(fitted.cells, noise=noise, stated_precision=stated_precision(table, fitted.units))

@@ -1,14 +1,19 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy import stats
+from scipy import optimize, special, stats
 
 from bgsnmf import BayesianNMF, InputError
-from bgsnmf.bayes.kernels.variational import cut_normal
+from bgsnmf.bayes.kernels.ascents import nearest_gamma
+from bgsnmf.bayes.running.component_moves import allowed_components
+from bgsnmf.bayes.running.variational_fit import VariationalFit, first_state
 from bgsnmf.bayes.model.stored_cells import SparseRows
 from bgsnmf.bayes.reading.components import cosines
-from bgsnmf.tables import settings
+from bgsnmf.tables.fitting import choices
+from bgsnmf.tables.fitting.settings import Settings
+from bgsnmf.tables.fitting.variational import ascent_for
 
 TRUE = np.random.default_rng(0).dirichlet(np.full(150, 0.3), 4)
 WEIGHTS = np.random.default_rng(1).dirichlet(np.full(4, 0.5), 300) * 200
@@ -20,7 +25,7 @@ COUNTS = scipy.sparse.csr_array(np.random.default_rng(2).poisson(MEAN))
 @pytest.fixture(scope="module")
 def nmf():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(settings, "MOST_SAMPLED_WORK", 1000)
+        patch.setattr(choices, "MOST_SAMPLED_WORK", 1000)
         return BayesianNMF(5, n_individual=1, known=TRUE[:1]).fit(COUNTS, groups=GROUPS)
 
 
@@ -78,12 +83,46 @@ def test_products_over_the_stored_cells_are_the_dense_ones(rng):
     np.testing.assert_allclose(found, dense / (own @ other.T) @ other, rtol=1e-5)
 
 
-@pytest.mark.parametrize("mode", [-30, -4.1, -3.9, -1, 0, 2, 7, 50])
-def test_the_moments_of_a_cut_normal(mode):
-    law, found = (
-        stats.truncnorm(-mode, max(-mode, 0) + 12, mode / 3, 1 / 3),
-        cut_normal(np.float32(3 * mode), np.float32(9)),
-    )
-    x = law.ppf((np.arange(20_000) + 0.5) / 20_000)
-    np.testing.assert_allclose([found.mean, found.variance], law.stats(), rtol=5e-3)
-    assert found.entropy == pytest.approx(-law.logpdf(x).mean(), abs=5e-3)
+@pytest.mark.parametrize("pull", [-300, -4, 0, 3, 150])
+@pytest.mark.parametrize("power", [0.1, 1, 6])
+def test_the_nearest_gamma_is_scipys(pull, power):
+    def loss(logs):
+        mean, shape = np.exp(logs)
+        log_mean = special.digamma(shape) + np.log(mean / shape)
+        expected = (power - 1) * log_mean + pull * mean - 9 * mean**2 * (1 + 1 / shape) / 2
+        return -expected - stats.gamma(shape, scale=mean / shape).entropy()
+
+    found = np.log(np.array(nearest_gamma(*np.float32([pull, 9, power])), float))
+    assert loss(found) < optimize.minimize(loss, found + 0.3, method="Nelder-Mead").fun + 1e-3
+
+
+@pytest.mark.parametrize("likelihood", ["poisson", pytest.param("gaussian", marks=pytest.mark.slow)])
+def test_the_bound_never_falls(likelihood):
+    """Neither in an update of a factor, nor in a round with its momentum and its hyperparameters."""
+    settings = Settings(5, 1, likelihood, method="variational")
+    ascent, levels = ascent_for(choices.make_plan(settings, COUNTS, TRUE[:1], GROUPS))
+    allowed = allowed_components(2, 6, 1)
+    fit = VariationalFit(ascent, allowed, COUNTS.nnz, 100, lambda: None)
+    trace = [fit.one_round(first_state(ascent, levels, allowed, np.random.default_rng(0)), False)]
+    for _ in range(8):
+        trace.append(fit.raised(trace[-1]))
+    rises = np.diff([each.bound for each in trace])
+    assert rises.min() >= 0 and rises[:3].min() > 1
+
+    @jax.jit
+    def bounds(state):
+        states = state, (half := ascent.with_new_weights(state)), ascent.with_new_bases(half)
+        return jnp.stack([sum(terms.sum() for terms in ascent.bound(each)) for each in states])
+
+    assert all(np.diff(bounds(each.state)).min() > -0.05 for each in trace)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("likelihood", ["poisson", "gaussian"])
+def test_the_shape_of_the_weights_is_learnt(likelihood, rng):
+    weights = rng.gamma([0.6, 8], size=(300, 2)) * [1000, 200]
+    X = rng.poisson(weights @ TRUE[:2]) if likelihood == "poisson" else rng.normal(weights @ TRUE[:2], 2)
+    nmf = BayesianNMF(2, method="variational", likelihood=likelihood, chains=1).fit(X)
+    common = nmf._fit.posterior.common
+    even, sparse = common.prior.shape[common.kept, 0]
+    assert sparse < 2 and even > 4

@@ -7,7 +7,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from bgsnmf import BayesianNMF, InputError, InputWarning, Priors
 from bgsnmf.bayes.reading.inference_data import arviz
-from bgsnmf.tables.inputs.table import as_table, with_uncertainty
+from bgsnmf.tables.inputs.companions import with_uncertainty
+from bgsnmf.tables.inputs.table import as_table
 
 QUICK = {"n_components": 5, "chains": 2, "draws": 20, "warmup": 80}
 PROFILES = np.random.default_rng(0).dirichlet(np.full(24, 0.7), 3)
@@ -34,7 +35,7 @@ def test_starts_that_differ_are_named_as_such(rng):
     X = rng.poisson(np.kron(np.eye(6), np.full((10, 4), 50)))
     X[:10, :4] = X[10:20, 4:8] = X[20:30, 8:12] = X[30:40, 12:16] = X[40:50, 16:20] = X[50:, 20:] = 50
     nmf = BayesianNMF(**QUICK | {"chains": 4}, likelihood="poisson").fit(X)
-    assert not nmf.diagnostics_.converged and nmf.stability_.min() < 1
+    assert nmf.diagnostics_.status == "several answers" and nmf.stability_.min() < 1
     assert "Independent starts gave different answers" in nmf.diagnostics_.verdict
 
 

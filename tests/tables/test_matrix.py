@@ -84,14 +84,22 @@ def test_bad_input(matrix, options, cause):
 
 
 @pytest.mark.parametrize(
-    ("chains", "draws", "apart", "words"),
-    [(4, 500, 0, "Converged"), (4, 500, 2, "disagree"), (1, 500, 0, "two chains"), (4, 3, 0, "draws")],
+    ("chains", "draws", "apart", "status", "words"),
+    [
+        (4, 500, 0, "converged", "Converged"),
+        (4, 500, 2, "not converged", "disagree"),
+        (4, 20, 0, "needs more draws", "need more draws"),
+        (1, 500, 0, "not checked", "two chains"),
+        (4, 3, 0, "not checked", "draws"),
+        (4, 500, np.nan, "failed", "not finite"),
+    ],
 )
-def test_the_verdict(chains, draws, apart, words):
+def test_the_verdict(chains, draws, apart, status, words):
     values = (
         20
         + np.random.default_rng(0).normal(size=(chains, draws, 1))
         + apart * np.arange(chains)[:, None, None]
     )
     found = diagnose(dict.fromkeys(IDENTIFIED, values))
-    assert words in found.verdict and found.converged == (words == "Converged")
+    assert found.status == status and found.converged == (status == "converged")
+    assert words in found.notes[0] and found.verdict == " ".join(found.notes)
