@@ -28,7 +28,7 @@ def percent_inside(low, high, truth):
 
 
 def one_cohort(signatures, shape, seed, **options):
-    """Whether the number is right and the fit converged, and the cover of components, weights and new ones."""
+    """Whether the number is right, whether the fit converged, and the three shares that are covered."""
     rng = np.random.default_rng(seed)
     means = rng.uniform(1000, 3000, len(signatures))
     weights = rng.gamma(shape, means / shape, (FITTED + NEW, len(signatures)))
@@ -50,7 +50,9 @@ def cohorts(data, sets, seeds, **options):
         results = []
         for number, names in enumerate(sets):
             for seed in seeds:
-                results.append(one_cohort(catalogue.loc[names].to_numpy(), shape, 100 * seed + number, **options))
+                results.append(
+                    one_cohort(catalogue.loc[names].to_numpy(), shape, 100 * seed + number, **options)
+                )
                 row(shape, " ".join(names), *results[-1])
         right, converged, *covers = np.array(results).T
         summaries = (f"{each.mean():.1f} ({each.min():.0f} to {each.max():.0f})" for each in covers)

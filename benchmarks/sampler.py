@@ -30,6 +30,9 @@ from bgsnmf.bayes.running.table_warm_up import TableWarmUp
 from bgsnmf.song.drums import posterior
 from bgsnmf.song.observation import observe
 from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.tables.fitting.choices import make_plan
+from bgsnmf.tables.fitting.layout import lay_out
+from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tasks.separate.song_method import Effort, SongMethod
 
 KEY = jax.random.key(0)
@@ -101,11 +104,11 @@ def song(data):
 def gdsc(data):
     """One chain each, after its warm-up. NUTS gets our number of components, and starts at our last draw."""
     X = read(data, "gdsc")
-    plan = bgsnmf.BayesianNMF(12)._plan(X, None)
-    problem = plan.layout().problem
+    plan = make_plan(Settings(12), X)
+    problem = lay_out(plan).problem
     driver = Driver(problem, kernel_for(problem), ComponentMonitor(), Schedule(1, 3000, 400))
     reader = Reader(problem, X.shape[1])
-    (warmed,), _ = TableWarmUp(driver, reader).run(KEY)
+    (warmed,) = TableWarmUp(driver, reader).run(KEY)
     draws, taken = timed(driver.sample, [warmed.chain])
     common = reader.posterior(draws.records).common
     profiles, weights = common.profiles[:, :, common.kept], common.weights[0, -1, common.kept]
@@ -129,8 +132,8 @@ def more_samples(data):
     """A sweep of 48 leapfrog steps on the mutation counts."""
     counts, found = read(data, "pcawg"), []
     for samples in (278, 2780):
-        plan = bgsnmf.BayesianNMF(likelihood="poisson")._plan(counts[:samples], None)
-        problem = plan.layout().problem
+        plan = make_plan(Settings(likelihood="poisson"), counts[:samples])
+        problem = lay_out(plan).problem
         driver = Driver(problem, kernel_for(problem), ComponentMonitor(), Schedule(1, 1, 1))
         chain = driver.begin(
             0, KEY, {site: np.ones(x, np.float32) for site, x in problem.site_shapes().items()}

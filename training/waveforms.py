@@ -13,8 +13,7 @@ from bgsnmf.song.drums.low_band import low_band, trusted_change
 from bgsnmf.song.drums.repeats import averaged_hits, like_hits
 from bgsnmf.song.drums.resolutions import resplit
 from bgsnmf.support.arrays import pad_to
-from bgsnmf.tasks.separate.song_method import EFFORTS
-from bgsnmf.tasks.separate.song_method import SongMethod
+from bgsnmf.tasks.separate.song_method import EFFORTS, SongMethod
 
 CASES = 50  # of each fold
 FIRST = 10_000  # their numbers are not those of the masks' cases

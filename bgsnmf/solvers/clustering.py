@@ -55,7 +55,9 @@ def fitted_gaussians(points: np.ndarray, belief: np.ndarray) -> tuple[np.ndarray
     return sizes[:, 0] / len(points), means, variances
 
 
-def memberships(points: np.ndarray, shares: np.ndarray, means: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def memberships(
+    points: np.ndarray, shares: np.ndarray, means: np.ndarray, variances: np.ndarray
+) -> np.ndarray:
     """EM's E step: the probability of each class, for each point."""
     distance = ((points[:, None] - means) ** 2 / variances + np.log(variances)).sum(axis=2)
     score = np.log(shares) - distance / 2

@@ -1,4 +1,4 @@
-"""The progress bar of the command and of the estimator, for a terminal or a notebook. It leaves nothing behind."""
+"""The progress bar of the command and of the estimator, for a terminal or a notebook."""
 
 import sys
 import time

@@ -228,8 +228,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             A row for each `sample` and `component`. `presence` is the posterior probability that the
             component is in the sample. `weight` is in the data's units: zero where the presence is under ½,
             and else its mean given that just those components are present. `low` and `high` are quantiles of
-            the whole posterior, with absence and the doubt about the components. A sample's rows depend on the fit
-            and on that sample alone.
+            the whole posterior, with absence and the doubt about the components. A sample's rows depend on
+            the fit and on that sample alone.
         """
         fitted = self._fit
         samples = own_samples(fitted) if X is None else read_samples(fitted, X, groups, uncertainty)
@@ -247,7 +247,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         return matches(self._fit, catalogue)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The common part of the samples that have these weights. Columns that name components are matched."""
+        """The common part of the samples that have these weights. Named columns are matched by name."""
         return weights_by_name(X, self._fit.names) @ self.components_
 
     def impute(self, X: Any, groups: Any = None, uncertainty: Any = None) -> Any:

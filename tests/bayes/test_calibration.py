@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bgsnmf.bayes.running.start import random_start
 from numpyro.infer import MCMC
 from numpyro.infer.util import log_density
 from scipy import stats
@@ -15,6 +14,7 @@ import bgsnmf
 from bgsnmf.bayes.kernels.choice import kernel_for
 from bgsnmf.bayes.model import hierarchy
 from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS
+from bgsnmf.bayes.running.start import random_start
 from bgsnmf.support.compiling import tuned_jit
 
 TABLES, SIZE = 160, 30.0

@@ -23,7 +23,9 @@ from bgsnmf.bayes.running.start import random_fit, random_start
 
 def random_factors(problem, rng):
     shapes = {site: x for site, x in problem.site_shapes().items() if site.endswith(("_bases", "_weights"))}
-    return problem.with_held({site: jnp.asarray(rng.lognormal(0, 1.5, x), float) for site, x in shapes.items()})
+    return problem.with_held(
+        {site: jnp.asarray(rng.lognormal(0, 1.5, x), float) for site, x in shapes.items()}
+    )
 
 
 @pytest.mark.parametrize("kind", [*TABLES, "published-gappy"])
@@ -67,7 +69,9 @@ def test_a_mixture_gives_back_its_factors(rng):
     factors = random_factors(problem, rng)
     mixture, real = mixture_of(problem, factors), np.asarray(problem.valid) > 0
     np.testing.assert_allclose(mixture.weights @ mixture.bases, problem.fitted(factors)[real], rtol=1e-5)
-    np.testing.assert_allclose(problem.fitted(factors_of(problem, mixture)), problem.fitted(factors), rtol=1e-5)
+    np.testing.assert_allclose(
+        problem.fitted(factors_of(problem, mixture)), problem.fitted(factors), rtol=1e-5
+    )
 
 
 def two_groups(bases, weights):

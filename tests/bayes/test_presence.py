@@ -49,7 +49,7 @@ def test_supports_and_weights_agree_with_enumeration():
     kernel = PresenceKernel()
     sweep, tuning = jax.jit(kernel.update_weights), kernel.first_tuning(problem, state)
     for key in jax.random.split(jax.random.key(0), 12):
-        state = sweep(variates.seeds_from(key, 3), problem, state, tuning)[0]
+        state = sweep(variates.seeds_from(key, 1)[0], problem, state, tuning)[0]
     weights, exact = np.asarray(cells.effective_factors(problem, state)["common_weights"][0]).T, enumerated()
     chances = np.array([each[0] for each in exact.values()]) / sum(each[0] for each in exact.values())
     counts = [((weights > 0) == support).all(axis=1).sum() for support in exact]

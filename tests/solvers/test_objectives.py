@@ -1,4 +1,4 @@
-"""No optimiser worsens its objective. The multiplicative updates and GIS-NMF have this test in their own files."""
+"""No optimiser worsens its objective. Plain NMF and GIS-NMF have this test in their own files."""
 
 import numpy as np
 import pytest
@@ -20,7 +20,9 @@ def assert_falls(trace, slack=1e-5):
 def test_sparse_coding(method, rng):
     X, atoms = rng.gamma(1, size=(12, 5)), rng.gamma(0.5, size=(12, 30))
     codes = (bgsnmf.sparse_code(X, atoms, sparsity=1.5, method=method, max_steps=n) for n in range(1, 15))
-    assert_falls([kl_div(X, atoms @ code.weights).sum(axis=0) + 1.5 * code.weights.sum(axis=0) for code in codes])
+    assert_falls(
+        [kl_div(X, atoms @ code.weights).sum(axis=0) + 1.5 * code.weights.sum(axis=0) for code in codes]
+    )
 
 
 @pytest.mark.parametrize("kl", [False, True])
@@ -52,7 +54,10 @@ def test_cofactorisation(shared, rng):
     """Its bases go back to unit norm after each step, so their ℓ2 penalty is a constant."""
     data = rng.gamma(1, size=(3, 40, 4)) @ rng.gamma(1, size=(3, 4, 12))
     bases = np.broadcast_to(rng.uniform(0.1, 1, (4, 12)), (3, 4, 12))
-    factors, trace = (bases / np.linalg.norm(bases, axis=2, keepdims=True), rng.uniform(0.1, 1, (3, 4, 40))), []
+    factors, trace = (
+        (bases / np.linalg.norm(bases, axis=2, keepdims=True), rng.uniform(0.1, 1, (3, 4, 40))),
+        [],
+    )
     for _ in range(40):
         A, S = factors = cofactorise(data, *factors, common=2, shared=shared, iterations=1)
         apart = np.square(np.asarray(A[:, None] - A)).sum(axis=(0, 1, 3)) / 2

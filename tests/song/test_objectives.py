@@ -1,8 +1,7 @@
-"""The updates of the song model and of the kit never worsen their objective, while the prices stay as they are.
+"""The updates of the song model and of the kit never worsen their objective, at fixed prices.
 
 In use the prices rise from step to step, so that no one objective holds for a whole fit.
 """
-
 
 import jax
 import numpy as np

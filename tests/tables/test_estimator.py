@@ -15,9 +15,9 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from bgsnmf import BayesianNMF, InputError
 from bgsnmf.bayes.reading.inference_data import arviz
+from bgsnmf.cli.factor import factor
 from bgsnmf.tables.fitting import plan
 from bgsnmf.tables.fitting.settings import Settings
-from bgsnmf.cli.factor import factor
 
 rng = np.random.default_rng(0)
 TRUE = rng.dirichlet(np.full(24, 0.7), 4)

@@ -59,13 +59,14 @@ class GibbsKernel(Kernel):
         )
 
     def update_factors(
-        self, seeds: Array, problem: Problem, state: State, tuning: Any
+        self, seed: Array, problem: Problem, state: State, tuning: Any
     ) -> tuple[State, Statistics]:
         """Here the bases of a subspace are held either all or not at all."""
         state = dict(state)
-        for seed, site in zip(seeds, self.order(problem), strict=False):
+        order = self.order(problem)
+        for own_seed, site in zip(variates.seeds_of(seed, 0, len(order)), order, strict=True):
             if state[site].size and site.removesuffix("_bases") not in problem.held:
-                drawn = coordinates.draw(seed, *self.conditional(problem, state, site))
+                drawn = coordinates.draw(own_seed, *self.conditional(problem, state, site))
                 state[site] = self.as_site(site, drawn, state[site].shape)
         return state, {}
 
@@ -115,13 +116,16 @@ class PublishedGibbs(GibbsKernel):
         return (_bases if kind == "bases" else _weights)(problem, state, space)
 
     def update_factors(
-        self, seeds: Array, problem: Problem, state: State, tuning: Any
+        self, seed: Array, problem: Problem, state: State, tuning: Any
     ) -> tuple[State, Statistics]:
         """Missing cells are drawn anew first, so that the Gram matrices stay shared."""
+        missing_seed, factor_seed = variates.seeds_of(seed, 0, 2)
         if (seen := problem.likelihood.seen) is not None:
-            noise = variates.normal(seeds[-1], problem.data.shape) * state["noise_precision"][:, None] ** -0.5
+            noise = (
+                variates.normal(missing_seed, problem.data.shape) * state["noise_precision"][:, None] ** -0.5
+            )
             problem = replace(problem, data=jnp.where(seen > 0, problem.data, problem.fitted(state) + noise))
-        return super().update_factors(seeds[:-1], problem, state, tuning)
+        return super().update_factors(factor_seed, problem, state, tuning)
 
     def misfit(self, problem: Problem, state: State) -> Misfit:
         """From the products that the bases needed, unless the fit is so close that those would cancel."""

@@ -30,28 +30,31 @@ class Target(NamedTuple):
     rate: State
     mass: State  # the likelihood's curvature in the roots; infinite holds an entry where it is
     slope: Callable[[State], State]  # the gradient of the log likelihood
-    terms: Callable[[State], Array]  # of the log likelihood: they are subtracted before they are added up
+    terms: Callable[
+        [State], list[Array]
+    ]  # of the log likelihood: they are subtracted before they are added up
 
 
 class Motion(NamedTuple):
     """What one leg hands to the next."""
 
     values: State
-    terms: Array  # of the log likelihood at those values
     radial: Array  # the momenta of all entries, end to end
     allowance: Array  # the error in the energy that may still be made
 
 
-def first_motion(momentum_seed: Array, allowance_seed: Array, values: State, terms: Array) -> Motion:
+def first_motion(momentum_seed: Array, allowance_seed: Array, values: State) -> Motion:
     radial = variates.normal(momentum_seed, ravel_pytree(values)[0].shape)
-    return Motion(values, terms, radial, -jnp.log(variates.uniform(allowance_seed, ())))
+    return Motion(values, radial, -jnp.log(variates.uniform(allowance_seed, ())))
 
 
 def _squares(points: State) -> State:
     return {site: z[0] ** 2 + z[1] ** 2 for site, z in points.items()}
 
 
-def _leapfrog(points: State, momenta: State, target: Target, stride: State, steps: Array) -> tuple[State, State]:
+def _leapfrog(
+    points: State, momenta: State, target: Target, stride: State, steps: Array
+) -> tuple[State, State]:
     def leap(index: Array, carry: tuple[State, State]) -> tuple[State, State]:
         points, momenta = carry
         slope = target.slope(_squares(points))
@@ -83,9 +86,10 @@ def leg(seed: Array, motion: Motion, target: Target, step_size: Array, steps: Ar
     new = jnp.where(jnp.isinf(mass), old, jnp.maximum(flat(_squares(points)), variates.TINY))
     outward = flat({site: (points[site] * momenta[site]).sum(axis=0) for site in points})
     kinetic = (flat(_squares(momenta)) - motion.radial**2 - sideways**2) / 2
-    terms = target.terms(unravel(new))
-    gain = (terms - motion.terms).sum() - (rate * (new - old) + kinetic).sum()
+    terms = zip(target.terms(unravel(new)), target.terms(motion.values), strict=True)
+    gain = sum((after - before).sum() for after, before in terms)
+    gain -= (rate * (new - old) + kinetic).sum()
     gain = jnp.where(jnp.isfinite(gain), gain, -jnp.inf)
-    accepted = Motion(unravel(new), terms, outward / jnp.sqrt(new), motion.allowance + gain)
+    accepted = Motion(unravel(new), outward / jnp.sqrt(new), motion.allowance + gain)
     refused = motion._replace(radial=-motion.radial)
     return jax.tree.map(lambda yes, no: jnp.where(accepted.allowance > 0, yes, no), accepted, refused), gain

@@ -28,21 +28,18 @@ def update_levels(seed: Array, problem: Problem, state: State) -> State:
         mean = matmul((weights * problem.per_segment(scales)[..., None]).mT, bases) + MEAN_FLOOR
         return cells.fit_terms(problem, state, mean)
 
-    def step(carry: tuple[Array, Array], u: Array) -> tuple[tuple[Array, Array], None]:
-        scales, old_terms = carry
-        picked = (u[0] * delta.shape[1]).astype(int)[:, None] == jnp.arange(delta.shape[1])
-        jump = REACH[0] * (REACH[1] / REACH[0]) ** u[1] * (2 * u[2] - 1)
+    def step(scales: Array, uniforms: Array) -> tuple[Array, None]:
+        which, reach, direction, for_acceptance = uniforms
+        picked = (which * delta.shape[1]).astype(int)[:, None] == jnp.arange(delta.shape[1])
+        jump = REACH[0] * (REACH[1] / REACH[0]) ** reach * (2 * direction - 1)
         proposal = scales * jnp.exp(jump[:, None] * picked)
         old, new = ((picked * each * delta).sum(axis=1) for each in (scales, proposal))
-        new_terms = terms(proposal)
-        gain = problem.per_group((new_terms - old_terms).sum(axis=(1, 2)))
+        gain = problem.per_group((terms(proposal) - terms(scales)).sum(axis=(1, 2)))
         gain += prior.shape * jump - prior.rate * (new - old)
-        accepted = (jnp.minimum(old, new) >= max(prior.lowest, LOWEST)) & (jnp.log(u[3]) < gain)
-        kept_terms = jnp.where(problem.per_segment(accepted)[:, None, None], new_terms, old_terms)
-        return (jnp.where(accepted[:, None], proposal, scales), kept_terms), None
+        accepted = (jnp.minimum(old, new) >= max(prior.lowest, LOWEST)) & (jnp.log(for_acceptance) < gain)
+        return jnp.where(accepted[:, None], proposal, scales), None
 
-    ones = jnp.ones_like(delta)
-    scales = jax.lax.scan(step, (ones, terms(ones)), variates.uniform(seed, (PICKS, 4, problem.groups)))[0][0]
+    scales = jax.lax.scan(step, jnp.ones_like(delta), variates.uniform(seed, (PICKS, 4, problem.groups)))[0]
     state = dict(state)
     for space, c in zip(SUBSPACES, jnp.split(scales, [problem.settings.common], axis=1), strict=True):
         state[f"{space}_weights"] *= jnp.where(problem.counted(space), problem.per_segment(c)[..., None], 1)

@@ -63,9 +63,9 @@ class NewSamplesKernel(Sweeper):
             problem, state = self._given(problem, state, tuning.place)
 
             def step(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-                seeds = variates.seeds_from(jax.random.fold_in(key, number), 4)
+                (seed,) = variates.seeds_from(jax.random.fold_in(key, number), 1)
                 new, accepted = self.inner.update_weights(
-                    seeds, problem, state | carry[0], own._replace(steps=STEPS, legs=1)
+                    seed, problem, state | carry[0], own._replace(steps=STEPS, legs=1)
                 )
                 return {site: new[site] for site in carry[0]}, carry[1] + accepted / self.steps
 

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +22,8 @@ def seeds_from(key: Array, count: int) -> Array:
     return jax.random.bits(key, (count, 2), jnp.uint32)
 
 
-def seeds_of(seed: Array, number: Array, count: int) -> Array:
-    """`count` seeds for one pass of a loop, from one seed for the whole loop."""
+def seeds_of(seed: Array, number: Array | int, count: int) -> Array:
+    """`count` seeds from one, which then serves nothing else. Each `number` gives other ones."""
     return _bits(seed, (count, 2), number)
 
 
@@ -119,18 +120,25 @@ def gamma(seed: Array, shape: Array) -> Array:
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
     step = jnp.sqrt(d) / (3 * d)
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        """An entry stays below zero until a try is accepted. With one array, XLA computes each try once."""
-        page, value = carry
+    def attempt(page: Array | int) -> Array:
+        """Below zero where it is refused."""
         y = normal(seed, shape.shape, page) * step
         # z²/2 + d(1 − v + log v) for v = (1 + y)³, whose leading terms cancel at a large shape.
         series = y**4 * (-1 / 4 + y * (1 / 5 + y * (-1 / 6 + y / 7)))
         remainder = jnp.where(jnp.abs(y) < 0.1, series, jnp.log(1 + y) - y * (1 - y * (1 / 2 - y / 3)))
         accepted = (y > -1) & (jnp.log(uniform(seed, shape.shape, page + 1)) < 3 * d * remainder)
-        return page + 2, jnp.where((value < 0) & accepted, d * (1 + y) ** 3, value)
+        return jnp.where(accepted, d * (1 + y) ** 3, -1)
 
-    first = jnp.uint32(1), jnp.where(jnp.isfinite(d) & (d > 0), -1, jnp.nan * d)
-    drawn = jax.lax.while_loop(lambda carry: (carry[1] < 0).any(), attempt, first)[1]
+    def first_accepted(earlier: Array, latest: Array) -> Array:
+        return jnp.where(earlier < 0, latest, earlier)
+
+    # The latest try is carried apart. A try that read the array which it writes would not be vectorised.
+    _, *tries = jax.lax.while_loop(
+        lambda carry: (first_accepted(*carry[1:]) < 0).any(),
+        lambda carry: (carry[0] + 2, first_accepted(*carry[1:]), attempt(carry[0])),
+        (jnp.uint32(1), jnp.where(jnp.isfinite(d) & (d > 0), -1, jnp.nan * d), jnp.full_like(d, -1)),
+    )
+    drawn = first_accepted(*tries)
     lowered = jnp.exp(jnp.log(uniform(seed, shape.shape)) / shape)  # from shape + 1 to shape
     return jnp.maximum(drawn * jnp.where(shape < 1, lowered, 1), TINY)
 
@@ -156,6 +164,30 @@ def power_auxiliary(u: Array, v: Array, shape: Array) -> Array:
 METROPOLIS_STEPS = (2.0, 0.5, 2.0)  # in rough standard deviations of the logarithm
 
 
+def joint_metropolis(
+    seed: Array, values: Array, log_density: Callable[[Array], Array], deviations: Any
+) -> Array:
+    """Random-walk steps on the logarithms of (variable, ...). The variables of each entry move together.
+
+    `deviations` is (step, variable), or (step, variable, ...), and gives the direction and the size of each.
+    """
+
+    def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        (values, density), (deviation, u) = carry, inputs
+        jump = (
+            deviation.reshape(deviation.shape + (1,) * (values.ndim - deviation.ndim))
+            * 3**0.5
+            * (2 * u[0] - 1)
+        )
+        proposal = values * jnp.exp(jump)
+        proposed = log_density(proposal)
+        accepted = jnp.log(u[1]) < proposed - density + jump.sum(axis=0)
+        return (jnp.where(accepted, proposal, values), jnp.where(accepted, proposed, density)), None
+
+    noise = uniform(seed, (len(deviations), 2, *values.shape[1:]))
+    return jax.lax.scan(step, (values, log_density(values)), (deviations, noise))[0][0]
+
+
 def metropolis(
     seed: Array,
     value: Array,
@@ -164,15 +196,5 @@ def metropolis(
     sizes: tuple[float, ...] = METROPOLIS_STEPS,
 ) -> Array:
     """A random-walk step of each size on the logarithm of each entry. `spread` multiplies the sizes."""
-
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        (value, density), (deviation, u) = carry, inputs
-        jump = deviation * jnp.sqrt(3.0) * (2 * u[0] - 1)
-        proposal = value * jnp.exp(jump)
-        proposed = log_density(proposal)
-        accepted = jnp.log(u[1]) < proposed - density + jump
-        return (jnp.where(accepted, proposal, value), jnp.where(accepted, proposed, density)), None
-
     deviations = jnp.array(sizes).reshape(-1, *[1] * value.ndim) * spread
-    noise = uniform(seed, (len(sizes), 2, *value.shape))
-    return jax.lax.scan(step, (value, log_density(value)), (deviations, noise))[0][0]
+    return joint_metropolis(seed, value[None], lambda values: log_density(values[0]), deviations[:, None])[0]

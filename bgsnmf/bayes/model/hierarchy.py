@@ -1,11 +1,14 @@
 """The prior of every site, written once. The NumPyro model, the kernels and the simulator read it here.
 
-    bases    A ~ Gamma(α, β ψ)      α ~ floor + Exponential     β ~ Gamma     ψ ~ Gamma(κ, κ)
-    weights  S ~ Gamma(a, a λ r)    a ~ floor + Exponential     r = ω / size  ω ~ Gamma(c, c)
-             λ ~ Gamma(γ, δ)        γ ~ floor + Exponential     δ ~ Gamma
-    spikes   z ~ Bernoulli(π)       π ~ Beta
+    bases    A ~ Gamma(α, β ψ φ)     α ~ floor + Exponential     β ~ Gamma
+             ψ ~ Gamma(κ, κ)         κ ~ floor + Exponential     (one ψ for each feature)
+             φ ~ Gamma(η, η)         η ~ floor + Exponential     (one φ for each entry)
+    weights  S ~ Gamma(a, a λ r)     a ~ floor + Exponential
+             λ ~ Gamma(γ, δ)         γ ~ floor + Exponential     δ ~ Gamma
+             r = ω / size            ω ~ Gamma(c, c)             (one ω for each sample)
+    spikes   z ~ Bernoulli(π)        π ~ Beta
 
-ψ, a, ω and the spikes are there only if the settings ask for them. Without its site, each is one.
+ψ, φ, a, ω and the spikes are there only if the settings ask for them. Without its site, each is one.
 """
 
 from typing import Any
@@ -22,6 +25,8 @@ from bgsnmf.bayes.model.weights_prior import WeightTotals, weights_prior
 KINDS = (
     "shape",
     "rate",
+    "peak_shape",
+    "peak_rate",
     "bases",
     "sparsity_shape",
     "sparsity_rate",
@@ -44,7 +49,9 @@ def sites(problem: Problem) -> list[str]:
 def basis_scale(problem: Problem, state: State, space: str) -> Array | float:
     """The prior mean of each entry of a subspace's bases, relative to that of its basis."""
     scale = problem.basis_scale(space)
-    return scale / state["feature_rate"] if "feature_rate" in state else scale
+    for site in ("feature_rate", f"{space}_peak_rate"):
+        scale = scale / state[site] if site in state else scale
+    return scale
 
 
 def counted(problem: Problem, state: State, space: str) -> Array:
@@ -57,6 +64,13 @@ def relative_rate(problem: Problem, state: State, space: str) -> Array:
     """r, for each weight. It is zero for padding."""
     profile = problem.weight_profile(space)
     return profile * state["sample_rate"][:, None] if "sample_rate" in state else profile
+
+
+def usual_sample_rate(problem: Problem, state: State) -> Array | float:
+    """The geometric mean of ω. The data settle only its product with λ."""
+    if "sample_rate" not in state:
+        return 1.0
+    return jnp.exp((problem.valid * jnp.log(state["sample_rate"])).sum() / problem.valid.sum())
 
 
 def weight_shape(state: State, space: str) -> Array | float:
@@ -110,6 +124,11 @@ def prior(problem: Problem, state: State, site: str) -> Any:
             return Gamma.above(*priors.basis_shape(space))
         case _, "rate":
             return Gamma(*priors.basis_rate)
+        case _, "peak_shape":
+            return Gamma.above(*priors.peak_shape or ())
+        case _, "peak_rate":
+            shape = per_entry(state[f"{space}_peak_shape"], state[site])
+            return Gamma(shape, shape)
         case _, "bases":
             alpha = per_entry(state[f"{space}_shape"], state[site])
             beta = per_entry(state[f"{space}_rate"], state[site])

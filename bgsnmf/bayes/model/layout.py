@@ -1,4 +1,4 @@
-"""Where each frame lies among the segments. A layout is an array `rows` (segment, frame), with −1 for padding."""
+"""Where each frame lies among the segments: an array `rows` (segment, frame), with −1 for padding."""
 
 from typing import Any
 

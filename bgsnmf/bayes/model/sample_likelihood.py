@@ -119,7 +119,7 @@ class _Sparse(SampleLikelihood):
 
 
 def sample_likelihood(values: Any, profiles: np.ndarray, precision: Any, cells: Cellwise) -> SampleLikelihood:
-    """For dense or CSR values. The precision broadcasts against them, and with CSR is alike for all samples."""
+    """For dense or CSR values. With CSR, all samples must have the same precision."""
     precision = np.broadcast_to(precision, values.shape)
     if scipy.sparse.issparse(values):
         return _Sparse(values, profiles, precision[0], cells)

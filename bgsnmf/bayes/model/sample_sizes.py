@@ -27,7 +27,7 @@ def missing_cells(values: Any) -> Any:
 
 
 def mean_sizes(values: Any, axis: int, units: Any = 1.0) -> np.ndarray:
-    """The mean size of the cells along an axis. A line that was never observed gets the mean of the others."""
+    """The mean size of the cells along an axis. A line without any gets the mean of the others."""
     counts = values.shape[axis] - missing_cells(values).sum(axis=axis)
     means = cell_sums(values, axis, units) / np.maximum(counts, 1)
     return np.where(counts > 0, means, means.sum() / max(np.count_nonzero(counts), 1))

@@ -5,7 +5,6 @@ drop, add or replace a component can. They use one chain's state and random numb
 independent.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,18 +17,16 @@ from bgsnmf.bayes.running.point_fit import movable, refitted
 from bgsnmf.bayes.running.start import OFF
 from bgsnmf.support.parallel import stop_if_cancelled
 
-ITERATIONS = 100  # of the point fit of a trial
-PATIENCE = 2  # rounds of all moves without a gain, after which the search ends
-LEAST_GAIN = 0.1  # of a component's price. A smaller gain may come from the further iterations alone.
-LOG = []
+ITERATIONS = 100  # of the first point fit of a trial
+PATIENCE = 40  # trials in a row without a gain, after which the search ends
+LEAST_GAIN = 3.0  # in the log likelihood. A smaller gain may come from the further iterations alone.
+PROMISING = 0.3  # of a component's price. A trial that is no further behind gets more iterations.
+SPLITS = 0.35  # the share of new components that are a half of another one
 
 
 class Candidate(NamedTuple):
     mixture: Mixture
     score: float  # the log likelihood, less the price of the components
-
-
-Move = Callable[[Mixture, int], Mixture | None]  # of a mixture, and the rounds since the last gain
 
 
 class ComponentSearch:
@@ -62,11 +59,11 @@ class ComponentSearch:
         """The components that the search may change."""
         return mixture.is_free & (np.arange(len(mixture.on)) < self.problem.settings.common)
 
-    def drop(self, mixture: Mixture, idle: int) -> Mixture | None:
+    def drop(self, mixture: Mixture, rank: int = 0) -> Mixture | None:
         information = mixture.weights.T**2 @ self._information(mixture.weights @ mixture.bases)
-        return dropped(mixture, information, self._choices(mixture), idle)
+        return dropped(mixture, information, self._choices(mixture), rank)
 
-    def add(self, mixture: Mixture, idle: int) -> Mixture | None:
+    def add(self, mixture: Mixture) -> Mixture | None:
         """One more component: what a badly fitted sample has in excess, or a half of its largest one."""
         spare = np.flatnonzero(self._choices(mixture) & ~mixture.on)
         if not len(spare):
@@ -78,7 +75,7 @@ class ComponentSearch:
         misfits = (self._information(mean) * excess**2).sum(axis=1, dtype=float) ** 2 + 1e-30
         sample = self.rng.choice(len(misfits), p=misfits / misfits.sum())
         amounts = weights[sample] * bases.sum(axis=1) * mixture.on * self._choices(mixture)
-        if idle % 2 and amounts.any():
+        if self.rng.random() < SPLITS and amounts.any():
             largest = amounts.argmax()
             bases[new] = bases[largest] * self.rng.lognormal(0, 0.3, bases.shape[1])
             weights[:, new] = weights[:, largest] * self.rng.uniform(0.2, 0.8, len(weights))
@@ -89,26 +86,28 @@ class ComponentSearch:
         mixture.on[new] = True
         return mixture
 
-    def swap(self, mixture: Mixture, idle: int) -> Mixture | None:
-        fewer = self.drop(mixture, idle)
-        return None if fewer is None else self.add(fewer, idle)
+    def swap(self, mixture: Mixture) -> Mixture | None:
+        """Any component may make room for a new one, but more often one that the others can well replace."""
+        count = (self._choices(mixture) & mixture.on).sum()
+        fewer = self.drop(mixture, int(count * self.rng.random() ** 2))
+        return None if fewer is None else self.add(fewer)
 
-    def _is_better(self, trial: Candidate, best: Candidate) -> bool:
-        has_fewer = trial.mixture.on.sum() < best.mixture.on.sum()
-        return trial.score >= best.score + (0 if has_fewer else LEAST_GAIN * self.price)
+    def _tried(self, moved: Mixture | None, best: Candidate) -> Candidate:
+        """The better of the two."""
+        if moved is None:
+            return best
+        trial = self.refit(moved, ITERATIONS)
+        if trial.score > best.score - PROMISING * self.price:
+            trial = self.refit(trial.mixture, 2 * ITERATIONS)
+        return trial if trial.score > best.score else best
 
     def run(self, mixture: Mixture, trials: int) -> Mixture:
-        """The best mixture that so many trials find. Each move is repeated for as long as it gains."""
+        """The best mixture that so many trials find. After each gain, it tries one fewer and one more."""
         best, idle = self.refit(mixture, 3 * ITERATIONS), 0
-        while idle < PATIENCE:
-            score = best.score
-            for move in (self.drop, self.add, self.swap):
-                while trials > 0 and (moved := move(best.mixture, idle)):
-                    trials -= 1
-                    trial = self.refit(moved, ITERATIONS)
-                    LOG.append((move.__name__, idle % 2, self._is_better(trial, best)))
-                    if not self._is_better(trial, best):
-                        break
-                    best = self.refit(trial.mixture, ITERATIONS)
-            idle = 0 if best.score > score else idle + 1
+        for _ in range(trials):
+            move = (self.drop, self.add)[idle] if idle < 2 else self.swap
+            before, best = best.score, self._tried(move(best.mixture), best)
+            idle = 0 if best.score > before + LEAST_GAIN else idle + 1
+            if idle == PATIENCE:
+                break
         return best.mixture

@@ -180,7 +180,7 @@ class Driver:
     ) -> Draws:
         """Sample until the stopping rule is met, or for as long as the schedule allows.
 
-        `is_hopeless` may end the run earlier. It also gets the share of the allowed sweeps that has been made.
+        `is_hopeless` may end the run earlier. It also gets the share of the allowed sweeps made so far.
         """
         thinnings, made = self.schedule.thinnings, 0
         for place, thinning in enumerate(thinnings):

@@ -4,8 +4,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
-
 from bgsnmf.bayes.kernels.base import Kernel, Statistics
 from bgsnmf.bayes.model import hierarchy
 from bgsnmf.bayes.model.problem import Problem
@@ -54,7 +52,7 @@ class SourceMonitor(Monitor):
 @pytree
 @dataclass(frozen=True)
 class ComponentMonitor(Monitor):
-    """Records a table's factors, their weights' prior, and the χ² by which each component stands out from the noise."""
+    """Records a table's factors, their weights' prior, and each component's χ² against the noise."""
 
     def record(self, problem: Problem, kernel: Kernel, state: State, statistics: Statistics) -> State:
         cells = problem.likelihood
@@ -65,8 +63,7 @@ class ComponentMonitor(Monitor):
             found[f"{space}_chi_square"] = problem.per_group(terms.sum(axis=2))
         for kind in ("sparsity", "weight_shape", "prevalence"):
             found[kind] = hierarchy.of_all_rows(state, kind)
-        if "sample_rate" in state:  # the data settle only the product of λ and the usual ω
-            found["sparsity"] *= jnp.exp(jnp.average(jnp.log(state["sample_rate"]), weights=problem.valid))
+        found["sparsity"] *= hierarchy.usual_sample_rate(problem, state)
         found["lp"] = statistics["log_likelihood"] + hierarchy.log_prior(problem, state)
         return found | statistics | {site: state[site] for site in cells.noise_shapes(problem)}
 

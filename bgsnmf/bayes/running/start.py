@@ -30,13 +30,13 @@ def _rescaled_factors(problem: Problem, factors: State, space: str) -> tuple[Arr
     return bases * per_entry(scale, bases), weights / by_segment[..., None]
 
 
-def _first_bases(problem: Problem, space: str, bases: Array) -> State:
-    """The bases, away from zero, with their α and β."""
+def _first_bases(problem: Problem, state: State, space: str, bases: Array) -> State:
+    """The bases, away from zero, with their β."""
     relative = bases / problem.basis_scale(space)
     size = relative.mean(axis=(1, 2) if is_shared(space) else 2) + 1e-12
-    shape = jnp.full_like(size, hierarchy.prior(problem, {}, f"{space}_shape").mean)
+    shape = state[f"{space}_shape"]
     bases = jnp.maximum(relative, SMALLEST_ENTRY * per_entry(size, bases)) * problem.basis_scale(space)
-    return {f"{space}_bases": bases, f"{space}_shape": shape, f"{space}_rate": shape / size}
+    return {f"{space}_bases": bases, f"{space}_rate": shape / size}
 
 
 def _first_weights(problem: Problem, space: str, weights: Array) -> State:
@@ -55,10 +55,7 @@ def _first_weights(problem: Problem, space: str, weights: Array) -> State:
 
 
 def _first_weights_prior(problem: Problem, state: State, space: str) -> State:
-    """Each shape just above its floor, and the λ and δ of a row at the level of its weights."""
-    state = dict(state)
-    for site in {f"{space}_weight_shape", f"{space}_sparsity_shape"} & state.keys():
-        state[site] += hierarchy.prior(problem, state, site).shift
+    """The λ and δ of a row at the level of its weights."""
     if not problem.settings.sparsity.learns_level:
         return state | {f"{space}_sparsity": conditionals.sparsity(problem, state, space).mean}
     level = f"{space}_sparsity_rate"
@@ -72,12 +69,13 @@ def _first_weights_prior(problem: Problem, state: State, space: str) -> State:
 def state_around(problem: Problem, factors: State) -> State:
     """Complete the factors of a point fit to a state of the model."""
     state = {site: jnp.ones(shape) for site, shape in problem.site_shapes().items()} | factors
+    for site in hierarchy.sites(problem):
+        if site.endswith("_shape"):  # each starts at one above its floor
+            state[site] += hierarchy.prior(problem, state, site).shift
     for space in problem.subspaces:
         bases, weights = _rescaled_factors(problem, factors, space)
-        state |= _first_bases(problem, space, bases) | _first_weights(problem, space, weights)
+        state |= _first_bases(problem, state, space, bases) | _first_weights(problem, space, weights)
         state = _first_weights_prior(problem, state, space)
-    if "feature_shape" in state:
-        state["feature_shape"] += hierarchy.prior(problem, state, "feature_shape").shift
     state = problem.with_held(state)
     return state | noise.first_precision(problem, state)
 

@@ -42,7 +42,7 @@ def _method(settings: Settings, table: Table, known: int, counts: bool) -> tuple
 
 
 def _likelihood_of_counts(settings: Settings, table: Table, rank: int) -> tuple[type[Cellwise], str]:
-    """For sampling. A catalogue alone is quickly fitted and rarely exact, so its dispersion is just sampled."""
+    """For sampling. A catalogue alone is quick to fit and rarely exact, so its dispersion is sampled."""
     likelihood, why = by_spread(table.values, rank if settings.components else 0, settings.seed)
     if not likelihood.has_noise_level and not settings.shares_noise:
         return NegativeBinomial, "the table holds counts, and noise levels were asked for"

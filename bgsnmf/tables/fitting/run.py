@@ -21,7 +21,7 @@ def fit_table(
     uncertainty: Any = None,
     progress: Progress = lambda stage, share: None,
 ) -> FittedTable:
-    """The fit. Its notes end with what was chosen for the user, and what the checks against the data found."""
+    """The fit. Its notes end with what was chosen for the user, and what the checks of the fit found."""
     plan = make_plan(settings, X, known, groups, uncertainty)
     fitted = plan.method.fit(plan, progress)
     notes = predictive_check(fitted)

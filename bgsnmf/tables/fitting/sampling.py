@@ -104,7 +104,7 @@ class Sampling(Method):
 
     def fit(self, plan: Plan, progress: Progress) -> FittedTable:
         warm_up = _warm_up(plan, progress)
-        warmed, restarts = warm_up.run(jax.random.key(plan.settings.seed))
+        warmed = warm_up.run(jax.random.key(plan.settings.seed))
         if plan.likelihood_is_a_guess:
             plan = _settle_likelihood(plan, warm_up.problem, warmed)
         if not isinstance(warm_up.problem.likelihood, plan.likelihood):
@@ -112,11 +112,13 @@ class Sampling(Method):
             warmed = _without_noise(warm_up, warmed)
         driver, reader = warm_up.driver, warm_up.reader
         chains = [each.chain for each in warmed]
-        driver.schedule = _schedule(plan, driver.problem, float(chains[0].tuning.steps * chains[0].tuning.legs))
+        driver.schedule = _schedule(
+            plan, driver.problem, float(chains[0].tuning.steps * chains[0].tuning.legs)
+        )
         draws = driver.sample(
             chains,
             lambda records: has_converged(reader.posterior(records)),
             lambda records, share: is_hopeless(reader.posterior(records), share),
         )
         fitted = plan.fitted(_in_table_order(reader.posterior(draws.records), plan.group))
-        return fitted.judged(sampling_verdict(fitted, draws.sweeps, restarts).noting(*plan.notes))
+        return fitted.judged(sampling_verdict(fitted, draws.sweeps).noting(*plan.notes))

@@ -59,9 +59,9 @@ def _check_memory(table: Table, components: int) -> None:
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else np.inf
     if needed > memory:
         raise InputError(
-            f"{table.stored.size:,} stored cells and {components:,} components need about {needed / 1e9:,.0f} GB, "
-            f"over the limit of this machine's {memory / 1e9:,.0f} GB; keep the features that vary most, or "
-            "ask for fewer components"
+            f"{table.stored.size:,} stored cells and {components:,} components need about "
+            f"{needed / 1e9:,.0f} GB, over the limit of this machine's {memory / 1e9:,.0f} GB; "
+            "keep the features that vary most, or ask for fewer components"
         )
 
 

@@ -87,7 +87,8 @@ def shared_components(fitted: FittedTable, starts: int) -> str:
     if len(shared) == len(fitted.names):
         return f"All {starts} starts share the common components that are reported, and differ in others."
     names = ", ".join(shared if len(shared) <= MOST_NAMES else [*shared[:MOST_NAMES], "..."])
-    return f"All {starts} starts share {len(shared)} of the {len(fitted.names)} components ({names}); see stability_."
+    count = f"{len(shared)} of the {len(fitted.names)} components"
+    return f"All {starts} starts share {count} ({names}); see stability_."
 
 
 def _learns_components(fitted: FittedTable) -> bool:
@@ -131,14 +132,12 @@ def _explained(fitted: FittedTable, found: Diagnostics, sweeps: int) -> Diagnost
     return found
 
 
-def sampling_verdict(fitted: FittedTable, sweeps: int, restarts: int) -> Diagnostics:
-    found, chains = _judged(fitted.posterior), fitted.size[0]
+def sampling_verdict(fitted: FittedTable, sweeps: int) -> Diagnostics:
+    found = _judged(fitted.posterior)
     if found.r_hat and not found.converged:
         found = _explained(fitted, found, sweeps)
     if (spare := _spare_share(fitted.posterior).mean()) > NOTABLE_SHARE:
         found = found.noting(
             f"Components that are too weak or too unsteady to report carry {spare:.0%} of a sample."
         )
-    if restarts:
-        found = found.noting(f"Of {chains + restarts} starts, the {chains} that fit best were kept.")
     return found

@@ -119,8 +119,8 @@ class Table:
         """Refuse what a likelihood of counts cannot have given."""
         if cell := self.first(lambda cells: cells < 0):
             raise InputError(
-                f"Negative values in data: X holds {cell}, and a count cannot be negative. Make a missing cell "
-                "NaN. For measurements with noise around zero, use likelihood='gaussian'"
+                f"Negative values in data: X holds {cell}, and a count cannot be negative. "
+                "Make a missing cell NaN. For measurements with noise around zero, use likelihood='gaussian'"
             )
         if cell := self.first_fraction:
             raise InputError(

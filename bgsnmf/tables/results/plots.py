@@ -114,7 +114,7 @@ def _legend(ax: Any, fitted: FittedTable, colours: list[Any], has_doubt: bool) -
 
 
 def weights(fitted: FittedTable, found: SampleWeights, ax: Any) -> Any:
-    """`found` is of the fitted samples. Of a large table, evenly spaced ones of the sorted samples are drawn."""
+    """`found` is of the fitted samples. Of a large table, only every so many are drawn, once sorted."""
     if ax is None:
         import matplotlib.pyplot as plt
 

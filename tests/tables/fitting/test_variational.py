@@ -7,10 +7,10 @@ from scipy import optimize, special, stats
 
 from bgsnmf import BayesianNMF, InputError
 from bgsnmf.bayes.kernels.ascents import nearest_gamma
-from bgsnmf.bayes.running.component_moves import allowed_components
-from bgsnmf.bayes.running.variational_fit import VariationalFit, first_state
 from bgsnmf.bayes.model.stored_cells import SparseRows
 from bgsnmf.bayes.reading.components import cosines
+from bgsnmf.bayes.running.component_moves import allowed_components
+from bgsnmf.bayes.running.variational_fit import VariationalFit, first_state
 from bgsnmf.tables.fitting import choices
 from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.fitting.variational import ascent_for

@@ -12,8 +12,8 @@ import xarray
 
 from bgsnmf import BayesianNMF, InputError, InputWarning
 from bgsnmf.bayes.reading.inference_data import arviz
-from bgsnmf.tables.inputs.labels import from_json, to_json
 from bgsnmf.tables.inputs.companions import as_catalogue
+from bgsnmf.tables.inputs.labels import from_json, to_json
 from bgsnmf.tables.inputs.table import as_table
 
 QUICK = {"n_components": 5, "chains": 2, "draws": 20, "warmup": 80, "likelihood": "poisson"}

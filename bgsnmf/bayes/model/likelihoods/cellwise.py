@@ -1,6 +1,7 @@
 """Likelihoods that are given cell by cell, for tables. Any cell may be missing.
 
-A subclass gives the variance, the density and the distribution of one cell. Its formulas take NumPy arrays too.
+A subclass gives the variance, the density and the distribution of one cell. Its formulas also take
+NumPy arrays.
 """
 
 from abc import abstractmethod
@@ -12,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.bayes.model.likelihoods.base import Likelihood
-from bgsnmf.bayes.model.segments import BASES, SUBSPACES, WEIGHTS, Segments, Shapes, State
-from bgsnmf.support.arrays import AnyArray
+from bgsnmf.bayes.model.segments import BASES, SUBSPACES, WEIGHTS, Segments, Shapes, State, is_shared
+from bgsnmf.support.arrays import AnyArray, matmul
 from bgsnmf.support.pytrees import STATIC
 
 NOISES = ("shared", "feature", "group")
@@ -75,6 +76,12 @@ class Cellwise(Likelihood):
         sites = super().site_shapes(problem)
         for space in SUBSPACES if problem.settings.priors.weight_shape else ():
             sites[f"{space}_weight_shape"] = problem.groups, problem.settings.sizes[space]
+        for space in SUBSPACES if problem.settings.priors.peak_shape and problem.has_free_bases else ():
+            bases = sites[f"{space}_bases"]
+            sites |= {
+                f"{space}_peak_shape": bases[: 1 if is_shared(space) else 2],
+                f"{space}_peak_rate": bases,
+            }
         if problem.settings.priors.sample_shape and not problem.settings.has_spikes:
             sites["sample_rate"] = problem.data.shape[:2]
         return sites
@@ -161,8 +168,7 @@ class Cellwise(Likelihood):
         squares = {site: x**2 for site, x in self.effective_factors(problem, state).items()}
 
         def product(factors: State) -> Array:
-            return jnp.einsum(
-                "ljf,ljm->lmf", *Likelihood.side_by_side(self, problem, factors), precision="highest"
-            )
+            bases, weights = Likelihood.side_by_side(self, problem, factors)
+            return matmul(weights.mT, bases)
 
         return jax.vjp(product, squares)[1](cells)[0]

@@ -1,7 +1,7 @@
 """Draws of the weights of any samples, for their intervals and their presence.
 
-Each draw goes with one draw of the fit's components and noise, so the doubt about those is carried too. A sample
-that the fit's own chains had needs no new draws.
+Each draw goes with one draw of the fit's components and noise, so the doubt about those is carried too. A
+sample that the fit's own chains had needs no new draws.
 """
 
 from dataclasses import replace
@@ -55,7 +55,9 @@ class _Batch:
         """A problem for each sample, along a first axis."""
         fitted, table = self.fitted, self.samples.table
         settings = ModelSettings.for_tables(
-            fitted.presence.name, common=len(self.model.on), priors=replace(fitted.priors, feature_shape=None, sample_shape=None)
+            fitted.presence.name,
+            common=len(self.model.on),
+            priors=replace(fitted.priors, feature_shape=None, sample_shape=None, peak_shape=None),
         )
         noise = "feature" if fitted.posterior.noise_precision.shape[3] > 1 else "shared"
         cells = replace(fitted.cells, noise=noise, stated_precision=stated_precision(table, fitted.units))
@@ -132,7 +134,7 @@ def summarised(
     first: np.ndarray,
     level: float,
 ) -> Summary:
-    """For samples of one group, whose weights have the prior means `shares`. New chains start near `first`."""
+    """For samples of one group, with the prior means `shares`. New chains start near `first`."""
     summary = Summary(*np.empty((3, *shares.shape)), np.zeros(len(shares), bool))
 
     def take(rows: np.ndarray, draws: np.ndarray) -> None:

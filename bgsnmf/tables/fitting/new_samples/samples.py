@@ -30,7 +30,7 @@ class Samples(NamedTuple):
     def likelihood(
         self, fitted: FittedTable, profiles: np.ndarray, draw: Draw | None = None
     ) -> SampleLikelihood:
-        """In the model's units, with the noise of one draw or the mean one. The samples must share a group."""
+        """In the model's units, with the noise of one draw or the mean one. The samples share a group."""
         columns = np.flatnonzero(self.used)
         table = self.table if self.used.all() else self.table.part(columns=columns)
         values = table.values * (1 / fitted.units[columns])

@@ -59,7 +59,7 @@ def _inside(values: np.ndarray, step: np.ndarray) -> np.ndarray:
 def _uphill(
     objective: _Objective, s: np.ndarray, value: np.ndarray, step: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Halve each sample's step until its density rises. A sample whose density never does stays where it is."""
+    """Halve each sample's step until its density rises. If that never happens, the sample stays."""
     s, value, trying = s.copy(), value.copy(), np.ones(len(s), bool)
     for halvings in range(MOST_HALVINGS):
         rows = np.flatnonzero(trying)

@@ -1,0 +1,122 @@
+"""Steps on the hierarchy above the factors. They are the same for every likelihood."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from bgsnmf.bayes.kernels import conditionals, variates
+from bgsnmf.bayes.model import hierarchy
+from bgsnmf.bayes.model.distributions import Gamma
+from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.segments import State
+
+# The Metropolis steps of log α, log β and log η, times the root of a basis's entries. α moves with β,
+# which keeps the mean. α and η are often hardly known, so each also takes a long step.
+PEAKED_MOVES = np.array([[3, 3, 0], [0, 3, 0], [0, 0, 3], [8, 8, 0], [0, 0, 12]], np.float32)
+
+
+def _joined(by_site: dict[str, Any]) -> tuple[Any, Any]:
+    """Lay several sites' conditionals end to end, since one long draw costs less than many short ones."""
+    unravel = ravel_pytree({site: each[0] for site, each in by_site.items()})[1]
+    ordered = [by_site[site] for site in sorted(by_site)]
+    return jax.tree.map(lambda *fields: jnp.concatenate([x.ravel() for x in fields]), *ordered), unravel
+
+
+def draw_gammas(seed: Array, by_site: dict[str, Gamma]) -> State:
+    if not by_site:
+        return {}
+    (shape, rate), unravel = _joined({site: (law.shape, law.rate) for site, law in by_site.items()})
+    return unravel(jnp.maximum(variates.gamma(seed, shape) / rate, variates.TINY))
+
+
+def _update_shapes_and_rates(seed: Array, problem: Problem, state: State) -> State:
+    """Draw (α, β) and (γ, δ), each as its shape with the rate integrated out, and then its rate."""
+    shape_seed, rate_seed = variates.seeds_of(seed, 0, 2)
+    plain = () if "common_peak_shape" in state else problem.subspaces  # peaked bases have a step of their own
+    targets = {space: conditionals.basis_shape(problem, state, space) for space in plain}
+    for space in problem.subspaces if problem.settings.sparsity.learns_level else ():
+        targets[f"{space}_sparsity"] = conditionals.sparsity_shape(problem, state, space)
+    if not targets:
+        return state
+    target, unravel = _joined(targets)
+    current = ravel_pytree({prefix: state[f"{prefix}_shape"] for prefix in targets})[0]
+    shapes = unravel(variates.metropolis(shape_seed, current, target.log_density, target.entries**-0.5))
+    rates = draw_gammas(rate_seed, {prefix: targets[prefix].rate_given(shapes[prefix]) for prefix in targets})
+    state = dict(state)
+    for prefix in targets:
+        # The step is reversible, so refusing it where δ would pass its cut-off is exact.
+        allowed = rates[prefix] >= hierarchy.prior(problem, state, f"{prefix}_rate").lowest
+        for site, drawn in ((f"{prefix}_shape", shapes), (f"{prefix}_rate", rates)):
+            state[site] = jnp.where(allowed, drawn[prefix], state[site])
+    return state
+
+
+def _update_features(seed: Array, problem: Problem, state: State) -> State:
+    """Draw κ with the features' rates ψ integrated out, and then ψ."""
+    shape_seed, rate_seed = variates.seeds_of(seed, 0, 2)
+    target = conditionals.feature_shape(problem, state)
+    spread = jnp.asarray(2 * target.totals.size**-0.5)
+    kappa = variates.metropolis(shape_seed, state["feature_shape"], target.log_density, spread)
+    return (
+        state | {"feature_shape": kappa} | draw_gammas(rate_seed, {"feature_rate": target.rate_given(kappa)})
+    )
+
+
+def _update_peaked_bases(seed: Array, problem: Problem, state: State, space: str) -> State:
+    """Draw α, β and η with the entries' rates φ integrated out, and then φ."""
+    shape_seed, rate_seed = variates.seeds_of(seed, 0, 2)
+    target = conditionals.peaked_bases(problem, state, space)
+    sites = [f"{space}_{kind}" for kind in conditionals.PEAKED_KINDS]
+    directions = PEAKED_MOVES * target.entries.shape[-1] ** -0.5
+    current = jnp.stack([state[site] for site in sites])
+    drawn = variates.joint_metropolis(shape_seed, current, target.log_density, directions)
+    rates = draw_gammas(rate_seed, {"rates": target.rate_given(drawn)})["rates"]
+    drawn_sites = dict(zip(sites, drawn, strict=True))
+    return state | drawn_sites | {f"{space}_peak_rate": rates.reshape(state[f"{space}_bases"].shape)}
+
+
+def _update_weight_shapes(seed: Array, problem: Problem, state: State) -> State:
+    targets = {f"{s}_weight_shape": conditionals.weight_shape(problem, state, s) for s in problem.subspaces}
+    target, unravel = _joined(targets)
+    current = ravel_pytree({site: state[site] for site in targets})[0]
+    spread = (1 + target.totals.count / 2) ** -0.5
+    return state | unravel(variates.metropolis(seed, current, target.log_density, spread))
+
+
+def update_shapes(seed: Array, problem: Problem, state: State) -> State:
+    """Every hyperparameter that the model has, but for λ."""
+    basis_seed, feature_seed, peak_seed, weight_seed, sample_seed = variates.seeds_of(seed, 0, 5)
+    state = _update_shapes_and_rates(basis_seed, problem, state)
+    if "feature_shape" in state:
+        state = _update_features(feature_seed, problem, state)
+    for number, space in enumerate(problem.subspaces if "common_peak_shape" in state else ()):
+        state = _update_peaked_bases(variates.seeds_of(peak_seed, number, 1)[0], problem, state, space)
+    if "common_weight_shape" in state:
+        state = _update_weight_shapes(weight_seed, problem, state)
+    if "sample_rate" in state:
+        state = state | draw_gammas(sample_seed, {"sample_rate": conditionals.sample_rate(problem, state)})
+    return state
+
+
+def update_hyperparameters(seed: Array, problem: Problem, state: State) -> State:
+    shape_seed, sparsity_seed = variates.seeds_of(seed, 0, 2)
+    state = update_shapes(shape_seed, problem, state)
+    return state | draw_gammas(sparsity_seed, conditionals.sparsities(problem, state))
+
+
+def move_along_ridges(seed: Array, problem: Problem, state: State) -> State:
+    """Scale each basis up and its weights down. With spikes there is no such ridge."""
+    if not problem.has_free_bases or problem.settings.has_spikes:
+        return state
+    ridge, unravel = _joined(
+        {space: conditionals.ridge(problem, state, space) for space in problem.free_subspaces}
+    )
+    spread = (1 + jnp.abs(ridge.power)) ** -0.5
+    scales = unravel(variates.metropolis(seed, jnp.ones_like(spread), ridge.log_density, spread))
+    for space, scale in scales.items():
+        state = state | conditionals.rescaled(problem, state, space, scale)
+    return state
