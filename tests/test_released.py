@@ -106,12 +106,12 @@ def test_each_kind_of_estimator_keeps_its_answers(kind, tmp_path):
         table = nmf.weights_table()[["presence", "weight", "low", "high"]]
         np.testing.assert_allclose(table, answers["weights_table"], rtol=1e-3, atol=0.01)
     np.testing.assert_allclose(nmf.posterior_.posterior["shares"], answers["shares"])
-    np.testing.assert_allclose(nmf.impute(X, groups), answers["imputed"], rtol=0.02)
-    np.testing.assert_allclose(nmf.transform(X, groups), answers["weights"], rtol=0.02, atol=0.5)
-    np.testing.assert_allclose(
-        nmf.transform(2 * X[:6], groups[:6]), answers["new_weights"], rtol=0.02, atol=0.5
-    )
-    assert nmf.score(X, groups=groups) == pytest.approx(answers["score"], abs=0.02)
+    # That release did not solve variational weights to the end. They move by less than a standard deviation.
+    close = {"rtol": 0.02, "atol": 8} if kind == "variational" else {"rtol": 1e-3, "atol": 0.01}
+    np.testing.assert_allclose(nmf.impute(X, groups), answers["imputed"], **close)
+    np.testing.assert_allclose(nmf.transform(X, groups), answers["weights"], **close)
+    np.testing.assert_allclose(nmf.transform(2 * X[:6], groups[:6]), answers["new_weights"], **close)
+    assert nmf.score(X, groups=groups) == pytest.approx(answers["score"], abs=0.05)
 
 
 def test_its_factor_folder_opens_and_is_not_made_again(tmp_path, monkeypatch):

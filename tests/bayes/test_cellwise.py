@@ -22,11 +22,7 @@ def some_state(problem, seed=1):
         site: jnp.asarray(rng.uniform(0.6, 1.6, shape), float)
         for site, shape in problem.site_shapes().items()
     }
-    state |= {
-        site: x + 8
-        for site, x in state.items()
-        if "sparsity_" in site or site.endswith(("feature_shape", "peak_shape"))
-    }
+    state |= {site: x + 8 for site, x in state.items() if "sparsity_" in site or site == "feature_shape"}
     state |= {site: x + 0.5 for site, x in state.items() if site.endswith("weight_shape")}
     state |= {site: x / 2 for site, x in state.items() if site.endswith("prevalence")}
     return problem.with_held(state | {site: x // 1 for site, x in state.items() if site.endswith("present")})
@@ -66,33 +62,23 @@ def test_densities_and_variates_in_float32(mean, precision):
 def test_the_hamiltonian_target_is_the_models_conditional(case):
     problem, state, other, density = case
 
-    def target_at(z, anchors):
-        return table_kernel.target(problem, z, anchors, tuning_of(problem))
-
-    anchors = {site: 1.1 * mean for site, mean in table_kernel.basis_means(problem, state).items()}
-
-    def of_anchors(z):
-        means = table_kernel.basis_means(problem, z)
-        return sum(
-            stats.lognorm.logpdf(anchors[s], table_kernel.ANCHOR_SPREAD, 0, means[s]).sum() for s in means
-        )
-
     def log_likelihood(x):
-        return sum(terms.sum() for terms in target.terms(x))
+        return target.terms(x).sum()
 
-    target = target_at(state, anchors)
+    target = table_kernel.target(problem, state, tuning_of(problem))
     old, new = ({site: z[site] for site in target.shape} for z in (state, other))
 
     def own(x):
         prior = sum(((target.shape[s] - 1) * jnp.log(x[s]) - target.rate[s] * x[s]).sum() for s in x)
         return prior + log_likelihood(x)
 
-    expected = density(state | new) + of_anchors(new) - density(state) - of_anchors(old)
+    expected = density(state | new) - density(state)
     assert own(new) - own(old) == pytest.approx(float(expected), abs=1e-6)
     for site, slope in jax.grad(log_likelihood)(old).items():
         np.testing.assert_allclose(target.slope(old)[site], slope, atol=1e-5)
     # A mass that followed the factors would make the step wrong.
-    jax.tree.map(np.testing.assert_array_equal, target.mass, target_at(state | new, anchors).mass)
+    moved = table_kernel.target(problem, state | new, tuning_of(problem))
+    jax.tree.map(np.testing.assert_array_equal, target.mass, moved.mass)
 
 
 @pytest.mark.slow
@@ -100,8 +86,6 @@ def test_the_hyperparameters_conditionals_are_the_models(case):
     problem, state, other, density = case
     laws = {f"{s}_sparsity": conditionals.sparsity(problem, state, s) for s in problem.subspaces}
     laws["feature_rate"] = conditionals.feature_shape(problem, state).rate_given(state["feature_shape"])
-    if "sample_rate" in state:
-        laws["sample_rate"] = conditionals.sample_rate(problem, state)
     targets = {
         site: lambda x, law=law: (law.shape - 1) * jnp.log(x) - law.rate * x for site, law in laws.items()
     }
@@ -114,22 +98,6 @@ def test_the_hyperparameters_conditionals_are_the_models(case):
     for site, target in targets.items():
         expected = float(density(state | {site: other[site]}) - density(state))
         assert (target(other[site]) - target(state[site])).sum() == pytest.approx(expected, abs=1e-4)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("space", ["common", "individual"])
-def test_peaked_bases_have_the_models_density(case, space):
-    problem, state, other, density = case
-    target = conditionals.peaked_bases(problem, state, space)
-    sites, rates = [f"{space}_{kind}" for kind in conditionals.PEAKED_KINDS], f"{space}_peak_rate"
-
-    def joint(z):
-        values = jnp.stack([z[site] for site in sites])
-        of_rates = target.rate_given(values).log_density(z[rates].reshape(target.entries.shape))
-        return target.log_density(values).sum() + of_rates.sum()
-
-    moved = state | {site: other[site] for site in (*sites, rates)}
-    assert joint(moved) - joint(state) == pytest.approx(float(density(moved) - density(state)), abs=1e-4)
 
 
 @pytest.mark.slow

@@ -12,9 +12,6 @@ from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State, is_shared, per_entry
 from bgsnmf.bayes.model.weights_prior import WeightTotals
-from bgsnmf.support.arrays import matmul
-
-PEAKED_KINDS = "shape", "rate", "peak_shape"  # α, β and η
 
 
 class GammaShape(NamedTuple):
@@ -76,7 +73,7 @@ class FeatureShape(NamedTuple):
 
     prior: Gamma
     shapes: Array  # Σ α, over all bases
-    totals: Array  # Σ β φ A, for each feature
+    totals: Array  # Σ β A, for each feature
 
     def log_density(self, kappa: Array) -> Array:
         """Σ_f κ log κ − log Γ(κ) + log Γ(κ + Σα) − (κ + Σα) log(κ + total_f), plus the log prior."""
@@ -91,50 +88,14 @@ class FeatureShape(NamedTuple):
         return Gamma(jnp.full_like(self.totals, kappa + self.shapes), kappa + self.totals)
 
 
-class PeakedBases(NamedTuple):
-    """α, β and η of each basis, with its entries' rates φ integrated out. Each entry is then beta prime."""
-
-    priors: tuple[Gamma, ...]  # of the three
-    entries: Array  # ψ A, as (..., feature)
-    log_total: Array  # Σ log(ψ A)
-
-    def log_density(self, values: Array) -> Array:
-        """Σ_f α log u − (α + η) log(1 + u) − log B(α, η), where u = β ψ A / η, plus the log priors."""
-        alpha, beta, eta = values
-        count = self.entries.shape[-1]
-        tails = matmul(jnp.log(1 + (beta / eta)[..., None] * self.entries), jnp.ones(count))
-        value = alpha * (self.log_total + count * jnp.log(beta / eta)) - (alpha + eta) * tails
-        value += count * (gammaln(alpha + eta) - gammaln(alpha) - gammaln(eta))
-        for prior, x in zip(self.priors, values, strict=True):
-            value += jnp.where(x > prior.shift, prior.log_density(x), -jnp.inf)
-        return value
-
-    def rate_given(self, values: Array) -> Gamma:
-        """φ ~ Gamma(η + α, η + β ψ A)."""
-        alpha, beta, eta = values[..., None]
-        return Gamma(jnp.broadcast_to(eta + alpha, self.entries.shape), eta + beta * self.entries)
-
-
-def _without(state: State, site: str) -> State:
-    return {name: values for name, values in state.items() if name != site}
-
-
 def feature_shape(problem: Problem, state: State) -> FeatureShape:
     """κ and ψ, given the bases."""
     shapes, totals = jnp.zeros(()), jnp.zeros_like(state["feature_rate"])
     for space in problem.subspaces:
-        prior = hierarchy.prior(problem, _without(state, "feature_rate"), f"{space}_bases")
-        shapes += prior.shape.sum()
-        totals += (prior.rate * state[f"{space}_bases"]).sum(axis=(0, 1))
+        bases = state[f"{space}_bases"]
+        shapes += state[f"{space}_shape"].sum()
+        totals += (per_entry(state[f"{space}_rate"], bases) * bases).sum(axis=(0, 1))
     return FeatureShape(hierarchy.prior(problem, state, "feature_shape"), shapes, totals)
-
-
-def peaked_bases(problem: Problem, state: State, space: str) -> PeakedBases:
-    """α, β, η and φ, given the bases."""
-    priors = tuple(hierarchy.prior(problem, state, f"{space}_{kind}") for kind in PEAKED_KINDS)
-    scale = hierarchy.basis_scale(problem, _without(state, f"{space}_peak_rate"), space)
-    entries = (state[f"{space}_bases"] / scale).reshape(*state[f"{space}_shape"].shape, -1)
-    return PeakedBases(priors, entries, jnp.log(entries).sum(axis=-1))
 
 
 def sparsity(problem: Problem, state: State, space: str) -> Gamma:
@@ -147,18 +108,6 @@ def sparsity(problem: Problem, state: State, space: str) -> Gamma:
 def sparsities(problem: Problem, state: State) -> dict[str, Gamma]:
     """The same for every subspace, by site."""
     return {f"{space}_sparsity": sparsity(problem, state, space) for space in problem.subspaces}
-
-
-def sample_rate(problem: Problem, state: State) -> Gamma:
-    """ω ~ Gamma(c + Σ a, c + Σ a λ S / size), with sums over the weights of its sample."""
-    shape, rate, *_ = hierarchy.prior(problem, state, "sample_rate")
-    without = _without(state, "sample_rate")
-    for space in problem.subspaces:
-        prior, counted = hierarchy.prior(problem, without, f"{space}_weights"), problem.counted(space)
-        weights = state[f"{space}_weights"]
-        shape += jnp.broadcast_to(counted * prior.shape, weights.shape).sum(axis=1)
-        rate += (counted * prior.rate * weights).sum(axis=1)
-    return Gamma(shape, rate)
 
 
 def weight_shape(problem: Problem, state: State, space: str) -> WeightShape:

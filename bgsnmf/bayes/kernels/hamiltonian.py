@@ -30,9 +30,7 @@ class Target(NamedTuple):
     rate: State
     mass: State  # the likelihood's curvature in the roots; infinite holds an entry where it is
     slope: Callable[[State], State]  # the gradient of the log likelihood
-    terms: Callable[
-        [State], list[Array]
-    ]  # of the log likelihood: they are subtracted before they are added up
+    terms: Callable[[State], Array]  # of the log likelihood: they are subtracted before they are added up
 
 
 class Motion(NamedTuple):
@@ -86,8 +84,7 @@ def leg(seed: Array, motion: Motion, target: Target, step_size: Array, steps: Ar
     new = jnp.where(jnp.isinf(mass), old, jnp.maximum(flat(_squares(points)), variates.TINY))
     outward = flat({site: (points[site] * momenta[site]).sum(axis=0) for site in points})
     kinetic = (flat(_squares(momenta)) - motion.radial**2 - sideways**2) / 2
-    terms = zip(target.terms(unravel(new)), target.terms(motion.values), strict=True)
-    gain = sum((after - before).sum() for after, before in terms)
+    gain = (target.terms(unravel(new)) - target.terms(motion.values)).sum()
     gain -= (rate * (new - old) + kinetic).sum()
     gain = jnp.where(jnp.isfinite(gain), gain, -jnp.inf)
     accepted = Motion(unravel(new), outward / jnp.sqrt(new), motion.allowance + gain)

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -13,10 +12,6 @@ from bgsnmf.bayes.model import hierarchy
 from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State
-
-# The Metropolis steps of log α, log β and log η, times the root of a basis's entries. α moves with β,
-# which keeps the mean. α and η are often hardly known, so each also takes a long step.
-PEAKED_MOVES = np.array([[3, 3, 0], [0, 3, 0], [0, 0, 3], [8, 8, 0], [0, 0, 12]], np.float32)
 
 
 def _joined(by_site: dict[str, Any]) -> tuple[Any, Any]:
@@ -36,12 +31,9 @@ def draw_gammas(seed: Array, by_site: dict[str, Gamma]) -> State:
 def _update_shapes_and_rates(seed: Array, problem: Problem, state: State) -> State:
     """Draw (α, β) and (γ, δ), each as its shape with the rate integrated out, and then its rate."""
     shape_seed, rate_seed = variates.seeds_of(seed, 0, 2)
-    plain = () if "common_peak_shape" in state else problem.subspaces  # peaked bases have a step of their own
-    targets = {space: conditionals.basis_shape(problem, state, space) for space in plain}
+    targets = {space: conditionals.basis_shape(problem, state, space) for space in problem.subspaces}
     for space in problem.subspaces if problem.settings.sparsity.learns_level else ():
         targets[f"{space}_sparsity"] = conditionals.sparsity_shape(problem, state, space)
-    if not targets:
-        return state
     target, unravel = _joined(targets)
     current = ravel_pytree({prefix: state[f"{prefix}_shape"] for prefix in targets})[0]
     shapes = unravel(variates.metropolis(shape_seed, current, target.log_density, target.entries**-0.5))
@@ -66,39 +58,22 @@ def _update_features(seed: Array, problem: Problem, state: State) -> State:
     )
 
 
-def _update_peaked_bases(seed: Array, problem: Problem, state: State, space: str) -> State:
-    """Draw α, β and η with the entries' rates φ integrated out, and then φ."""
-    shape_seed, rate_seed = variates.seeds_of(seed, 0, 2)
-    target = conditionals.peaked_bases(problem, state, space)
-    sites = [f"{space}_{kind}" for kind in conditionals.PEAKED_KINDS]
-    directions = PEAKED_MOVES * target.entries.shape[-1] ** -0.5
-    current = jnp.stack([state[site] for site in sites])
-    drawn = variates.joint_metropolis(shape_seed, current, target.log_density, directions)
-    rates = draw_gammas(rate_seed, {"rates": target.rate_given(drawn)})["rates"]
-    drawn_sites = dict(zip(sites, drawn, strict=True))
-    return state | drawn_sites | {f"{space}_peak_rate": rates.reshape(state[f"{space}_bases"].shape)}
-
-
 def _update_weight_shapes(seed: Array, problem: Problem, state: State) -> State:
     targets = {f"{s}_weight_shape": conditionals.weight_shape(problem, state, s) for s in problem.subspaces}
     target, unravel = _joined(targets)
     current = ravel_pytree({site: state[site] for site in targets})[0]
-    spread = (1 + target.totals.count / 2) ** -0.5
+    spread = (1 + target.totals.number / 2) ** -0.5
     return state | unravel(variates.metropolis(seed, current, target.log_density, spread))
 
 
 def update_shapes(seed: Array, problem: Problem, state: State) -> State:
     """Every hyperparameter that the model has, but for λ."""
-    basis_seed, feature_seed, peak_seed, weight_seed, sample_seed = variates.seeds_of(seed, 0, 5)
+    basis_seed, feature_seed, weight_seed = variates.seeds_of(seed, 0, 3)
     state = _update_shapes_and_rates(basis_seed, problem, state)
     if "feature_shape" in state:
         state = _update_features(feature_seed, problem, state)
-    for number, space in enumerate(problem.subspaces if "common_peak_shape" in state else ()):
-        state = _update_peaked_bases(variates.seeds_of(peak_seed, number, 1)[0], problem, state, space)
     if "common_weight_shape" in state:
         state = _update_weight_shapes(weight_seed, problem, state)
-    if "sample_rate" in state:
-        state = state | draw_gammas(sample_seed, {"sample_rate": conditionals.sample_rate(problem, state)})
     return state
 
 

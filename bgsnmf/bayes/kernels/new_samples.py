@@ -16,6 +16,7 @@ from bgsnmf.bayes.kernels.base import Statistics, Sweeper
 from bgsnmf.bayes.kernels.table_kernel import HamiltonianKernel, Tuning
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State
+from bgsnmf.support.arrays import AnyArray
 from bgsnmf.support.pytrees import pytree
 
 FIRST_STEP_SIZE, STEPS = 0.3, 16.0
@@ -33,9 +34,11 @@ class NewSamplesKernel(Sweeper):
     """The problem and the state have a first axis for the samples. The site "first_draw" is a chain's own."""
 
     inner: HamiltonianKernel  # the fit's own kernel, or a subclass
-    draws: State  # (draw, ...): the bases and the noise precision of the fit's chains, end to end
-    chain_length: Array  # of each of those chains. A chain here goes round one of them.
-    steps: Array  # of the inner kernel, for each draw. The weights follow the components in these.
+    draws: dict[
+        str, AnyArray
+    ]  # (draw, ...): the bases and the noise precision of the fit's chains, end to end
+    chain_length: AnyArray  # of each of those chains. A chain here goes round one of them.
+    steps: AnyArray  # of the inner kernel, for each draw. The weights follow the components in these.
 
     STRIDE = 20
 

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -164,30 +163,6 @@ def power_auxiliary(u: Array, v: Array, shape: Array) -> Array:
 METROPOLIS_STEPS = (2.0, 0.5, 2.0)  # in rough standard deviations of the logarithm
 
 
-def joint_metropolis(
-    seed: Array, values: Array, log_density: Callable[[Array], Array], deviations: Any
-) -> Array:
-    """Random-walk steps on the logarithms of (variable, ...). The variables of each entry move together.
-
-    `deviations` is (step, variable), or (step, variable, ...), and gives the direction and the size of each.
-    """
-
-    def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        (values, density), (deviation, u) = carry, inputs
-        jump = (
-            deviation.reshape(deviation.shape + (1,) * (values.ndim - deviation.ndim))
-            * 3**0.5
-            * (2 * u[0] - 1)
-        )
-        proposal = values * jnp.exp(jump)
-        proposed = log_density(proposal)
-        accepted = jnp.log(u[1]) < proposed - density + jump.sum(axis=0)
-        return (jnp.where(accepted, proposal, values), jnp.where(accepted, proposed, density)), None
-
-    noise = uniform(seed, (len(deviations), 2, *values.shape[1:]))
-    return jax.lax.scan(step, (values, log_density(values)), (deviations, noise))[0][0]
-
-
 def metropolis(
     seed: Array,
     value: Array,
@@ -196,5 +171,15 @@ def metropolis(
     sizes: tuple[float, ...] = METROPOLIS_STEPS,
 ) -> Array:
     """A random-walk step of each size on the logarithm of each entry. `spread` multiplies the sizes."""
+
+    def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        (value, density), (deviation, (for_jump, for_acceptance)) = carry, inputs
+        jump = deviation * jnp.sqrt(3.0) * (2 * for_jump - 1)
+        proposal = value * jnp.exp(jump)
+        proposed = log_density(proposal)
+        accepted = jnp.log(for_acceptance) < proposed - density + jump
+        return (jnp.where(accepted, proposal, value), jnp.where(accepted, proposed, density)), None
+
     deviations = jnp.array(sizes).reshape(-1, *[1] * value.ndim) * spread
-    return joint_metropolis(seed, value[None], lambda values: log_density(values[0]), deviations[:, None])[0]
+    noise = uniform(seed, (len(sizes), 2, *value.shape))
+    return jax.lax.scan(step, (value, log_density(value)), (deviations, noise))[0][0]

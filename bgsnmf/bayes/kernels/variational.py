@@ -144,7 +144,7 @@ class Ascent(ABC):
         if not self.priors.weight_shape:
             return state
         floor, decay = self.priors.weight_shape
-        shape = _likeliest_shape((totals.spread(state.sparsity) + decay) / totals.count, floor)
+        shape = _likeliest_shape((totals.spread(state.sparsity) + decay) / totals.number, floor)
         return state._replace(weight_shape=jnp.where(learns_shapes & state.uses, shape, state.weight_shape))
 
     def _feature_rate_shape(self, state: Approximation) -> Array:

@@ -1,14 +1,11 @@
 """The prior of every site, written once. The NumPyro model, the kernels and the simulator read it here.
 
-    bases    A ~ Gamma(α, β ψ φ)     α ~ floor + Exponential     β ~ Gamma
-             ψ ~ Gamma(κ, κ)         κ ~ floor + Exponential     (one ψ for each feature)
-             φ ~ Gamma(η, η)         η ~ floor + Exponential     (one φ for each entry)
-    weights  S ~ Gamma(a, a λ r)     a ~ floor + Exponential
-             λ ~ Gamma(γ, δ)         γ ~ floor + Exponential     δ ~ Gamma
-             r = ω / size            ω ~ Gamma(c, c)             (one ω for each sample)
-    spikes   z ~ Bernoulli(π)        π ~ Beta
+    bases    A ~ Gamma(α, β ψ)      α ~ floor + Exponential     β ~ Gamma     ψ ~ Gamma(κ, κ)
+    weights  S ~ Gamma(a, a λ r)    a ~ floor + Exponential
+             λ ~ Gamma(γ, δ)        γ ~ floor + Exponential     δ ~ Gamma
+    spikes   z ~ Bernoulli(π)       π ~ Beta
 
-ψ, φ, a, ω and the spikes are there only if the settings ask for them. Without its site, each is one.
+ψ, a and the spikes are there only if the settings ask for them. Without its site, a is one.
 """
 
 from typing import Any
@@ -25,8 +22,6 @@ from bgsnmf.bayes.model.weights_prior import WeightTotals, weights_prior
 KINDS = (
     "shape",
     "rate",
-    "peak_shape",
-    "peak_rate",
     "bases",
     "sparsity_shape",
     "sparsity_rate",
@@ -41,7 +36,7 @@ KINDS = (
 def sites(problem: Problem) -> list[str]:
     """The sites that have entries, each after those that its prior depends on."""
     of_spaces = [f"{space}_{kind}" for space in problem.subspaces for kind in KINDS]
-    ordered = "feature_shape", "feature_rate", "sample_rate", *of_spaces, "noise_precision"
+    ordered = "feature_shape", "feature_rate", *of_spaces, "noise_precision"
     shapes = problem.site_shapes()
     return [site for site in ordered if site in shapes]
 
@@ -49,28 +44,13 @@ def sites(problem: Problem) -> list[str]:
 def basis_scale(problem: Problem, state: State, space: str) -> Array | float:
     """The prior mean of each entry of a subspace's bases, relative to that of its basis."""
     scale = problem.basis_scale(space)
-    for site in ("feature_rate", f"{space}_peak_rate"):
-        scale = scale / state[site] if site in state else scale
-    return scale
+    return scale / state["feature_rate"] if "feature_rate" in state else scale
 
 
 def counted(problem: Problem, state: State, space: str) -> Array:
     """Which weights the data can see. All others are Exponential(1), apart from the rest of the model."""
     real = problem.counted(space)
     return real & (state[f"{space}_present"] > 0) if problem.settings.has_spikes else real
-
-
-def relative_rate(problem: Problem, state: State, space: str) -> Array:
-    """r, for each weight. It is zero for padding."""
-    profile = problem.weight_profile(space)
-    return profile * state["sample_rate"][:, None] if "sample_rate" in state else profile
-
-
-def usual_sample_rate(problem: Problem, state: State) -> Array | float:
-    """The geometric mean of ω. The data settle only its product with λ."""
-    if "sample_rate" not in state:
-        return 1.0
-    return jnp.exp((problem.valid * jnp.log(state["sample_rate"])).sum() / problem.valid.sum())
 
 
 def weight_shape(state: State, space: str) -> Array | float:
@@ -88,7 +68,7 @@ def weight_totals(problem: Problem, state: State, space: str) -> WeightTotals:
     """Over the counted weights of each group and basis."""
     weights = state[f"{space}_weights"]
     is_counted = jnp.broadcast_to(counted(problem, state, space), weights.shape)
-    relative = weights * relative_rate(problem, state, space)
+    relative = weights * problem.weight_profile(space)
     terms = (
         is_counted,
         jnp.where(is_counted, relative, 0),
@@ -103,7 +83,7 @@ def _weights(problem: Problem, state: State, space: str) -> Gamma:
     shape: Any = 1.0
     if f"{space}_weight_shape" in state:
         shape = jnp.where(is_counted, problem.per_segment(state[f"{space}_weight_shape"])[..., None], 1.0)
-    law = weights_prior(shape, sparsity, relative_rate(problem, state, space))
+    law = weights_prior(shape, sparsity, problem.weight_profile(space))
     return law._replace(rate=jnp.where(is_counted, law.rate, 1.0))
 
 
@@ -115,20 +95,14 @@ def prior(problem: Problem, state: State, site: str) -> Any:
         case "noise", _:
             return Gamma(*priors.noise_precision or problem.likelihood.NOISE_PRIOR)
         case "feature", "shape":
-            return Gamma.above(*priors.feature_shape or ())
+            assert priors.feature_shape
+            return Gamma.above(*priors.feature_shape)
         case "feature", "rate":
             return Gamma(state["feature_shape"], state["feature_shape"])
-        case "sample", "rate":
-            return Gamma(priors.sample_shape, priors.sample_shape)
         case _, "shape":
             return Gamma.above(*priors.basis_shape(space))
         case _, "rate":
             return Gamma(*priors.basis_rate)
-        case _, "peak_shape":
-            return Gamma.above(*priors.peak_shape or ())
-        case _, "peak_rate":
-            shape = per_entry(state[f"{space}_peak_shape"], state[site])
-            return Gamma(shape, shape)
         case _, "bases":
             alpha = per_entry(state[f"{space}_shape"], state[site])
             beta = per_entry(state[f"{space}_rate"], state[site])
@@ -140,7 +114,8 @@ def prior(problem: Problem, state: State, site: str) -> Any:
         case _, "sparsity":
             return settings.sparsity.prior(priors, state, space)
         case _, "weight_shape":
-            floor, rate = priors.weight_shape or ()
+            assert priors.weight_shape
+            floor, rate = priors.weight_shape
             # Where weights have a spike at zero, a pole beside it would say the same thing twice.
             return Gamma.above(max(floor, 1.0) if settings.has_spikes else floor, rate)
         case _, "prevalence":

@@ -44,14 +44,6 @@ class Priors:
         In a table, the shifted prior of a, the shape of a component's weights. A small shape lets most
         samples hold little of the component, and a large one gives all a like share. With None, and outside
         tables, the shape is the paper's 1. With `presence="sample"`, the floor is at least 1.
-    sample_shape : float or None
-        In a table, each sample has a rate ω ~ Gamma(c, c) that multiplies λ, and this is c. The weights'
-        prior then speaks of their shares, and hardly of their sum, which is taken from the data. With None,
-        and with `presence="sample"`, ω is one.
-    peak_shape : pair of float or None
-        In a table that learns components, the shifted prior of η. Each entry of a basis then has a rate
-        φ ~ Gamma(η, η), which multiplies β. A small η allows a few tall peaks. With None, a basis could have
-        those only by a small α, which would push all its other entries towards zero.
     """
 
     common_shape: Pair = (0.2, 1.0)
@@ -66,24 +58,15 @@ class Priors:
     prevalence: Pair = (0.5, 2.0)
     least_share: float = 0.001
     weight_shape: Pair | None = None
-    sample_shape: float | None = None
-    peak_shape: Pair | None = None
 
     def __post_init__(self) -> None:
         for name in (each.name for each in fields(self)):
             given = getattr(self, name)
             if name in ("lowest_level", "least_share"):
                 vars(self)[name] = checks.amount(name, given)
-            elif name == "sample_shape":
-                vars(self)[name] = None if given is None else checks.amount(name, given, positive=True)
             elif isinstance(given, tuple | list) and len(given) == 2:
                 vars(self)[name] = tuple(checks.amount(name, value, positive=True) for value in given)
-            elif given is not None or name not in (
-                "noise_precision",
-                "feature_shape",
-                "weight_shape",
-                "peak_shape",
-            ):
+            elif given is not None or name not in ("noise_precision", "feature_shape", "weight_shape"):
                 raise InputError(f"the prior {name} must be a pair of numbers, not {given!r}")
 
     @classmethod
@@ -99,8 +82,8 @@ class Priors:
         >>> BayesianNMF(priors=Priors.for_tables(common_shape=(1, 1)))
         """
         usual: dict[str, Any] = {
-            "common_shape": (0.1, 0.5),
-            "individual_shape": (0.1, 0.5),
+            "common_shape": (0.1, 1),
+            "individual_shape": (0.1, 1),
             "basis_rate": (4, 3),
             "sparsity_shape": (2, 1),
             "sparsity_rate": (0.02, 1),
@@ -108,9 +91,7 @@ class Priors:
             "noise_precision": None,
             "lowest_level": 1e-18,
             "feature_shape": (0.5, 0.05),
-            "weight_shape": (0.5, 0.2),
-            "sample_shape": 1.0,
-            "peak_shape": (0.5, 0.03),
+            "weight_shape": (0.5, 0.4),
         }
         return cls(**usual | changes)
 

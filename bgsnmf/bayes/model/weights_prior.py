@@ -24,21 +24,21 @@ def weights_prior(shape: Any, sparsity: Any, relative_rate: Any = 1.0) -> Gamma:
 class WeightTotals(NamedTuple):
     """All that a row of weights says about its λ and its a."""
 
-    count: Array
+    number: Array  # n
     total: Array  # Σ r S
     log_total: Array  # Σ log(r S)
 
     def sparsity_given(self, shape: Any, prior: Gamma) -> Gamma:
         """λ ~ Gamma(γ + n a, δ + a Σ r S)."""
-        return Gamma(prior.shape + shape * self.count, prior.rate + shape * self.total)
+        return Gamma(prior.shape + shape * self.number, prior.rate + shape * self.total)
 
     def spread(self, sparsity: Array) -> Array:
         """Σ (u − 1 − log u), where u = λ r S. It is zero if every weight lies at its prior mean."""
-        return sparsity * self.total - self.count * (1 + jnp.log(sparsity)) - self.log_total
+        return sparsity * self.total - self.number * (1 + jnp.log(sparsity)) - self.log_total
 
     def log_likelihood(self, shape: Array, sparsity: Array) -> Array:
         """n (a log a − a − log Γ(a)) − a · spread: the weights' log prior, as far as it depends on a."""
-        return self.count * (shape * jnp.log(shape) - shape - gammaln(shape)) - shape * self.spread(sparsity)
+        return self.number * (shape * jnp.log(shape) - shape - gammaln(shape)) - shape * self.spread(sparsity)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Draws of a table's factors as components: normalised, aligned, and known to be on or off."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,13 +78,9 @@ class Reader:
 
     def _subspace(self, drawn: Arrays, space: str, group: int | None) -> _Drawn:
         """The common components in all samples, or the individual ones of a group in its own."""
-        if group is None:
-            bases, rows = drawn["common_bases"][:, :, 0], np.s_[:, :, : drawn["common_bases"].shape[1]]
-        else:
-            bases, rows = (
-                drawn["individual_bases"][:, group],
-                np.s_[:, [group], drawn["common_bases"].shape[1] :],
-            )
+        common = drawn["common_bases"].shape[1]
+        bases = drawn["common_bases"][:, :, 0] if group is None else drawn["individual_bases"][:, group]
+        rows: Any = np.s_[:, :, :common] if group is None else np.s_[:, [group], common:]
         samples = self.real if group is None else self.real[self.members[group]]
         weights = drawn[f"{space}_weights"]
         segment, frame = np.divmod(samples, weights.shape[3])

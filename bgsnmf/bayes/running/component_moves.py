@@ -26,7 +26,7 @@ class Mixture(NamedTuple):
 
     @property
     def is_common(self) -> np.ndarray:
-        return self.allowed.all(axis=0)
+        return np.all(self.allowed, axis=0)
 
     @property
     def is_free(self) -> np.ndarray:
@@ -73,7 +73,8 @@ def factors_of(problem: Problem, mixture: Mixture) -> Arrays:
     weights[segments, :, frames] = mixture.weights[mixture.allowed[mixture.group]].reshape(len(segments), -1)
     arrays = *np.split(mixture.bases, [common]), *np.split(weights, [common], axis=1)
     return {
-        site: np.float32(x).reshape(shapes[site]) for site, x in zip(BASES + WEIGHTS, arrays, strict=True)
+        site: x.astype(np.float32).reshape(shapes[site])
+        for site, x in zip(BASES + WEIGHTS, arrays, strict=True)
     }
 
 

@@ -63,7 +63,6 @@ class ComponentMonitor(Monitor):
             found[f"{space}_chi_square"] = problem.per_group(terms.sum(axis=2))
         for kind in ("sparsity", "weight_shape", "prevalence"):
             found[kind] = hierarchy.of_all_rows(state, kind)
-        found["sparsity"] *= hierarchy.usual_sample_rate(problem, state)
         found["lp"] = statistics["log_likelihood"] + hierarchy.log_prior(problem, state)
         return found | statistics | {site: state[site] for site in cells.noise_shapes(problem)}
 

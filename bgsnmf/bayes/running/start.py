@@ -60,7 +60,7 @@ def _first_weights_prior(problem: Problem, state: State, space: str) -> State:
         return state | {f"{space}_sparsity": conditionals.sparsity(problem, state, space).mean}
     level = f"{space}_sparsity_rate"
     totals = hierarchy.weight_totals(problem, state, space)
-    sparsity = (totals.count + OFF) / (totals.total + OFF)
+    sparsity = (totals.number + OFF) / (totals.total + OFF)
     delta = jnp.maximum(state[f"{space}_sparsity_shape"] / sparsity, 2 * problem.settings.priors.lowest_level)
     return state | {f"{space}_sparsity": sparsity, level: delta}
 

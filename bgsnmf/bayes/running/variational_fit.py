@@ -109,7 +109,7 @@ class VariationalFit:
         return Mixture(
             np.asarray(state.bases.mean).T,
             np.asarray(state.weights.mean),
-            np.asarray(state.uses).any(axis=0),
+            np.any(np.asarray(state.uses), axis=0),
             self.allowed,
             np.asarray(self.ascent.group),
             np.asarray(self.ascent.sizes),

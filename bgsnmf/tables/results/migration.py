@@ -10,7 +10,8 @@ import numpy as np
 
 from bgsnmf.bayes.reading.diagnostics import Status
 
-Header, Arrays = dict[str, Any], dict[str, Any]
+Header = dict[str, Any]
+Arrays = dict[str, Any]
 FIRST_PRIORS = {
     "common_shape": (0.5, 1),
     "individual_shape": (0.5, 1),

@@ -50,7 +50,7 @@ def miss_the_limits(weights: np.ndarray) -> np.ndarray:
     for mask, draws in watched(weights).values():
         r_hat, ess, tail_ess = r_hat_and_ess(draws, keep_constants=True)
         fails[mask] = (r_hat > R_HAT_LIMIT) | (np.minimum(ess, tail_ess) < ESS_LIMIT)
-    return fails.any(axis=0)
+    return np.any(fails, axis=0)
 
 
 def unsettled_note(misses: np.ndarray, labels: list) -> str:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.bayes.model.likelihoods.base import Likelihood
-from bgsnmf.bayes.model.segments import BASES, SUBSPACES, WEIGHTS, Segments, Shapes, State, is_shared
+from bgsnmf.bayes.model.segments import BASES, SUBSPACES, WEIGHTS, Segments, Shapes, State
 from bgsnmf.support.arrays import AnyArray, matmul
 from bgsnmf.support.pytrees import STATIC
 
@@ -39,11 +39,11 @@ class Cellwise(Likelihood):
         """The inverse of the Fisher information that a cell has about its mean."""
 
     @abstractmethod
-    def log_kernel(self, x: Array, mean: Array, precision: Array) -> Array:
+    def log_kernel(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> Array:
         """The log density of each cell, less that at mean = x. It stays accurate in float32."""
 
     @abstractmethod
-    def log_peak(self, x: Array, precision: Array) -> Array:
+    def log_peak(self, x: AnyArray, precision: AnyArray) -> Array:
         """The log density of each cell at mean = x."""
 
     @abstractmethod
@@ -76,14 +76,6 @@ class Cellwise(Likelihood):
         sites = super().site_shapes(problem)
         for space in SUBSPACES if problem.settings.priors.weight_shape else ():
             sites[f"{space}_weight_shape"] = problem.groups, problem.settings.sizes[space]
-        for space in SUBSPACES if problem.settings.priors.peak_shape and problem.has_free_bases else ():
-            bases = sites[f"{space}_bases"]
-            sites |= {
-                f"{space}_peak_shape": bases[: 1 if is_shared(space) else 2],
-                f"{space}_peak_rate": bases,
-            }
-        if problem.settings.priors.sample_shape and not problem.settings.has_spikes:
-            sites["sample_rate"] = problem.data.shape[:2]
         return sites
 
     def noise_shapes(self, problem: Segments) -> Shapes:

@@ -25,10 +25,10 @@ class Gaussian(Cellwise):
     def variance(self, mean: AnyArray, precision: AnyArray) -> AnyArray:
         return 1 / precision
 
-    def log_kernel(self, x: Array, mean: Array, precision: Array) -> Array:
+    def log_kernel(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> Array:
         return -precision * (x - mean) ** 2 / 2
 
-    def log_peak(self, x: Array, precision: Array) -> Array:
+    def log_peak(self, x: AnyArray, precision: AnyArray) -> Array:
         return namespace(precision).log(precision / (2 * jnp.pi)) / 2
 
     def log_tail(self, z: Array) -> Array:

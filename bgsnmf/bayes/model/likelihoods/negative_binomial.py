@@ -27,12 +27,12 @@ class NegativeBinomial(Cellwise):
         # The true one is larger than the Fisher information where a count is high, and negative at zero.
         return namespace(x, mean).maximum(x / mean, 0.5) / self.variance(mean, precision)
 
-    def log_kernel(self, x: Array, mean: Array, precision: Array) -> Array:
+    def log_kernel(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> Array:
         r, inverse = precision, 1 / (precision + mean)  # XLA vectorises one division, but not two
         excess, ratio = r * (x - mean) * inverse, (r + x) * inverse
         return -deviance(r, excess, r * ratio) - deviance(x, -excess, mean * ratio)
 
-    def log_peak(self, x: Array, precision: Array) -> Array:
+    def log_peak(self, x: AnyArray, precision: AnyArray) -> Array:
         r = precision
         return (
             log_factorial_rest(x + r)

@@ -43,10 +43,10 @@ class Poisson(Cellwise):
     def cell_curvature(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> AnyArray:
         return x / mean**2
 
-    def log_kernel(self, x: Array, mean: Array, precision: Array) -> Array:
+    def log_kernel(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> Array:
         return -deviance(x, mean - x, mean)
 
-    def log_peak(self, x: Array, precision: Array) -> Array:
+    def log_peak(self, x: AnyArray, precision: AnyArray) -> Array:
         return -log_factorial_rest(x)
 
     def cell_distribution(self, mean: Array, precision: Array) -> Any:

@@ -32,10 +32,10 @@ class Student(Gaussian):
     def residual_weight(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> AnyArray:
         return (FREEDOM + 1) * precision / (FREEDOM + precision * (x - mean) ** 2)
 
-    def log_kernel(self, x: Array, mean: Array, precision: Array) -> Array:
+    def log_kernel(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> Array:
         return -(FREEDOM + 1) / 2 * namespace(x, mean).log1p(precision * (x - mean) ** 2 / FREEDOM)
 
-    def log_peak(self, x: Array, precision: Array) -> Array:
+    def log_peak(self, x: AnyArray, precision: AnyArray) -> Array:
         constant = math.lgamma((FREEDOM + 1) / 2) - math.lgamma(FREEDOM / 2)
         return constant + namespace(precision).log(precision / (FREEDOM * jnp.pi)) / 2
 

@@ -5,7 +5,7 @@ sample that the fit's own chains had needs no new draws.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -57,7 +57,7 @@ class _Batch:
         settings = ModelSettings.for_tables(
             fitted.presence.name,
             common=len(self.model.on),
-            priors=replace(fitted.priors, feature_shape=None, sample_shape=None, peak_shape=None),
+            priors=replace(fitted.priors, feature_shape=None),
         )
         noise = "feature" if fitted.posterior.noise_precision.shape[3] > 1 else "shared"
         cells = replace(fitted.cells, noise=noise, stated_precision=stated_precision(table, fitted.units))
@@ -89,20 +89,20 @@ class _Batch:
             * self.problem.likelihood.sizes[:, 0]
             * self.fitted.presence.has_spikes
         )
-        values = {
+        values: dict[str, Any] = {
             "common_sparsity": 1 / self.shares[:, None],
             "common_weight_shape": prior.shape,
             "common_prevalence": np.clip(prior.prevalence, 1e-20, 1 - 1e-6),
             "common_present": (weights > least)[:, None, :, None],
             "common_weights": np.where(weights > least, weights - least, 1)[:, None, :, None],
         }
-        state = {
+        state: dict[str, Any] = {
             site: np.broadcast_to(values.get(site, 1), (len(weights), *shape))
             for site, shape in shapes.items()
         }
         state |= {site: x[0] for site, x in kernel.draws.items() if site in shapes}
         first_draw = np.int32(chain % self.fitted.size[0]) * kernel.chain_length
-        return {site: np.float32(x) for site, x in state.items()} | {"first_draw": first_draw}
+        return {site: x.astype(np.float32) for site, x in state.items()} | {"first_draw": first_draw}
 
     def draws(self, steps: int) -> np.ndarray:
         """(chain, draw, component, sample), in the model's units."""
@@ -135,7 +135,8 @@ def summarised(
     level: float,
 ) -> Summary:
     """For samples of one group, with the prior means `shares`. New chains start near `first`."""
-    summary = Summary(*np.empty((3, *shares.shape)), np.zeros(len(shares), bool))
+    presence, low, high = np.empty((3, *shares.shape))
+    summary = Summary(presence, low, high, np.zeros(len(shares), bool))
 
     def take(rows: np.ndarray, draws: np.ndarray) -> None:
         summary.presence[rows] = (draws > 0).mean(axis=(0, 1)).T

@@ -165,7 +165,7 @@ def reported_weights(fitted: FittedTable, samples: Samples) -> np.ndarray:
     hidden = found.weights[:, shown:] > 0
     if hidden.any():
         names = listed(
-            name for name, held in zip(found.components[shown:], hidden.any(axis=0), strict=True) if held
+            name for name, held in zip(found.components[shown:], np.any(hidden, axis=0), strict=True) if held
         )
         warnings.warn(
             f"{hidden.any(axis=1).sum():,} of these samples hold known components that no fitted sample held "
