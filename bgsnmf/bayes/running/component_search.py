@@ -42,7 +42,8 @@ class ComponentSearch:
 
     def refit(self, mixture: Mixture, iterations: int) -> Candidate:
         stop_if_cancelled()
-        problem, (common, individual) = self.problem, np.split(mixture.on, [self.problem.settings.common])
+        problem = self.problem
+        common, individual = np.split(mixture.on, [problem.settings.common])
         weights = np.where(mixture.on, mixture.weights, OFF * mixture.sizes[:, None])
         factors = factors_of(problem, mixture._replace(weights=weights))
         moving = movable(problem, common=common, individual=individual.reshape(problem.groups, -1))

@@ -33,6 +33,7 @@ class _Climb(NamedTuple):
     power: Array  # of each update. It is under one only after a plain round has failed.
 
 
+@jax.jit
 def movable(problem: Problem, **on: Any) -> State:
     """`moving` for `refitted`. Each keyword is a subspace, and says which of its bases are on.
 

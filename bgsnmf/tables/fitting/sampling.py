@@ -29,7 +29,7 @@ MAX_SAMPLED_CELLS = 20_000_000
 AUTO_DRAWS = 300  # stored for each chain, where there is room
 # The cap on the sweeps goes by their work, and not by the clock, so that a seed decides the result. A step
 # costs 1 + components / 16 for each cell, and SEGMENT_WORK for each segment.
-CAP_WORK, SEGMENT_WORK, CAP_SWEEPS = 1.35e11, 2e4, (900, 28_800)
+CAP_WORK, SEGMENT_WORK, CAP_SWEEPS = 6e10, 2e4, (900, 28_800)
 PRESENCE_STEPS = 600  # what the presence moves of a sweep count for, in steps
 
 
