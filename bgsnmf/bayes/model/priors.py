@@ -91,7 +91,7 @@ class Priors:
             "noise_precision": None,
             "lowest_level": 1e-18,
             "feature_shape": (0.5, 0.05),
-            "weight_shape": (0.5, 0.4),
+            "weight_shape": (0.5, 1),
         }
         return cls(**usual | changes)
 

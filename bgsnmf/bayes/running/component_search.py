@@ -18,8 +18,11 @@ from bgsnmf.bayes.running.start import OFF
 from bgsnmf.support.parallel import stop_if_cancelled
 
 ITERATIONS = 100  # of the first point fit of a trial
-PATIENCE = 40  # trials in a row without a gain, after which the search ends
+PATIENCE = 50  # trials in a row without a gain, after which the search ends
 LEAST_GAIN = 3.0  # in the log likelihood. A smaller gain may come from the further iterations alone.
+# What a component must add to the log likelihood, over the χ² of one that is fitted to pure noise. A new one must
+# do better than noise. One that the chain has kept on needs less, as the posterior holds some that are weaker.
+NEW_PRICE, PRICE = 0.5, 0.2
 PROMISING = 0.3  # of a component's price. A trial that is no further behind gets more iterations.
 SPLITS = 0.35  # the share of new components that are a half of another one
 
@@ -30,9 +33,10 @@ class Candidate(NamedTuple):
 
 
 class ComponentSearch:
-    def __init__(self, problem: Problem, noise: State, price: float, rng: np.random.Generator) -> None:
-        """`price` is the gain in the log likelihood that a component must bring."""
-        self.problem, self.noise, self.price, self.rng = problem, noise, price, rng
+    def __init__(self, problem: Problem, noise: State, of_noise: float, rng: np.random.Generator) -> None:
+        """`of_noise` is the χ² that a component reaches when it is fitted to pure noise."""
+        self.problem, self.noise, self.rng = problem, noise, rng
+        self.price, self.new_price = PRICE * of_noise, NEW_PRICE * of_noise
         self.cells = jax.device_get(problem.likelihood)
         precision = self.cells.precision(problem, noise)
         self.data, self.seen, self.precision = (
@@ -98,9 +102,10 @@ class ComponentSearch:
         if moved is None:
             return best
         trial = self.refit(moved, ITERATIONS)
-        if trial.score > best.score - PROMISING * self.price:
+        to_beat = best.score + (self.new_price - self.price if moved.on.sum() > best.mixture.on.sum() else 0)
+        if trial.score > to_beat - PROMISING * self.price:
             trial = self.refit(trial.mixture, 2 * ITERATIONS)
-        return trial if trial.score > best.score else best
+        return trial if trial.score > to_beat else best
 
     def run(self, mixture: Mixture, trials: int) -> Mixture:
         """The best mixture that so many trials find. After each gain, it tries one fewer and one more."""

@@ -80,7 +80,7 @@ def _without_noise(warm_up: TableWarmUp, warmed: list[Warmed]) -> list[Warmed]:
         state = {site: x for site, x in chain.state.items() if site != "noise_precision"}
         return warm_up.settled(number, jax.random.split(chain.key)[0], state)
 
-    return warm_up.driver.each(WARMING_UP, go_on, range(len(warmed)), warm_up.driver.schedule.warmup // 2)
+    return warm_up.driver.each(WARMING_UP, go_on, range(len(warmed)), 3 * warm_up.quarter)
 
 
 def _in_table_order(posterior: Posterior, group: np.ndarray) -> Posterior:
