@@ -60,7 +60,7 @@ def tiny_table(kind):
             seen, jnp.asarray(rng.uniform(0.5, 2, (3, 3)), float), noise, stated
         ),
         group=np.array([[1, 0], [0, 1], [0, 1]], bool),
-        held={"common": jnp.asarray(rng.uniform(0.5, 1.5, (1, 1, 4)), float)},
+        held={"common": jnp.array([[[0.5, 2.2, 0.1, 1.2]]])},
     )
 
 
@@ -164,7 +164,7 @@ def prior_draws(key, problem, count):
         weight = sum((site["fn"].log_prob(site["value"]).sum() for site in observed), jnp.zeros(()))
         return state, weight, jax.random.exponential(keep_key)
 
-    tries = (20 if len(whole) < len(problem.held) else 3) * count
+    tries = (28 if len(whole) < len(problem.held) else 3) * count
     states, weights, margins = jax.jit(jax.vmap(attempt))(jax.random.split(key, tries))
     kept = np.flatnonzero(margins > weights.max() - weights)[:count]
     assert len(kept) == count

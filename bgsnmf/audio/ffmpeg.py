@@ -187,9 +187,8 @@ class FFmpeg:
                 try:
                     frames = packet.decode()
                 except av.FFmpegError:
-                    failed |= not re.search(
-                        rb"ID3[\2-\4]\0|APETAGEX", bytes(packet)
-                    )  # where files were joined
+                    # Where files were joined.
+                    failed |= not re.search(rb"ID3[\2-\4]\0|APETAGEX", bytes(packet))
                     continue
                 # Tags after the last packet also fail to decode; only a hole is damage.
                 self.damaged |= failed and bool(frames) and good > 0

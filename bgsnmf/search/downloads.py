@@ -51,9 +51,8 @@ def fetch(keyword: str, service_name: str, count: int, notice: Callable[[str], N
     """Up to `count` usable examples from a service."""
     service = SERVICES[service_name]()
     examples: dict[Path, Example] = {}
-    evict(
-        cache_folder("examples"), CACHE_BYTES
-    )  # before the downloads, so that none of them goes while in use
+    # Before the downloads, so that none of them goes while in use.
+    evict(cache_folder("examples"), CACHE_BYTES)
     with http.client(service.url) as session:
         for url, credit in islice(service.hits(session, keyword), TRIES_PER_EXAMPLE * count):
             title = credit.get("title", "untitled")

@@ -20,10 +20,13 @@ def continued(audio: np.ndarray, rate: int, samples: int) -> np.ndarray:
     """The next `samples` of (frames, channels), by linear prediction."""
     if not samples:
         return audio[:0]
-    known, result = audio[-round(FIT_SECONDS * rate) :].astype(float), np.zeros((samples, audio.shape[1]))
-    order, peak = min(round(ORDER_SECONDS * min(rate, 48_000)), len(known) // 3), np.abs(known).max()
+    known = audio[-round(FIT_SECONDS * rate) :].astype(float)
+    result = np.zeros((samples, audio.shape[1]))
+    order = min(round(ORDER_SECONDS * min(rate, 48_000)), len(known) // 3)
+    peak = np.abs(known).max()
     for channel, signal in enumerate(known.T / peak if order and peak else ()):
-        taps, track = -_burg(signal, order)[:0:-1], np.append(signal[-order:], np.zeros(samples))
+        taps = -_burg(signal, order)[:0:-1]
+        track = np.append(signal[-order:], np.zeros(samples))
         for n in range(samples):  # importing scipy.signal for its `lfilter` takes far longer than this
             track[order + n] = taps @ track[n : order + n]
         result[:, channel] = track[order:]

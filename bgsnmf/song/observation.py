@@ -78,7 +78,8 @@ def observe(spectra: Iterable[np.ndarray], bands: Bands, segments: int) -> Obser
         bottom = z[:, : low.edges[-1]].copy()
         bottoms.append(bottom)
         power = power + bands.pool(_power(z))
-        in_time, in_frequency = in_time + _bend(bottom, 0), in_frequency + _bend(bottom, 1).real
+        in_time = in_time + _bend(bottom, 0)
+        in_frequency = in_frequency + _bend(bottom, 1).real
     by_channel = np.stack(bottoms, axis=2)
     direction = _bass_direction(by_channel, bands.bin_hz)
     sums = {

@@ -112,7 +112,8 @@ def fit(
     small = size_of({site: shape for site, shape in shapes.items() if is_hyperparameter(site, shape)})
     schedule.check_storage(small + 3 * len(problem.data) + 3, size_of(shapes) - small)
     monitor = SourceMonitor(problem.valid, np.ones(problem.data.shape[2], np.float32))
-    driver, key = Driver(problem, PublishedGibbs(), monitor, schedule), jax.random.key(checks.seed(seed))
+    driver = Driver(problem, PublishedGibbs(), monitor, schedule)
+    key = jax.random.key(checks.seed(seed))
     run = driver.sample(driver.warmed(key, partial(random_start, problem=problem), annealed_warm_up))
 
     def like_input(values: np.ndarray, scale: float) -> np.ndarray:

@@ -50,7 +50,9 @@ class GibbsKernel(Kernel):
         return values.reshape(shape)
 
     def conditional(self, problem: Problem, state: State, site: str) -> FactorConditional:
-        prior, value, shape = hierarchy.prior(problem, state, site), state[site], None
+        prior = hierarchy.prior(problem, state, site)
+        value = state[site]
+        shape = None
         if site.endswith("_bases"):
             shape = self.laid_out(site, jnp.broadcast_to(prior.shape, (*value.shape[:2], 1)))
         rate = self.laid_out(site, jnp.broadcast_to(prior.rate, value.shape))
@@ -78,7 +80,8 @@ def _own_terms(
     problem: Problem, space: str, gram: Array, linear: Array, factor: Array
 ) -> tuple[Array, Array]:
     """From the terms for all bases, those of one subspace with the other held fixed."""
-    first, second = slice(problem.settings.common), slice(problem.settings.common, None)
+    first = slice(problem.settings.common)
+    second = slice(problem.settings.common, None)
     own, other = (first, second) if space == "common" else (second, first)
     return gram[:, own, own], linear[:, own] - matmul(gram[:, own, other], factor[:, other])
 

@@ -93,7 +93,9 @@ class HeldBasesGibbs(ShapedGibbs):
     @classmethod
     def around(cls, problem: Problem, state: State, features: Array) -> "HeldBasesGibbs":
         """`state` holds the bases and the centre. `features` are their weights in an energy."""
-        shape, count, spaces = problem.likelihood.shape, len(problem.data), problem.subspaces
+        shape = problem.likelihood.shape
+        count = len(problem.data)
+        spaces = problem.subspaces
         slices = {space: shape.slices(space, state[f"{space}_bases"]) for space in spaces}
         A = {space: jnp.broadcast_to(a, (count, *a.shape[1:])) for space, a in slices.items()}
         parts, whole = problem.parts(state), jnp.concatenate([*A.values()], axis=1)

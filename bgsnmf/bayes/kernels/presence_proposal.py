@@ -2,7 +2,8 @@
 
 One move takes a present component out of a sample, or takes none, and then puts in any absent one, or
 none. So it adds, drops, swaps or redraws a component. A few other present components, its partners, make
-up for the change, along the direction in which the fit changes least. That map is a shear, whose Jacobian is one.
+up for the change, along the direction in which the fit changes least. That map is a shear, whose
+Jacobian is one.
 
 The newcomer and its weight are proposed from a Gaussian approximation of the likelihood, with the weight
 integrated out. Weights are shares of a sample's size here, as (sample, component).

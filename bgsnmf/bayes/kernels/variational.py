@@ -138,7 +138,8 @@ class Ascent(ABC):
             jnp.log(state.weights.geometric / sizes + 1e-37),
         )
         totals = WeightTotals(*(jax.ops.segment_sum(each, self.group, len(state.uses)) for each in terms))
-        gamma, level = Gamma.above(*self.priors.sparsity_shape).mean, Gamma(*self.priors.sparsity_rate)
+        gamma = Gamma.above(*self.priors.sparsity_shape).mean
+        level = Gamma(*self.priors.sparsity_rate)
         delta = (level.shape + gamma) / (level.rate + state.sparsity) + 1e-12
         state = state._replace(sparsity=totals.sparsity_given(state.weight_shape, Gamma(gamma, delta)).mean)
         if not self.priors.weight_shape:
@@ -194,7 +195,9 @@ class Ascent(ABC):
             jnp.where(self._is_free(state), of_bases, 0).sum(axis=1),
         ]
         if self.priors.feature_shape:
-            kappa, psi, shape = state.feature_shape, state.feature_rate, self._feature_rate_shape(state)
+            kappa = state.feature_shape
+            psi = state.feature_rate
+            shape = self._feature_rate_shape(state)
             from_spread = gammaln(shape) + shape * (1 - jnp.log(shape))  # of ψ, with its entropy
             terms.append(kappa * (jnp.log(kappa * psi) - psi) - gammaln(kappa) + from_spread)
         return terms

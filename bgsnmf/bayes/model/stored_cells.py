@@ -36,7 +36,8 @@ class SparseRows:
         pieces = -(-lengths // width)
         per_block = min(BLOCK // width, bucket(int(pieces.sum())))
         shape = max(-(-int(pieces.sum()) // per_block), 1), per_block, width
-        columns, values = np.zeros(np.prod(shape), np.int32), np.zeros(np.prod(shape), np.float32)
+        columns = np.zeros(np.prod(shape), np.int32)
+        values = np.zeros(np.prod(shape), np.float32)
         # Each row's cells are followed by its padding.
         runs = np.stack([lengths, pieces * width - lengths], axis=1).ravel()
         is_cell = np.repeat(np.tile([True, False], len(lengths)), runs)

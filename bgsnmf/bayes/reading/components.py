@@ -137,9 +137,8 @@ class Reader:
         for members, own in zip(self.members, owns, strict=True):
             totals[..., members] += own.weights.sum(axis=1, keepdims=True)
         on = self._on(shared.profiles, shared.weights, shared.chi_square, np.arange(len(self.real)))
-        on[np.arange(len(on)), shared.chi_square.argmax(axis=1)] |= ~on.any(
-            axis=1
-        )  # a table has at least one
+        # A table has at least one.
+        on[np.arange(len(on)), shared.chi_square.argmax(axis=1)] |= ~on.any(axis=1)
         common = _components(shared, totals, on, self.held if align else None, size)
         individual = []
         for group, (members, own) in enumerate(zip(self.members, owns, strict=True)):

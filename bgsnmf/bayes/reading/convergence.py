@@ -17,7 +17,8 @@ def _scores(x: np.ndarray) -> np.ndarray:
     """(quantity, chain, draw) as normal scores of their ranks. Ties share their mean rank."""
     flat = x.reshape(len(x), -1)
     order, size = flat.argsort(axis=1), flat.shape[1]
-    ordered, place = np.take_along_axis(flat, order, 1), np.arange(size, dtype=np.int32)
+    ordered = np.take_along_axis(flat, order, 1)
+    place = np.arange(size, dtype=np.int32)
     rises, edge = ordered[:, 1:] != ordered[:, :-1], np.ones((len(x), 1), bool)
     first = np.maximum.accumulate(np.hstack([edge, rises]) * place, axis=1)
     last = size - 1 - np.maximum.accumulate(np.hstack([edge, rises[:, ::-1]]) * place, axis=1)[:, ::-1]
@@ -78,7 +79,8 @@ def r_hat_and_ess(draws: np.ndarray, keep_constants: bool = False) -> np.ndarray
     def figures(start: int) -> np.ndarray:
         part = _halves(x[start : start + step])
         with np.errstate(all="ignore"):
-            bulk, folded = _scores(part), _scores(np.abs(part - np.median(part, axis=(1, 2), keepdims=True)))
+            bulk = _scores(part)
+            folded = _scores(np.abs(part - np.median(part, axis=(1, 2), keepdims=True)))
             return np.stack(
                 [np.fmax(_r_hat(bulk), _r_hat(folded)), _ess(bulk), _tail_ess(x[start : start + step])]
             )

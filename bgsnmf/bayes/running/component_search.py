@@ -20,8 +20,8 @@ from bgsnmf.support.parallel import stop_if_cancelled
 ITERATIONS = 100  # of the first point fit of a trial
 PATIENCE = 50  # trials in a row without a gain, after which the search ends
 LEAST_GAIN = 3.0  # in the log likelihood. A smaller gain may come from the further iterations alone.
-# What a component must add to the log likelihood, over the χ² of one that is fitted to pure noise. A new one must
-# do better than noise. One that the chain has kept on needs less, as the posterior holds some that are weaker.
+# What a component must add to the log likelihood, over the χ² of one that is fitted to pure noise. A new one
+# must do better than noise. One that the chain has kept on needs less: the posterior holds weaker ones too.
 NEW_PRICE, PRICE = 0.5, 0.2
 PROMISING = 0.3  # of a component's price. A trial that is no further behind gets more iterations.
 SPLITS = 0.35  # the share of new components that are a half of another one

@@ -107,7 +107,9 @@ class Driver:
     def each(self, stage: str, work: Callable[[T], R], items: Iterable[T], sweeps: int) -> list[R]:
         """Do the work for each item, side by side. Each makes about so many sweeps."""
         items = list(items)
-        self.stage, self.done, self.total = stage, 0, max(len(items) * sweeps, 1)
+        self.stage = stage
+        self.done = 0
+        self.total = max(len(items) * sweeps, 1)
         return thread_map(work, items, max(cores(), len(self.devices)))
 
     def begin(self, number: int, key: Array, state: State) -> Chain:

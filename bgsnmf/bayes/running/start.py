@@ -41,7 +41,8 @@ def _first_bases(problem: Problem, state: State, space: str, bases: Array) -> St
 
 def _first_weights(problem: Problem, space: str, weights: Array) -> State:
     """The weights, away from zero, and any spikes."""
-    counted, sizes = problem.counted(space), 1 / problem.likelihood.relative_rate(space)
+    counted = problem.counted(space)
+    sizes = 1 / problem.likelihood.relative_rate(space)
     total = (weights * problem.weight_profile(space)).sum(axis=2, keepdims=True)
     usual = total / jnp.maximum(counted.sum(axis=2, keepdims=True), 1)
     state = {}
@@ -88,15 +89,15 @@ def _random_factors(key: Array, problem: Problem) -> tuple[State, State, list[St
     first = ~problem.is_free("common") if held else jnp.ones(problem.settings.common, bool)
     share = 1 / max(held or problem.settings.common, 1) / 3
     factors = {}
-    for space, seeds in zip(problem.settings.sizes, variates.seeds_from(key, len(shapes)), strict=False):
+    for space, seed in zip(problem.settings.sizes, variates.seeds_from(key, len(shapes)), strict=False):
         bases, weights = f"{space}_bases", f"{space}_weights"
+        bases_seed, weights_seed = seed, ~seed
         level = share * (jnp.where(first, 1, OFF)[:, None] if space == "common" else 0.1)
-        factors[bases] = problem.basis_scale(space) * jnp.exp(variates.normal(seeds, shapes[bases]))
-        factors[weights] = level / problem.likelihood.relative_rate(space)
-        factors[weights] *= jnp.exp(variates.normal(~seeds, shapes[weights]))
-    others = dict.fromkeys(problem.settings.sizes.keys() - {"common"}, 0)
-    stages = [movable(problem, common=first, **others)] if len(problem.subspaces) > 1 else []
-    stages += [movable(problem, common=first)] * (2 - len(stages))
+        level = level / problem.likelihood.relative_rate(space)
+        factors[bases] = problem.basis_scale(space) * jnp.exp(variates.normal(bases_seed, shapes[bases]))
+        factors[weights] = level * jnp.exp(variates.normal(weights_seed, shapes[weights]))
+    others_off = dict.fromkeys(problem.settings.sizes.keys() - {"common"}, 0)
+    stages = [movable(problem, common=first, **others_off), movable(problem, common=first)]
     return problem.with_held(factors), problem.likelihood.trusting_noise(problem), stages
 
 

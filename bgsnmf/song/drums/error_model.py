@@ -44,7 +44,9 @@ def cues(drums: np.ndarray, rest: np.ndarray) -> dict[str, np.ndarray]:
         D, H = (np.abs(uniform_filter(x, (frames, bins))) + FLOOR for x in (drums, rest))
         return np.log(D + H) / 2, D / (D + H)
 
-    (total, share), (wide, wide_share), (usual, usual_share) = around(3, 3), around(9, 13), around(171, 9)
+    total, share = around(3, 3)
+    wide, wide_share = around(9, 13)
+    usual, usual_share = around(171, 9)
     overall = (drums.sum() + FLOOR) / (drums.sum() + rest.sum() + 2 * FLOOR)
     shares = {"": share, "wide_": wide_share, "usual_": usual_share, "overall_": overall}
     found = {f"{name}drums": np.log(x + 1e-4) / 3 for name, x in shares.items()}
@@ -88,7 +90,9 @@ def error_bound(p: Parameters, drums: np.ndarray, rest: np.ndarray, rate: int, l
     """(frame, bin) of `transform(rate)`, from stems (samples, channels)."""
     from scipy.interpolate import make_interp_spline
 
-    stft, peak, bounds = transform(rate), float(max(np.abs(drums).max(), np.abs(rest).max())), []
+    stft = transform(rate)
+    peak = float(max(np.abs(drums).max(), np.abs(rest).max()))
+    bounds = []
     weights = anchor_weights(stft.frequencies)
     for pair in zip(powers(drums, stft, peak or 1), powers(rest, stft, peak or 1), strict=True):
         centre, spread, steps = log_bounds(p, cues(*pair), weights)

@@ -27,10 +27,8 @@ def cues(problem: Problem, phases: State) -> State:
     steady = running_mean(X, 5, 0)
     level = running_mean(steady, 9, 1)
     slow = jnp.log(running_mean(running_mean(steady, 7, 0), 11, 0))
-    earlier, later = (
-        jnp.pad(steady, ((5, 0), (0, 0)), "edge")[:-5],
-        jnp.pad(steady, ((0, 6), (0, 0)), "edge")[6:],
-    )
+    earlier = jnp.pad(steady, ((5, 0), (0, 0)), "edge")[:-5]
+    later = jnp.pad(steady, ((0, 6), (0, 0)), "edge")[6:]
     peak, usual = jnp.log(steady / level), frame_mean(problem.data, problem.valid)
     found = {
         "peak": peak,  # over the neighbouring bands

@@ -82,10 +82,8 @@ def averaged_hits(p: Parameters, mixture: Array, drums: Array, likes: Likes) -> 
     """Better drums (channel, sample), from an estimate. The mixture has a level near one."""
     q = {name: profile(values, SIZE, BINS) for name, values in under(p, "repeats").items()}
     own, whole = (forward(signal, SIZE)[..., :BINS] for signal in (drums, mixture))
-    drum_power, rest_power = (
-        power(own) + 1e-6,
-        jnp.exp(q["rest_bias"]) * _steadied(power(whole - own) + 1e-6, q["steadying"]),
-    )
+    drum_power = power(own) + 1e-6
+    rest_power = jnp.exp(q["rest_bias"]) * _steadied(power(whole - own) + 1e-6, q["steadying"])
 
     # How far a like hit differs from this one, as a share of the drums' power.
     difference = jnp.exp(q["unlike"] + q["unlike_power"] * jnp.log(1.001 - likes.correlation**2)) / (
@@ -98,9 +96,8 @@ def averaged_hits(p: Parameters, mixture: Array, drums: Array, likes: Likes) -> 
     trust = 1 - 1 / (1 + jnp.exp(q["prior_width"]) * drum_power * precision)
     mean = trust / precision * (weights * likes.mixture).sum(axis=2)
 
-    unknown = 1 - trust * jax.nn.sigmoid(
-        -q["own"] - q["own_growth"] * likes.age
-    )  # a share of the drums' power
+    # A share of the drums' power.
+    unknown = 1 - trust * jax.nn.sigmoid(-q["own"] - q["own_growth"] * likes.age)
     total = unknown * drum_power + rest_power
     change = (
         jnp.exp(q["mean_gain"]) * rest_power / total * mean

@@ -42,18 +42,17 @@ def tonality(power: np.ndarray, hz: np.ndarray) -> np.ndarray:
 
 def peaks_of(heard: Heard, fit: KitFit, tonal: np.ndarray) -> list[Peaks]:
     count = len(tonal)
-    raw, data, parts = (
-        np.asarray(fit.activations)[:, :count],
-        heard.magnitudes[:count],
-        np.asarray(fit.parts)[:, :count],
-    )
+    raw = np.asarray(fit.activations)[:, :count]
+    data = heard.magnitudes[:count]
+    parts = np.asarray(fit.parts)[:, :count]
     activations = 3 * uniform_filter1d(raw.astype(float), 3, axis=1, mode="constant")
     smooth, grouped = activations + raw, (data * heard.bands) @ GROUPS
     is_peak = smooth >= maximum_filter1d(smooth, 2 * APART + 1, axis=1)
     strong = (
         np.array([np.quantile(row[own], 0.95) for row, own in zip(activations, is_peak, strict=True)]) + 1e-9
     )
-    loudness, top = data.sum(axis=1) + 1e-9, np.quantile(grouped, 0.98, axis=0) + 1e-3
+    loudness = data.sum(axis=1) + 1e-9
+    top = np.quantile(grouped, 0.98, axis=0) + 1e-3
     held = minimum_filter1d(data, 13, axis=0).sum() / loudness.sum()
     overall = [held, np.average(tonal, weights=loudness), *np.log(strong / strong.max() + 0.01)]
     found = []

@@ -32,8 +32,11 @@ def _level_cues(power: Array, depth: Array, centred: Array, valid: Array) -> Sta
     def mean(values: Array) -> Array:
         return matmul(valid, values) / valid.sum()
 
-    below, usual, now = jnp.cumsum(power, axis=1), mean(power), matmul(power, depth)[:, None]
-    own, line = jnp.sqrt(running_mean(power, 3, 1)) - jnp.sqrt(usual), jnp.sqrt(now) - mean(jnp.sqrt(now))
+    below = jnp.cumsum(power, axis=1)
+    usual = mean(power)
+    now = matmul(power, depth)[:, None]
+    own = jnp.sqrt(running_mean(power, 3, 1)) - jnp.sqrt(usual)
+    line = jnp.sqrt(now) - mean(jnp.sqrt(now))
     return {
         "bias": jnp.ones(()),
         "lowest": power / (below - 0.7 * power + 1e-6) / 3,  # nothing sounds beneath a bass

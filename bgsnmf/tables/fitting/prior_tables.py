@@ -13,7 +13,9 @@ def from_prior(plan: Plan, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Given the table's mean: the prior spreads that over eighteen decades, and the data settles it."""
     tables = room_for_tables(draws, plan.table.shape)
     problem, order = lay_out(plan)
-    cells, real, features = problem.likelihood, np.asarray(problem.valid) > 0, plan.table.shape[1]
+    cells = problem.likelihood
+    real = np.asarray(problem.valid) > 0
+    features = plan.table.shape[1]
     for table in tables:
         state = hierarchy.draw_from_prior(rng, problem)
         mean = np.asarray(sum(problem.parts(state).values()), float)[real][:, :features] + 1e-300

@@ -116,7 +116,8 @@ class _Drawer:
         self.plan, self.best, state = plan, starts[0], starts[0].state
         self.count = min(DRAWS if isinstance(plan.settings.draws, str) else plan.settings.draws, plan.room(1))
         self.uses = np.asarray(state.uses)
-        self.weights, self.bases = np.asarray(state.weights.mean), np.asarray(state.bases.mean)
+        self.weights = np.asarray(state.weights.mean)
+        self.bases = np.asarray(state.bases.mean)
         self.weight_variance = np.asarray(_widened_variance(ascent, WEIGHTS, state))
         self.basis_variance = np.asarray(_widened_variance(ascent, BASES, state))
         self.stability = _stability(state, starts)

@@ -103,7 +103,8 @@ def _starts_differ(fitted: FittedTable) -> bool:
 
 def _how_starts_differ(fitted: FittedTable) -> list[str]:
     log_likelihood = fitted.posterior.log_likelihood
-    gap, spread = np.ptp(log_likelihood.mean(axis=1)), log_likelihood.std(axis=1).mean()
+    gap = np.ptp(log_likelihood.mean(axis=1))
+    spread = log_likelihood.std(axis=1).mean()
     fit = "about as well" if gap < 4 * spread else f"within {gap:,.0f} in log likelihood"
     return [
         f"Independent starts gave different answers that fit {fit}.",

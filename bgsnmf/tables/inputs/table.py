@@ -132,7 +132,8 @@ class Table:
     def check_not_centred(self) -> None:
         if not (cell := self.first(lambda cells: cells < 0)):
             return
-        negative, positive = -self.stored[self.stored < 0].sum(), self.stored[self.stored > 0].sum()
+        negative = -self.stored[self.stored < 0].sum()
+        positive = self.stored[self.stored > 0].sum()
         if negative > CENTRED * positive:
             raise InputError(
                 f"Negative values in data: X holds {cell}, and its negative cells weigh about as much as its "

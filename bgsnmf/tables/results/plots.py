@@ -20,7 +20,8 @@ SURE = 0.9  # a component that is called with a lower presence is doubtful
 def _mutation_bars(ax: Any, types: list[str], mean: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
     """Sorted by substitution, and then by the bases around it."""
     order = sorted(range(len(types)), key=lambda k: (types[k][2:5], types[k]))
-    kinds, x = np.array([SUBSTITUTIONS.index(types[k][2:5]) for k in order]), np.arange(len(order))
+    kinds = np.array([SUBSTITUTIONS.index(types[k][2:5]) for k in order])
+    x = np.arange(len(order))
     ax.bar(x, mean[order], color=np.array(SUBSTITUTION_COLOURS)[kinds])
     ax.vlines(x, low[order], high[order], color="#666", linewidth=0.8)
     ax.set_xticks(
@@ -136,7 +137,8 @@ def weights(fitted: FittedTable, found: SampleWeights, ax: Any) -> Any:
     _legend(ax, fitted, colours, bool(doubtful.any()))
     labels = [plot_label(str(label), 20) for label in fitted.groups or ["all samples"]]
     if not fitted.groups and fitted.table.samples and len(order) <= MOST_TICKS:
-        centres, labels = list(x[:-1] + 0.5), [plot_label(str(fitted.table.samples[k]), 16) for k in order]
+        centres = list(x[:-1] + 0.5)
+        labels = [plot_label(str(fitted.table.samples[k]), 16) for k in order]
     ax.set_xticks(centres, labels, rotation=90 if sum(map(len, labels)) > 60 else 0)
     ax.set(xlim=(0, x[-1]), ylim=(0, 1), ylabel="share of the sample")
     return ax

@@ -119,9 +119,8 @@ class BlindSeparator:
         )
         self.statistic = heard.ks_statistic(self.learner.levels.sum(axis=0))
         levels = self.learner.levels.sum(axis=2, dtype=float)
-        self.order = np.argsort(
-            levels @ np.arange(levels.shape[1]) / (levels.sum(axis=1) + 1e-300)
-        )  # the earliest first
+        # The earliest first.
+        self.order = np.argsort(levels @ np.arange(levels.shape[1]) / (levels.sum(axis=1) + 1e-300))
 
     def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
         spectrogram = Spectrogram(audio, self.stft, self.bands)

@@ -74,9 +74,8 @@ def cues(spectrogram: Spectrogram, level: Level, fitted_mask: np.ndarray) -> Ite
     """Each broadcasts to (frame, bin). `fitted_mask` is the source's, from the fit of the atoms."""
     ratio = np.minimum(spectrogram.power / (level.power / spectrogram.peak**2), 1e8).astype(np.float32)
     smooth = uniform_filter(ratio, (5, 3))
-    alone = (1 / (1 + (np.minimum(smooth, 1e3) / 3) ** 4)).astype(
-        np.float32
-    )  # where nothing else seems to sound
+    # Where nothing else seems to sound.
+    alone = (1 / (1 + (np.minimum(smooth, 1e3) / 3) ** 4)).astype(np.float32)
     overall = ((alone * ratio).mean(axis=0) + 0.03) / (alone.mean(axis=0) + 0.03)
     nearby = (uniform_filter1d(alone * ratio, NEARBY_FRAMES, 0) + 0.1 * overall) / (
         uniform_filter1d(alone, NEARBY_FRAMES, 0) + 0.1

@@ -14,7 +14,8 @@ SHOPS = 60
 
 def write_demo_table(path: Path) -> np.ndarray:
     """Write what some shops sold of each product, and return the true baskets as (basket, product)."""
-    rng, products = np.random.default_rng(0), list(dict.fromkeys(" ".join(NAMES.values()).split()))
+    rng = np.random.default_rng(0)
+    products = list(dict.fromkeys(" ".join(NAMES.values()).split()))
     baskets = np.array(
         [[name in words.split() for name in products] for words in NAMES.values()]
     ) * rng.uniform(0.4, 1.6, (3, len(products)))

@@ -94,10 +94,8 @@ def with_groups(found: TableFile, given: str, file: Path | None) -> tuple[TableF
     if given in found.row_notes:
         labels = found.row_notes[given]
     elif given in (found.columns or ()) and isinstance(found.values, np.ndarray):
-        place, columns = (
-            (found.columns or []).index(given),
-            [name for name in found.columns or () if name != given],
-        )
+        place = (found.columns or []).index(given)
+        columns = [name for name in found.columns or () if name != given]
         labels = [None if np.isnan(each) else f"{each:.15g}" for each in found.values[:, place]]
         found = replace(found, values=np.delete(found.values, place, 1), columns=columns)
     elif file:

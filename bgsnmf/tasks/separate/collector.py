@@ -117,10 +117,8 @@ class Collector:
         posterior = partial(
             inference_data.to_arviz, draws, self._joined(self.factors), self.thinning, coordinates, dimensions
         )
-        spaces, detailed = (
-            [name.removesuffix("_relevance") for name in kept if "relevance" in name],
-            "times" in kept,
-        )
+        spaces = [name.removesuffix("_relevance") for name in kept if "relevance" in name]
+        detailed = "times" in kept
         return Findings(
             diagnostics=diagnose(draws),
             posterior=posterior() if self.posterior else None,

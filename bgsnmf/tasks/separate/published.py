@@ -96,7 +96,8 @@ class Published(Method):
     def problem(self, spectrogram: Spectrogram) -> tuple[Problem, float]:
         """The magnitudes at mean one, and the factor that restores their level."""
         magnitudes, scale = unit_mean(np.sqrt(spectrogram.power))
-        data, valid = self.cut(magnitudes) + np.float32(DATA_FLOOR), self.cut(np.ones(len(magnitudes)))
+        data = self.cut(magnitudes) + np.float32(DATA_FLOOR)
+        valid = self.cut(np.ones(len(magnitudes)))
         return Problem(data, valid, self.settings), scale * spectrogram.peak * bool(magnitudes.any())
 
     def sampled_problem(self, key: Array, spectrogram: Spectrogram) -> Problem:

@@ -103,7 +103,8 @@ class SongMethod(Method):
         return posterior.sampled_problem(seen.problem, self.point_fit(seen, key), self.grid.sizes, "all")[0]
 
     def fit(self, key: Array, spectrogram: Spectrogram, sampling: Sampling | None) -> BlockFit:
-        seen, (key, *keys) = self._observe(spectrogram), jax.random.split(key, self.fits + 1)
+        seen = self._observe(spectrogram)
+        key, *keys = jax.random.split(key, self.fits + 1)
         fits = thread_map(lambda number: self.point_fit(seen, keys[number], number), range(self.fits))
         problem, run = seen.problem, None
         scale, members = seen.scale * spectrogram.peak, [(fit.parts, fit.cues) for fit in fits]

@@ -139,10 +139,8 @@ def recordings_tab(gr: Any, shop: Workshop) -> None:
         picture,
         show_progress="hidden",
     )
-    inputs, outputs = (
-        [recording, job, preset, candidates, unticked, background, count, bass, song, marks],
-        [status, players, files],
-    )
+    inputs = [recording, job, preset, candidates, unticked, background, count, bass, song, marks]
+    outputs = [status, players, files]
     tried = demo.click(
         lambda: (shop.demo(), next(iter(JOBS))), None, [recording, job], show_progress="hidden"
     )
@@ -173,7 +171,8 @@ def tables_tab(gr: Any, shop: Workshop) -> None:
         groups = gr.Textbox(label="The column that holds each sample's group")
         known = gr.File(label="Catalogue of known components", height=150, elem_id="known")
     start = gr.Button("Factor", variant="primary")
-    status, view = gr.HTML(elem_id="table-status"), gr.HTML(elem_id="fit", min_height=60)
+    status = gr.HTML(elem_id="table-status")
+    view = gr.HTML(elem_id="fit", min_height=60)
     files = gr.File(
         label="Results", file_count="multiple", interactive=False, visible=False, elem_id="results"
     )

@@ -26,10 +26,8 @@ from bgsnmf.tables.results.sample_weights import miss_the_limits
 
 SCHEDULE = Schedule(chains=4, draws=300, warmup=40)
 STEPS = 2, 8  # of the kernel for each draw: at first, and for the samples that then miss the limits
-BATCH_CELLS, MOST_SAMPLES = (
-    2**12,
-    32,
-)  # of a batch. Its size depends on the fit alone, and so does its rounding.
+# The size of a batch depends on the fit alone, and so does its rounding.
+BATCH_CELLS, MOST_SAMPLES = 2**12, 32
 SCATTER = 0.5  # of the logarithm of each weight, at a chain's start
 
 
@@ -40,7 +38,7 @@ class Summary(NamedTuple):
     misses: np.ndarray  # (sample,): whether new draws miss the limits
 
 
-class _Batch:
+class _Chains:
     """The chains for a fixed number of samples of one group. They start near `first`, (sample, component)."""
 
     def __init__(
@@ -84,11 +82,8 @@ class _Batch:
         one_sample = jax.tree.map(lambda x: x[0], self.problem)
         shapes, prior = one_sample.site_shapes(), self.model.prior
         weights = self.first * np.random.default_rng(chain).lognormal(0, SCATTER, self.first.shape[1])
-        least = (
-            self.fitted.priors.least_share
-            * self.problem.likelihood.sizes[:, 0]
-            * self.fitted.presence.has_spikes
-        )
+        least_share = self.fitted.priors.least_share if self.fitted.presence.has_spikes else 0
+        least = least_share * self.problem.likelihood.sizes[:, 0]
         values: dict[str, Any] = {
             "common_sparsity": 1 / self.shares[:, None],
             "common_weight_shape": prior.shape,
@@ -140,9 +135,8 @@ def summarised(
 
     def take(rows: np.ndarray, draws: np.ndarray) -> None:
         summary.presence[rows] = (draws > 0).mean(axis=(0, 1)).T
-        summary.low[rows], summary.high[rows] = np.quantile(
-            draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1)
-        ).mT
+        quantiles = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+        summary.low[rows], summary.high[rows] = quantiles.mT
 
     is_new = samples.fitted_row == UNKNOWN
     if not is_new.all():
@@ -155,7 +149,7 @@ def summarised(
     for steps in STEPS if fitted.diagnostics.converged else STEPS[:1]:
         for rows in (waiting[start : start + size] for start in range(0, len(waiting), size)):
             filled = np.resize(rows, size)
-            draws = _Batch(fitted, model, samples.part(filled), shares[filled], first[filled]).draws(steps)
+            draws = _Chains(fitted, model, samples.part(filled), shares[filled], first[filled]).draws(steps)
             take(rows, draws[..., : len(rows)])
             summary.misses[rows] = miss_the_limits(draws[..., : len(rows)])
         waiting = np.flatnonzero(summary.misses)

@@ -28,7 +28,7 @@ class Mode(NamedTuple):
 
 
 class _Objective:
-    """The log density of the logarithms, as a function of each weight over its prior mean."""
+    """The log density of the logarithms, as a function of s: each weight over its prior mean."""
 
     def __init__(self, likelihood: SampleLikelihood, means: np.ndarray, shape: np.ndarray) -> None:
         self.likelihood, self.means, self.shape = likelihood, means, shape
@@ -80,14 +80,16 @@ def solve(
 
     Where a mean is zero, so is the weight.
     """
-    whole = _Objective(likelihood, means, shape)
-    answer, covariance = np.ones(means.shape), np.empty((*means.shape, means.shape[1]))
-    rows, objective = np.arange(len(means)), whole
+    objective = _Objective(likelihood, means, shape)
+    answer = np.ones(means.shape)
+    covariance = np.empty((*means.shape, means.shape[1]))
+    rows = np.arange(len(means))  # those that are not finished, of which the other arrays are
     s, dual = answer.copy(), answer * shape
     value = objective.value(s)
     for _ in range(steps):
         stop_if_cancelled()
-        slope, covariance[rows] = objective.slope(s), np.linalg.inv(objective.curvature(s, dual))
+        slope = objective.slope(s)
+        covariance[rows] = np.linalg.inv(objective.curvature(s, dual))
         step = (covariance[rows] @ slope[..., None])[..., 0]
         dual = dual + _inside(dual, (shape - dual * step) / s - dual)
         is_open = (slope * step).sum(axis=1) > TOLERANCE

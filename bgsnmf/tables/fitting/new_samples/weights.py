@@ -85,7 +85,8 @@ class _Batch:
         needed = self._needed(mode)
         shares = np.where(needed, 1 / len(self.model.on), self.shares)
         mode = self.solved(shares) if needed.any() else mode
-        presence, misses = np.where(needed, 1, self.model.on), np.zeros(len(shares), bool)
+        presence = np.where(needed, 1, self.model.on)
+        misses = np.zeros(len(shares), bool)
         if level is None:
             low = high = np.full(shares.shape, np.nan)
         elif self.fitted.is_approximate:

@@ -25,7 +25,8 @@ def _checked_encoding(path: Path) -> str:
     with unpacked(path) as file:
         piece, size, separators = file.read(2**22), 0, np.zeros(256, int)
         encoding = encoding_of(piece[:4096].rpartition(b"\n")[0] or piece[:4096])
-        decoder, is_wide = codecs.getincrementaldecoder(encoding)(), encoding.startswith("utf-16")
+        decoder = codecs.getincrementaldecoder(encoding)()
+        is_wide = encoding.startswith("utf-16")
         if b"\0" in piece[:4096] and not is_wide:
             raise InputError("not a table in a format that is known here")
         while piece:

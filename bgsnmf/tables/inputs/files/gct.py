@@ -24,11 +24,9 @@ def read_gct(path: Path) -> TableFile:
         raise InputError(
             f"its second line states {genes:,} × {samples:,} cells, but it holds {len(grid) - top:,} rows"
         )
-    rows, columns, values = (
-        grid[top:, 0].tolist(),
-        grid[0, left : left + samples].tolist(),
-        np.empty((genes, samples)),
-    )
+    rows = grid[top:, 0].tolist()
+    columns = grid[0, left : left + samples].tolist()
+    values = np.empty((genes, samples))
     for place, name in enumerate(columns):
         values[:, place], wrong = as_numbers(grid[top:, left + place], "")
         if wrong.any():

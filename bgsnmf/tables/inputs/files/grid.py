@@ -23,6 +23,11 @@ TOTAL = re.compile(r"(grand |row |column )?(totals?|sum)\W*", re.IGNORECASE)
 CLOCK = re.compile(r"\d\d?[:.]\d\d([:.]\d\d)?( ?[AP]M)?")
 
 
+def _first_cells(rows: np.ndarray) -> str:
+    """The first text of each row, for a notice."""
+    return listed(next(filter(None, row)) for row in rows.tolist())
+
+
 def _is_text(cell: str) -> bool:
     return not (is_number(cell) or is_missing(cell))
 
@@ -39,7 +44,8 @@ def _first_full_row(grid: np.ndarray) -> int:
     filled = (grid[:SAMPLED_ROWS] != "").sum(axis=1)
     width = int(np.quantile(filled[len(filled) // 3 :], 0.75, method="higher"))
     for number, count in enumerate(filled.tolist()):
-        row, below = grid[number].tolist(), grid[min(number + 1, len(grid) - 1)].tolist()
+        row = grid[number].tolist()
+        below = grid[min(number + 1, len(grid) - 1)].tolist()
         lacks_end = count < width and row[0] and not row[width - 1]
         # A short row is a header without a corner, unless a longer row of text follows it.
         is_title = lacks_end and (
@@ -108,12 +114,12 @@ def _parts(grid: np.ndarray) -> tuple[list[str] | None, np.ndarray, np.ndarray, 
     if not grid.size:
         raise InputError("the file holds no cells")
     start = _first_full_row(grid)
-    notices = [
-        "passed over what stands above the table: "
-        f"{listed(next(filter(None, row)) for row in grid[:start].tolist())}"
-    ] * bool(start)
+    notices = []
+    if start:
+        notices.append(f"passed over what stands above the table: {_first_cells(grid[:start])}")
     grid = grid[start:][:, (grid[start:] != "").any(axis=0)]
-    header, sample = grid[0].tolist(), grid[1 : max(4, min(SAMPLED_ROWS, 100_000 // grid.shape[1]))]
+    header = grid[0].tolist()
+    sample = grid[1 : max(4, min(SAMPLED_ROWS, 100_000 // grid.shape[1]))]
     if not _is_header(header, sample):
         return None, grid[:0], grid, notices
     numeric = _number_columns(sample[len(sample) // 2 :])
@@ -136,10 +142,8 @@ def _without_totals(found: TableFile) -> TableFile:
         if found.rows and len(found.rows) > 2 and TOTAL.fullmatch(found.rows[-1]):
             last, sums = found.values[-1], np.nansum(found.values[:-1], axis=0)
             if np.mean(np.isclose(last, sums, rtol=0.01) | np.isnan(last)) > 0.5:
-                notes, notice = (
-                    {name: cells[:-1] for name, cells in found.row_notes.items()},
-                    f"dropped the sums {found.rows[-1]!r}",
-                )
+                notes = {name: cells[:-1] for name, cells in found.row_notes.items()}
+                notice = f"dropped the sums {found.rows[-1]!r}"
                 found = replace(
                     found,
                     values=found.values[:-1],
@@ -162,12 +166,11 @@ def table_in(grid: np.ndarray, separator: str | None) -> TableFile:
         for cell in body[empty, 0].tolist()
     ]
     named = [cell for cell in body[empty, 0].tolist() if cell]
-    notices += [f"dropped the rows without values: {listed(named)}"] * bool(named)
+    if named:
+        notices.append(f"dropped the rows without values: {listed(named)}")
     body = body[~empty] if empty.any() else body
-    thousands, names = (
-        thousands_mark(body[:2000, int(body.shape[1] > 1) :], separator),
-        header or [str(place + 1) for place in range(body.shape[1])],
-    )
+    thousands = thousands_mark(body[:2000, int(body.shape[1] > 1) :], separator)
+    names = header or [str(place + 1) for place in range(body.shape[1])]
     numbers, texts, faults = {}, {}, dict[int, int]()
     for place in range(body.shape[1]):
         values, wrong = as_numbers(body[:, place], thousands)
@@ -193,11 +196,10 @@ def table_in(grid: np.ndarray, separator: str | None) -> TableFile:
         for place in range(body.shape[1])
         if place not in numbers and place not in used
     ]
-    notices += [f"dropped the columns that hold no numbers: {listed(dropped, 12)}"] * bool(dropped)
-    notices += [
-        "dropped the rows of text under the header: "
-        f"{listed(next(filter(None, row)) for row in notes.tolist())}"
-    ] * bool(len(notes))
+    if dropped:
+        notices.append(f"dropped the columns that hold no numbers: {listed(dropped, 12)}")
+    if len(notes):
+        notices.append(f"dropped the rows of text under the header: {_first_cells(notes)}")
     found = TableFile(
         np.column_stack(list(numbers.values())),
         labels,

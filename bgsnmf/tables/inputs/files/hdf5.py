@@ -78,10 +78,8 @@ def _h5ad(file: Any, layer: str | None) -> TableFile:
     else:
         check_size("the matrix", node.shape, None)
         values = node[()]
-    (cells, cell_notes), (genes, gene_notes) = (
-        _frame(file, "obs"),
-        _frame(file, "raw/var" if node.name == "/raw/X" else "var"),
-    )
+    cells, cell_notes = _frame(file, "obs")
+    genes, gene_notes = _frame(file, "raw/var" if node.name == "/raw/X" else "var")
     stored = values.data if scipy.sparse.issparse(values) else values
     normalised = layer is None and bool(places) and bool((stored > np.floor(stored)).any())
     notice = f"its X holds fractions, so it may be normalised. Counts may be in a layer: {listed(places, 12)}"
@@ -106,9 +104,7 @@ def read_hdf5(path: Path, layer: str | None) -> TableFile:
             group[new if "features" in group else old]
             for new, old in (("features/name", "gene_names"), ("features/id", "genes"))
         )
-        values, labels = (
-            _sparse(group, tuple(group["shape"][()].tolist()), False),
-            gene_labels(_plain(names), _plain(ids)),
-        )
+        values = _sparse(group, tuple(group["shape"][()].tolist()), False)
+        labels = gene_labels(_plain(names), _plain(ids))
         notices = (f"read the genome {group.name[1:]!r}, the first of {len(groups)}",) * (len(groups) > 1)
         return TableFile(values, labels, _plain(group["barcodes"]), "columns", notices=notices)

@@ -61,7 +61,8 @@ def read_matrix_market(path: Path) -> TableFile:
     check_size("the matrix", (rows, columns), None if b"array" in kind else stored[0])
     with unpacked(path) as file:
         values = scipy.io.mmread(file)
-    values, (genes, cells) = scipy.sparse.csr_array(values) if stored else values, label_files(path)
+    values = scipy.sparse.csr_array(values) if stored else values
+    genes, cells = label_files(path)
     fields = _fields(genes, rows) if genes else None
     labels = fields and gene_labels([each[:2][-1] for each in fields], [each[0] for each in fields])
     barcodes = [each[0] for each in _fields(cells, columns)] if cells else None

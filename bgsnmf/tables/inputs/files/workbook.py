@@ -71,8 +71,5 @@ def read_sheet(path: Path) -> tuple[np.ndarray, str | None, list[str]]:
                 f"the formula in {formula[1].decode()} has no value; open the workbook and save it again"
             )
     others = [each.title for each, count in zip(sheets, counts, strict=True) if count and each is not sheet]
-    return (
-        grid,
-        ";" if has_commas else None,
-        [f"read the sheet {sheet.title!r}, and not {listed(others)}"] * bool(others),
-    )
+    notices = [f"read the sheet {sheet.title!r}, and not {listed(others)}"] if others else []
+    return grid, ";" if has_commas else None, notices
