@@ -1,6 +1,7 @@
 """Whether 90 % intervals cover the truth, on simulated cohorts in which every sample holds every signature.
 
-DATA holds matrices/. A cohort has 60 samples, and 30 more serve as new ones. The fits have the defaults.
+DATA holds matrices/. A cohort has 60 samples, and 30 more serve as new ones. The fits have 600 draws, and
+else the defaults.
 """
 
 import warnings
@@ -27,13 +28,13 @@ def percent_inside(low, high, truth):
     return 100 * np.mean((low <= truth) & (truth <= high))
 
 
-def one_cohort(signatures, shape, seed, **options):
+def one_cohort(signatures, shape, seed):
     """Whether the number is right, whether the fit converged, and the three shares that are covered."""
     rng = np.random.default_rng(seed)
     means = rng.uniform(1000, 3000, len(signatures))
     weights = rng.gamma(shape, means / shape, (FITTED + NEW, len(signatures)))
     X = rng.poisson(weights @ signatures)
-    nmf = BayesianNMF(random_state=seed, **options).fit(X[:FITTED])
+    nmf = BayesianNMF(draws=600, random_state=seed).fit(X[:FITTED])
     true, ours = matched(signatures, nmf.components_)[1]
     covers = [percent_inside(*(end[ours] for end in nmf.components_interval(0.9)), signatures[true])]
     for rows in (slice(FITTED), slice(FITTED, None)):
@@ -43,16 +44,14 @@ def one_cohort(signatures, shape, seed, **options):
     return nmf.n_components_ == len(signatures), nmf.diagnostics_.converged, *covers
 
 
-def cohorts(data, sets, seeds, **options):
+def cohorts(data, sets, seeds):
     warnings.simplefilter("ignore")
     catalogue = read(data, "breast21", "cosmic_v3.2")
     for shape in SHAPES:
         results = []
         for number, names in enumerate(sets):
             for seed in seeds:
-                results.append(
-                    one_cohort(catalogue.loc[names].to_numpy(), shape, 100 * seed + number, **options)
-                )
+                results.append(one_cohort(catalogue.loc[names].to_numpy(), shape, 100 * seed + number))
                 row(shape, " ".join(names), *results[-1])
         right, converged, *covers = np.array(results).T
         summaries = (f"{each.mean():.1f} ({each.min():.0f} to {each.max():.0f})" for each in covers)

@@ -89,7 +89,7 @@ def test_the_hyperparameters_conditionals_are_the_models(case):
     targets = {
         site: lambda x, law=law: (law.shape - 1) * jnp.log(x) - law.rate * x for site, law in laws.items()
     }
-    for space in problem.subspaces:
+    for space in problem.subspaces if problem.settings.learns_weight_shape else ():
         targets[f"{space}_weight_shape"] = conditionals.weight_shape(problem, state, space).log_density
     if "noise_precision" in state:
         targets["noise_precision"] = lambda r: noise.log_density(problem, problem.fitted(state), r)

@@ -78,7 +78,8 @@ def test_geweke(kind):
         assert 0.2 < (from_the_prior(kind)[0]["individual_shape"] < 1).mean() < 0.8
     if kind in TABLES:
         assert 0.1 < (from_the_prior(kind)[0]["individual_shape"] < 0.5).mean() < 0.5
-        assert from_the_prior(kind)[0]["common_weight_shape"].std() > 0.5
+    if kind in TABLES and kind != "presence":
+        assert 0.05 < (from_the_prior(kind)[0]["common_weight_shape"] < 0.5).mean() < 0.5
     assert geweke(kind, shared_stepper(kind)) > (1e-4,)
 
 

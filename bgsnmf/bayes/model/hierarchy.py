@@ -115,9 +115,7 @@ def prior(problem: Problem, state: State, site: str) -> Any:
             return settings.sparsity.prior(priors, state, space)
         case _, "weight_shape":
             assert priors.weight_shape
-            floor, rate = priors.weight_shape
-            # Where weights have a spike at zero, a pole beside it would say the same thing twice.
-            return Gamma.above(max(floor, 1.0) if settings.has_spikes else floor, rate)
+            return Gamma.above(*priors.weight_shape)
         case _, "prevalence":
             return Beta(*priors.prevalence)
         case _, "present":

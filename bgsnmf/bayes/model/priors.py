@@ -42,8 +42,8 @@ class Priors:
         With `presence="sample"`, the least share of a sample that a present component has.
     weight_shape : pair of float or None
         In a table, the shifted prior of a, the shape of a component's weights. A small shape lets most
-        samples hold little of the component, and a large one gives all a like share. With None, and outside
-        tables, the shape is the paper's 1. With `presence="sample"`, the floor is at least 1.
+        samples hold little of the component, and a large one gives all a like share. With None, outside
+        tables, and with `presence="sample"`, the shape is the paper's 1.
     """
 
     common_shape: Pair = (0.2, 1.0)

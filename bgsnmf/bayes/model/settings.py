@@ -49,3 +49,8 @@ class ModelSettings:
     @property
     def has_spikes(self) -> bool:
         return PRESENCES[self.presence].has_spikes
+
+    @property
+    def learns_weight_shape(self) -> bool:
+        """In a table. With spikes, it is the prevalence that says how evenly the samples hold a component."""
+        return self.priors.weight_shape is not None and not self.has_spikes

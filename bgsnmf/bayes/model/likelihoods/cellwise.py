@@ -74,7 +74,7 @@ class Cellwise(Likelihood):
 
     def site_shapes(self, problem: Segments) -> Shapes:
         sites = super().site_shapes(problem)
-        for space in SUBSPACES if problem.settings.priors.weight_shape else ():
+        for space in SUBSPACES if problem.settings.learns_weight_shape else ():
             sites[f"{space}_weight_shape"] = problem.groups, problem.settings.sizes[space]
         return sites
 

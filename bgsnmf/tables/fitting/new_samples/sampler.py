@@ -25,7 +25,9 @@ from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.sample_weights import miss_the_limits
 
 SCHEDULE = Schedule(chains=4, draws=300, warmup=40)
-STEPS = 2, 8  # of the kernel for each draw: at first, and for the samples that then miss the limits
+# Steps of the kernel for each draw: at first, and for the samples that then miss the limits. With fewer, the
+# weights lag behind the components, and their intervals are too wide.
+STEPS = 4, 16
 # The size of a batch depends on the fit alone, and so does its rounding.
 BATCH_CELLS, MOST_SAMPLES = 2**12, 32
 SCATTER = 0.5  # of the logarithm of each weight, at a chain's start
