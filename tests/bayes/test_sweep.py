@@ -147,7 +147,7 @@ def test_no_two_draws_of_a_sweep_share_a_seed(kind, monkeypatch):
 def test_a_shared_seed_would_be_seen(monkeypatch):
     right = variates.seeds_from
     monkeypatch.setattr(
-        variates, "seeds_from", lambda key, count: right(key, count).at[0].set(right(key, count)[2])
+        variates, "seeds_from", lambda key, count: right(key, count).at[1].set(right(key, count)[4])
     )
     calls = seeds_used("published-laplace", monkeypatch)
     assert len(set(calls)) < len(calls)

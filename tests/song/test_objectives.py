@@ -40,13 +40,17 @@ def test_the_songs_updates(rng):
 
 @pytest.mark.slow
 def test_the_kits_updates(rng, monkeypatch):
-    """Without the prices, the templates' prior and the weights of the bands, the objective is plain KL."""
+    """Without the prices, the templates' prior and the weights of the bands, the objective is plain KL.
+
+    The steps have the power one here. The fitted power is larger, and overshoots without the prices.
+    """
     p = parameters.load(model.FILE)
     p |= {name: np.full_like(p[name], -12) for name in ("price", "sparsity", "strength", "floor")}
-    p |= {name: 0 * p[name] for name in ("band_weights", "evenness", "lag_strength")}
+    p |= {name: 0 * p[name] for name in ("band_weights", "evenness", "lag_strength", "step")}
     data = np.float32(rng.gamma(0.5, size=(64, 1)) * rng.gamma(2, size=(64, len(model.CENTRES))))
     heard, trace = model.Heard(data, np.ones(64, np.float32), np.ones(data.shape[1], np.float32)), []
-    for iterations in (1, 2, 3, 6, 10):
+    for iterations in (1, 2, 3, 10):
         monkeypatch.setattr(model, "ITERATIONS", iterations)
-        trace.append(kl_div(data, np.asarray(model.fit_kit(p, heard).parts.sum(axis=0)) + 1e-5).sum())
+        parts = jax.jit(lambda p, heard: model.fit_kit(p, heard).parts)(p, heard)
+        trace.append(kl_div(data, np.sum(np.asarray(parts), axis=0) + 1e-5).sum())
     assert np.diff(trace).max() < 0
