@@ -32,7 +32,7 @@ USUAL_PASSES = 150  # of a start. The progress bar goes by this.
 BYTES_PER_CELL = 48  # the table, and its copies by samples and by features while they are made
 COVERAGE = (
     "The intervals are those of the best start, and too narrow: on simulated counts, 90 % intervals covered "
-    "69 to 87 % of the true values.",
+    "56 to 79 % of the true values.",
     "They cover far fewer where the components can be rotated into each other.",
 )
 
