@@ -88,6 +88,11 @@ def basis_axis(space: str) -> int:
     return 0 if is_shared(space) else 1
 
 
+def entry_axes(space: str) -> tuple[int, ...]:
+    """The axes of the bases along which the entries of one basis lie."""
+    return (1, 2) if is_shared(space) else (2,)
+
+
 def per_entry(values: Array, like: Array) -> Array:
     """Append axes to per-basis values, so that they broadcast against the bases or weights."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

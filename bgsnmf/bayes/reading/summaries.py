@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bgsnmf.bayes.model.problem import Problem
-from bgsnmf.bayes.model.segments import SUBSPACES, State, is_shared, per_entry
+from bgsnmf.bayes.model.segments import SUBSPACES, State, entry_axes, is_shared, per_entry
 
 Arrays = dict[str, np.ndarray]
 
@@ -36,7 +36,7 @@ def describe_factors(problem: Problem, state: State) -> State:
     described = {}
     for space in dict.fromkeys(SUBSPACES + problem.subspaces):
         bases, weights = problem.likelihood.expanded(state, space)
-        mass = bases.sum(axis=(1, 2) if is_shared(space) else 2)
+        mass = bases.sum(axis=entry_axes(space))
         described[f"{space}_bases"] = bases / per_entry(mass, bases)
         described[f"{space}_weights"] = weights * mass[..., None] * problem.valid[:, None]
     return described

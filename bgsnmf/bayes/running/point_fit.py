@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bgsnmf.bayes.model.problem import Problem
-from bgsnmf.bayes.model.segments import State, is_shared, per_entry
+from bgsnmf.bayes.model.segments import State, entry_axes, is_shared, per_entry
 from bgsnmf.bayes.model.weights_prior import BY_TABLE
 from bgsnmf.support.compiling import tuned_jit
 
@@ -68,7 +68,7 @@ def _at_scale_of(problem: Problem, first: State, factors: State) -> State:
     factors = dict(factors)
     for space in problem.free_subspaces:
         bases, weights = f"{space}_bases", f"{space}_weights"
-        axes = (1, 2) if is_shared(space) else 2
+        axes = entry_axes(space)
         growth = (factors[bases].sum(axes) + 1e-30) / (first[bases].sum(axes) + 1e-30)
         factors[bases] /= per_entry(growth, factors[bases])
         factors[weights] *= (growth if is_shared(space) else problem.per_segment(growth))[..., None]

@@ -7,7 +7,7 @@ from jax import Array
 from bgsnmf.bayes.kernels import conditionals, noise, variates
 from bgsnmf.bayes.model import hierarchy
 from bgsnmf.bayes.model.problem import Problem
-from bgsnmf.bayes.model.segments import State, is_shared, per_entry
+from bgsnmf.bayes.model.segments import State, entry_axes, is_shared, per_entry
 from bgsnmf.bayes.running.point_fit import PointFit, movable, refitted
 from bgsnmf.support.compiling import tuned_jit
 from bgsnmf.support.parallel import stop_if_cancelled
@@ -22,7 +22,7 @@ def _rescaled_factors(problem: Problem, factors: State, space: str) -> tuple[Arr
     bases, weights = factors[f"{space}_bases"], factors[f"{space}_weights"]
     axes = (0, 2) if is_shared(space) else 2
     if problem.likelihood.UNIT_FACTOR == "bases":
-        scale = 1 / bases.mean(axis=(1, 2) if is_shared(space) else 2)
+        scale = 1 / bases.mean(axis=entry_axes(space))
     else:
         total = (weights * problem.weight_profile(space)).sum(axis=axes)
         scale = total / jnp.maximum(problem.counted(space).sum(axis=axes), 1) + 1e-12
@@ -33,7 +33,7 @@ def _rescaled_factors(problem: Problem, factors: State, space: str) -> tuple[Arr
 def _first_bases(problem: Problem, state: State, space: str, bases: Array) -> State:
     """The bases, away from zero, with their β."""
     relative = bases / problem.basis_scale(space)
-    size = relative.mean(axis=(1, 2) if is_shared(space) else 2) + 1e-12
+    size = relative.mean(axis=entry_axes(space)) + 1e-12
     shape = state[f"{space}_shape"]
     bases = jnp.maximum(relative, SMALLEST_ENTRY * per_entry(size, bases)) * problem.basis_scale(space)
     return {f"{space}_bases": bases, f"{space}_rate": shape / size}
