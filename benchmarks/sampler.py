@@ -33,6 +33,7 @@ from bgsnmf.support.compiling import tuned_jit
 from bgsnmf.tables.fitting.choices import make_plan
 from bgsnmf.tables.fitting.layout import lay_out
 from bgsnmf.tables.fitting.settings import Settings
+from bgsnmf.tables.inputs.companions import read_cohort
 from bgsnmf.tasks.separate.song_method import Effort, SongMethod
 
 KEY = jax.random.key(0)
@@ -104,7 +105,7 @@ def song(data):
 def gdsc(data):
     """One chain each, after its warm-up. NUTS gets our number of components, and starts at our last draw."""
     X = read(data, "gdsc")
-    plan = make_plan(Settings(12), X)
+    plan = make_plan(Settings(12), read_cohort(X))
     problem = lay_out(plan).problem
     driver = Driver(problem, kernel_for(problem), ComponentMonitor(), Schedule(1, 3000, 400))
     reader = Reader(problem, X.shape[1])
@@ -132,7 +133,7 @@ def more_samples(data):
     """A sweep of 48 leapfrog steps on the mutation counts."""
     counts, found = read(data, "pcawg"), []
     for samples in (278, 2780):
-        plan = make_plan(Settings(likelihood="poisson"), counts[:samples])
+        plan = make_plan(Settings(likelihood="poisson"), read_cohort(counts[:samples]))
         problem = lay_out(plan).problem
         driver = Driver(problem, kernel_for(problem), ComponentMonitor(), Schedule(1, 1, 1))
         chain = driver.begin(

@@ -51,10 +51,21 @@ def factor(
         str | None, flag(READING, "NAME", "The layer of an h5ad file to read.", default="X")
     ] = None,
     missing: Annotated[
-        float | None, flag(READING, "X", "A number that stands for a missing cell, such as -200.")
+        list[str] | None,
+        flag(READING, "X", "What stands for a missing cell, such as -200 or ND. It may be repeated."),
+    ] = None,
+    features: Annotated[
+        str | None,
+        flag(
+            READING,
+            "TYPE",
+            "The type of features to read from 10x or h5ad, or all.",
+            default="Gene Expression",
+        ),
     ] = None,
     groups: Annotated[
-        str | None, flag(READING, "COLUMN", "Each sample's group: a column, or a file of labels.")
+        str | None,
+        flag(READING, "COLUMN", "Each sample's group: a column, a file of labels, or FILE:COLUMN."),
     ] = None,
     uncertainty: Annotated[Path | None, flag(READING, "FILE", "The standard deviation of each cell.")] = None,
     components: Annotated[
@@ -87,7 +98,12 @@ def factor(
 ) -> None:
     """Factor a table into components and weights, with intervals."""
     batch = table_batch(locals())
+    from bgsnmf.tables.inputs.files.groups import file_and_column
+    from bgsnmf.tables.inputs.files.reading import missing_codes
     from bgsnmf.tasks.factor.job import Factor
+
+    groups_file, groups_column = file_and_column(groups or "")
+    codes = missing_codes(missing)
 
     def absolute(path: Path | None) -> Path | None:
         return path and path.absolute()
@@ -105,9 +121,11 @@ def factor(
         seed=seed,
         samples=samples,
         layer=layer,
-        missing=missing,
+        missing=codes[0] if len(codes) == 1 else codes or None,
+        features=features,
         groups=groups,
-        groups_file=Path(groups).absolute() if groups and Path(groups).is_file() else None,
+        groups_file=absolute(groups_file),
+        groups_column=groups_column,
         known=absolute(known),
         uncertainty=absolute(uncertainty),
         match=absolute(match),

@@ -73,7 +73,7 @@ def _table_demo(flags: dict[str, Any], seed: int) -> None:
 
     from bgsnmf.bayes.reading.components import cosines
     from bgsnmf.cli.factor import table_batch
-    from bgsnmf.tables.inputs.files.reading import read_file
+    from bgsnmf.tables.inputs.files.reading import read_table
     from bgsnmf.tasks.factor.demo import write_demo_table
     from bgsnmf.tasks.factor.job import Factor
 
@@ -89,7 +89,7 @@ def _table_demo(flags: dict[str, Any], seed: int) -> None:
             raise Exit(1)
     if not flags["quiet"]:
         result = flags["output"] / table.stem
-        alike = np.min(cosines(truth, read_file(result / "components.csv").values).max(axis=1))
+        alike = np.min(cosines(truth, read_table(result / "components.csv").to_numpy()).max(axis=1))
         terminal.say("")
         terminal.say(
             f"The sales are a mixture of {len(truth)} baskets. Each was found with a cosine of "

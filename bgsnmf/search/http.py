@@ -3,6 +3,7 @@
 import ipaddress
 import time
 from collections.abc import Mapping
+from contextlib import closing
 from typing import Any
 
 import httpx
@@ -15,6 +16,7 @@ DEADLINE_SECONDS = 120.0  # for one whole reply
 BACK_OFF_SECONDS = (1.0, 4.0, 15.0, 45.0)  # before each new try: in all, more than a limit per minute lasts
 LONGEST_WAIT_SECONDS = 60.0  # whatever Retry-After asks for
 MAX_BYTES = 20 * 2**20
+MOST_REDIRECTS = 10
 
 
 class FetchError(Exception):
@@ -45,7 +47,6 @@ def client(service_url: str) -> httpx.Client:
     try:
         return httpx.Client(
             timeout=TIMEOUT_SECONDS,
-            follow_redirects=True,
             headers={"User-Agent": f"bgsnmf/{__version__}", "Accept-Encoding": "identity"},
             event_hooks={"request": [guard]},
             trust_env=home.host not in ("127.0.0.1", "localhost", "::1"),  # no proxy can reach this machine
@@ -67,6 +68,17 @@ def _body(response: httpx.Response) -> bytes:
     return bytes(body)
 
 
+def _last_reply(session: httpx.Client, request: httpx.Request) -> httpx.Response:
+    """Redirects are followed here, unread. httpx would read the body of each whole, whatever its size."""
+    for _ in range(MOST_REDIRECTS + 1):
+        response = session.send(request, stream=True)
+        if response.next_request is None:
+            return response
+        response.close()
+        request = response.next_request
+    raise FetchError("it is redirected too often")
+
+
 def get(
     session: httpx.Client,
     url: str,
@@ -77,7 +89,8 @@ def get(
     waits = iter(BACK_OFF_SECONDS)
     while True:
         try:
-            with session.stream("GET", url, params=params, headers=headers) as response:
+            request = session.build_request("GET", url, params=params, headers=headers)
+            with closing(_last_reply(session, request)) as response:
                 if response.is_success:
                     return _body(response)
         except httpx.TimeoutException:

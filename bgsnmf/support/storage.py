@@ -57,7 +57,7 @@ def evict(folder: Path, most_bytes: int, ours: str = "[0-9a-f]{64}") -> None:
 def new_folder(parent: Path, prefix: str = ".bgsnmf-") -> Path:
     """With one try. On Windows `tempfile` tries almost for ever in a folder that may not be written."""
     folder = parent / (prefix + secrets.token_hex(8))
-    folder.mkdir(0o700)
+    folder.mkdir()  # on Windows, a private mode would stay with all that is moved out of it
     return folder
 
 

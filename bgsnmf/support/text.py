@@ -3,6 +3,22 @@
 import codecs
 import re
 
+# What Windows saves text in, around the world. Shift JIS has plain letters as the second bytes of some signs.
+LATIN_SCRIPTS = "cp1252", "cp1250", "cp1254", "cp932"
+OTHER_SCRIPTS = (
+    "cp1252",
+    "cp1251",
+    "koi8-r",
+    "cp1253",
+    "cp1255",
+    "cp1256",
+    "cp932",
+    "gb18030",
+    "big5hkscs",
+    "euc_kr",
+)
+LEAST_CONFIDENCE = 0.05  # below which Latin letters are taken to be Western European
+
 
 def plot_label(text: str, width: int = 60) -> str:
     """Shortened, and kept from being read as maths."""
@@ -10,17 +26,36 @@ def plot_label(text: str, width: int = 60) -> str:
     return (text if len(text) <= width else "…" + text[1 - width :]).replace("$", r"\$")
 
 
-def encoding_of(content: bytes) -> str:
-    """Of a text file. What is neither UTF-16 nor UTF-8 is nearly always Windows-1252."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+def unicode_encoding(start: bytes) -> str:
+    """Which of Unicode's encodings a text has, if it has any, by its first bytes."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    if content[1:40:2] and not any(content[1:40:2]) and all(content[:40:2]):
+    if start[1:40:2] and not any(start[1:40:2]) and all(start[:40:2]):
         return "utf-16-le"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(content)
-    except UnicodeDecodeError:
-        return "cp1252"
     return "utf-8-sig"
+
+
+def legacy_encoding(content: bytes) -> str:
+    """A guess for text that is not Unicode. Numbers say nothing about it, so only the words are shown."""
+    import chardet
+
+    words = [word for word in re.split(rb"[\s,;]+", content) if not word.isascii()]
+    text = b" ".join(dict.fromkeys(words))[:20_000]
+    # Accents and signs such as µ stand alone among plain letters. Other scripts fill whole words.
+    fills_words = 2 * sum(map(len, re.findall(rb"[\x80-\xff]{2,}", text))) > sum(x > 127 for x in text)
+    guess = chardet.detect(text, include_encodings=OTHER_SCRIPTS if fills_words else LATIN_SCRIPTS)
+    is_known = guess["encoding"] and (fills_words or guess["confidence"] > LEAST_CONFIDENCE)
+    return codecs.lookup(str(guess["encoding"]) if is_known else "cp1252").name
+
+
+def decoded(content: bytes) -> str:
+    """The text of a file in any usual encoding."""
+    try:
+        return content.decode(unicode_encoding(content))
+    except UnicodeDecodeError:
+        return content.decode(legacy_encoding(content), "replace")
 
 
 def for_spreadsheet(label: object) -> object:

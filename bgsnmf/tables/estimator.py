@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
@@ -14,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from bgsnmf.bayes.model.priors import Priors
 from bgsnmf.bayes.reading.components import Components
 from bgsnmf.support import checks
+from bgsnmf.support.arraylike import is_frame
 from bgsnmf.support.compiling import entry
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.progress import progress_bar
@@ -24,8 +26,8 @@ from bgsnmf.tables.fitting.new_samples.weights import reported_weights, sample_w
 from bgsnmf.tables.fitting.prior_tables import from_prior
 from bgsnmf.tables.fitting.run import fit_table
 from bgsnmf.tables.fitting.settings import Settings
-from bgsnmf.tables.inputs.companions import read_groups
-from bgsnmf.tables.inputs.table import Table, like_input, weights_by_name
+from bgsnmf.tables.inputs.companions import read_cohort, read_groups
+from bgsnmf.tables.inputs.table import Table, in_precision_of, like_input, weights_by_name
 from bgsnmf.tables.results import arviz_data, plots, saving
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.matches import matches
@@ -74,7 +76,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
     n_components_ : int
         The common components that stayed on.
     n_components_probabilities_ : dict
-        The posterior probability of each number of them.
+        The posterior probability of each number of them. The variational method has none, and gives NaN.
     components_ : ndarray of shape (n_components_, features)
         Posterior means that sum to one, the largest share first.
     stability_ : ndarray of shape (n_components_,)
@@ -126,6 +128,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.positive_only = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
     def _seed(self) -> int:
@@ -204,7 +207,16 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         -------
         ndarray of shape (samples, n_components_)
         """
-        return reported_weights(self._fit, read_samples(self._fit, X, groups, uncertainty))
+        samples = read_samples(self._fit, X, groups, uncertainty)
+        weights = in_precision_of(X, reported_weights(self._fit, samples))
+        output = getattr(self, "_sklearn_output_config", {}).get(
+            "transform", get_config()["transform_output"]
+        )
+        if output != "pandas" or is_frame(X):
+            return weights
+        import pandas  # scikit-learn takes the samples' names from a DataFrame alone
+
+        return pandas.DataFrame(weights, samples.table.samples)
 
     def fit_transform(self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None) -> np.ndarray:
         """`fit`, and then `transform`."""
@@ -228,11 +240,16 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             A row for each `sample` and `component`. `presence` is the posterior probability that the
             component is in the sample. `weight` is in the data's units: zero where the presence is under ½,
             and else its mean given that just those components are present. `low` and `high` are quantiles of
-            the whole posterior, with absence and the doubt about the components. A sample's rows depend on
-            the fit and on that sample alone.
+            the whole posterior, with absence and the doubt about the components, widened if need be to
+            hold the weight. A sample's rows depend on the fit and on that sample alone. With the variational
+            method, `presence` is only 1 or 0, for a component that the fit has on or off.
         """
         fitted = self._fit
-        samples = own_samples(fitted) if X is None else read_samples(fitted, X, groups, uncertainty)
+        samples = (
+            own_samples(fitted, groups, uncertainty)
+            if X is None
+            else read_samples(fitted, X, groups, uncertainty)
+        )
         return sample_weights(fitted, samples, checks.level(level)).frame()
 
     def match(self, catalogue: Any) -> Any:
@@ -248,7 +265,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The common part of the samples that have these weights. Named columns are matched by name."""
-        return weights_by_name(X, self._fit.names) @ self.components_
+        return in_precision_of(X, weights_by_name(X, self._fit.names) @ self.components_)
 
     def impute(self, X: Any, groups: Any = None, uncertainty: Any = None) -> Any:
         """X with each missing cell at its posterior mean, in X's own order. A DataFrame stays one."""
@@ -288,7 +305,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
     @entry
     def sample_prior_predictive(self, X: Any, groups: Any = None, draws: int = 20) -> np.ndarray:
         """(draws, samples, features) from the prior, given the size of X's samples. It needs no fit."""
-        plan = make_plan(self._settings(), X, self.known, groups)
+        plan = make_plan(self._settings(), read_cohort(X, groups), self.known)
         return from_prior(plan, draws, np.random.default_rng(plan.settings.seed))
 
     def sample_posterior_predictive(self, draws: int = 100) -> np.ndarray:

@@ -1,18 +1,20 @@
-"""A result's folder appears whole or not at all, and replacing it loses nothing of the user's."""
+"""A result's folder appears whole or not at all. Neither the user's files nor finished work are lost."""
 
 import hashlib
+import itertools
 import os
 import shutil
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from threading import Lock
 
 from filelock import FileLock, Timeout
 
 from bgsnmf.audio.folders import read_record
+from bgsnmf.support.errors import InputError
 from bgsnmf.support.parallel import stop_if_cancelled
-from bgsnmf.support.storage import new_folder
+from bgsnmf.support.storage import digest, new_folder
 
 _unfinished: dict[Path, Path] = {}  # each work folder of this process, and the result that it is for
 _replacing = Lock()
@@ -22,10 +24,33 @@ def _prefix(folder: Path) -> str:
     return f".bgsnmf-{hashlib.sha256(os.fsencode(folder.name)).hexdigest()[:12]}-"
 
 
+def as_written(folder: Path) -> set[str]:
+    """The files of an earlier result that the user has not changed. An old record has only sizes."""
+    record = read_record(folder)
+    digests = record.get("digests", {})
+    return {
+        name
+        for name, size in record.get("files", {}).items()
+        if (folder / name).is_file()
+        and (folder / name).stat().st_size == size
+        and (name not in digests or digest(folder / name) == digests[name])
+    }
+
+
+def _carry_over(old: Path, folder: Path) -> None:
+    """Move the user's files to the new result, unless that has their name. Nothing is copied or linked."""
+    ours = as_written(old)
+    for path in old.iterdir():
+        if path.name not in ours and not os.path.lexists(folder / path.name):
+            path.rename(folder / path.name)
+
+
 def _discard(work: Path, folder: Path) -> None:
-    """Remove a work folder. If its run died between the two renames, the old result goes back first."""
+    """Remove a work folder, after finishing or undoing any replacement that its run had begun."""
     if (work / "old").exists() and not folder.exists():
         (work / "old").rename(folder)
+    elif (work / "old").exists():
+        _carry_over(work / "old", folder)
     shutil.rmtree(work, ignore_errors=True)
 
 
@@ -47,52 +72,44 @@ def abandon_all() -> None:
             _discard(*_unfinished.popitem())
 
 
-def _as_written(folder: Path) -> list[str]:
-    """The files of an earlier result. One that has another size now is the user's."""
-    sizes = read_record(folder).get("files", {})
-    return [
-        name
-        for name, size in sizes.items()
-        if (folder / name).is_file() and (folder / name).stat().st_size == size
-    ]
+def _kept_beside(new: Path, folder: Path) -> Path:
+    names = (folder.with_name(f"{folder.name[:60]}-{number}") for number in itertools.count(2))
+    return Path(shutil.move(new, next(each for each in names if not os.path.lexists(each))))
 
 
-def _link(source: str, target: str) -> None:
+def _replace(work: Path, folder: Path, may_replace: Callable[[], bool]) -> None:
     try:
-        os.link(source, target)
-    except OSError:
-        shutil.copy2(source, target)
-
-
-def _carry_over(folder: Path, new: Path, replaced: Collection[str]) -> None:
-    def ignored(parent: str, names: list[str]) -> list[str]:
-        return [
-            name for name in names if Path(parent) == folder and (name in replaced or (new / name).exists())
-        ]
-
-    shutil.copytree(folder, new, symlinks=True, ignore=ignored, copy_function=_link, dirs_exist_ok=True)
+        if not may_replace():
+            return
+        if folder.exists():
+            with suppress(OSError):
+                shutil.copymode(folder, work / "new")
+            folder.rename(work / "old")
+        (work / "new").rename(folder)
+    except (OSError, InputError) as error:
+        cause = str(error)
+        if isinstance(error, OSError):
+            cause = f"{folder} cannot be replaced ({error.strerror}); is one of its files open in a program?"
+        raise InputError(f"{cause} The new result is in {_kept_beside(work / 'new', folder)}") from error
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
+def staged(folder: Path, may_replace: Callable[[], bool] = lambda: True) -> Iterator[Path]:
     """Yield an empty folder to fill. It takes `folder`'s place only if the block ends well.
 
     Files there that an earlier run did not write are kept, unless the new result has their name.
+    `may_replace` is asked at the end. If it raises, or the system refuses, the result is kept beside.
     """
     with _replacing:
         stop_if_cancelled()
         _unfinished[work := new_folder(folder.parent, _prefix(folder))] = folder
     try:
         with FileLock(work / "lock"):
-            new = work / "new"
-            new.mkdir()
-            yield new
+            (work / "new").mkdir()
+            yield work / "new"
             with _replacing:
                 stop_if_cancelled()
-                if folder.exists():
-                    _carry_over(folder, new, _as_written(folder))
-                    folder.rename(work / "old")
-                new.rename(folder)
+                _replace(work, folder, may_replace)
     finally:
         _unfinished.pop(work, None)
         _discard(work, folder)

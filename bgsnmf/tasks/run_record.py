@@ -12,6 +12,7 @@ import jax
 from bgsnmf._version import __version__
 from bgsnmf.audio.folders import RUN_RECORD, read_record
 from bgsnmf.support.errors import InputError
+from bgsnmf.support.storage import digest
 from bgsnmf.tasks import releases, result_folder
 from bgsnmf.tasks.releases import Record
 
@@ -38,30 +39,36 @@ def json_safe(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _is_finished(folder: Path, earlier: Record, call: Call, wanted: list[str]) -> bool:
-    """Whether the folder holds this very result. If it holds any other, raise."""
-    if not folder.exists() or not any(folder.iterdir()):
-        return False
-    sizes = {
-        name: (folder / name).stat().st_size for name in earlier.get("files", ()) if (folder / name).is_file()
-    }
+def _may_be_edited(folder: Path, earlier: Record, present: set[str]) -> bool:
+    """An old record has no digests. A file that is newer than it may have changed, and kept its size."""
+    recorded = (folder / RUN_RECORD).stat().st_mtime
+    return "digests" not in earlier and any(
+        (folder / name).stat().st_mtime > recorded + 2 for name in present
+    )
+
+
+def _obstacle(folder: Path, earlier: Record, call: Call, wanted: set[str]) -> str:
+    """Why the folder can neither stand for this call's result nor be replaced. It is empty if it can."""
     if not earlier:
-        reason = "holds files that are not a result"
-    elif earlier["input"].get("sha256") != call.sha256:
-        reason = f"holds a result from {call.other_input}"
-    elif not releases.same_call(earlier, json_safe(call.settings), releases.left_to_default(call.job)):
-        reason = "holds a result from other settings"
-    elif any(size != earlier["files"][name] for name, size in sizes.items()):
-        reason = "holds a result that was changed since"
-    elif any((folder / name).exists() for name in set(wanted) - set(sizes)):
-        reason = "holds a file with the name of a new one"
-    elif set(wanted) <= set(sizes):
-        return True
-    elif set(sizes) - set(wanted):
-        reason = f"holds {', '.join(sorted(set(sizes) - set(wanted)))}, which this call would not write again"
-    else:
-        return False
-    raise InputError(f"{folder} {reason}; add --overwrite to replace it")
+        return "holds files that are not a result" if folder.exists() and any(folder.iterdir()) else ""
+    present = {name for name in earlier["files"] if (folder / name).is_file()}
+    if earlier["input"].get("sha256") != call.sha256:
+        return f"holds a result from {call.other_input}"
+    if not releases.same_call(earlier, json_safe(call.settings), releases.left_to_default(call.job)):
+        return "holds a result from other settings"
+    if present != result_folder.as_written(folder):
+        return "holds a result that was changed since"
+    if any((folder / name).exists() for name in wanted - present):
+        return "holds a file with the name of a new one"
+    if wanted <= present:
+        return ""
+    if present - wanted:
+        return f"holds {', '.join(sorted(present - wanted))}, which this call would not write again"
+    return "holds a result that may have been changed since" * _may_be_edited(folder, earlier, present)
+
+
+def _is_complete(folder: Path, earlier: Record, wanted: list[str]) -> bool:
+    return bool(earlier) and all(name in earlier["files"] and (folder / name).is_file() for name in wanted)
 
 
 def _protect(inputs: Collection[Path], folder: Path, names: Collection[str]) -> None:
@@ -88,8 +95,19 @@ def run_once(
         raise InputError(f"{folder} is a file, where the result's folder should go")
     result_folder.clear_leftovers(folder)
     wanted = files(earlier := read_record(folder))
-    if call.sha256 and not overwrite and _is_finished(folder, earlier, call, wanted):
+    is_guarded = call.sha256 and not overwrite
+    if is_guarded and (obstacle := _obstacle(folder, earlier, call, set(wanted))):
+        raise InputError(f"{folder} {obstacle}; add --overwrite to replace it")
+    if is_guarded and _is_complete(folder, earlier, wanted):
         return earlier, False
+
+    def may_replace() -> bool:
+        """Another run, or the user, may have written there in the meantime."""
+        now = read_record(folder)
+        if is_guarded and (obstacle := _obstacle(folder, now, call, set(wanted))):
+            raise InputError(f"{folder} now {obstacle}, and was left as it is.")
+        return not (is_guarded and _is_complete(folder, now, wanted))
+
     _protect({call.source.resolve(), *inputs}, folder, [*wanted, *earlier.get("files", ()), RUN_RECORD])
     record: Record = {
         "format_version": RUN_FORMAT,
@@ -100,9 +118,10 @@ def run_once(
         "defaults": [name for name in releases.left_to_default(call.job) if name in call.settings],
         "seed": call.settings["seed"],
     }
-    with result_folder.staged(folder) as new:
+    with result_folder.staged(folder, may_replace) as new:
         write(new, record)
-        record = json_safe(record | {"files": {name: (new / name).stat().st_size for name in wanted}})
+        record["files"] = {name: (new / name).stat().st_size for name in wanted}
+        record = json_safe(record | {"digests": {name: digest(new / name) for name in wanted}})
         record["timings"]["total"] = time.perf_counter() - began
         (new / RUN_RECORD).write_text(json.dumps(record, indent=2) + "\n", encoding="utf-8")
     return record, True

@@ -2,7 +2,6 @@ import errno
 import json
 import os
 import re
-import resource
 import signal
 import subprocess
 import sys
@@ -140,7 +139,8 @@ def test_bad_input_leaves_nothing(mix, tmp_path):
 @pytest.mark.parametrize("form", ["wav", "mp3", "ogg", "flac"])
 def test_a_full_disk_leaves_nothing(mix, tmp_path, form):
     bgsnmf.separate(sounds.hum(0), sounds.RATE, preset="fast")  # the cache is written beforehand
-    code = f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, (5000, 5000))\n"
+    limit = pytest.importorskip("resource").RLIMIT_FSIZE
+    code = f"import resource; resource.setrlimit({limit}, (5000, 5000))\n"
     code += "from bgsnmf.cli.main import main; main()"
     arguments = [
         sys.executable,
@@ -161,9 +161,10 @@ def test_a_full_disk_leaves_nothing(mix, tmp_path, form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
-def test_a_stopped_run_shows_no_result(mix, tmp_path, how, separated):
-    out = tmp_path / "out"
+@pytest.mark.skipif(sys.platform == "win32", reason="signals")
+@pytest.mark.parametrize("name", ["SIGINT", "SIGKILL"])
+def test_a_stopped_run_shows_no_result(mix, tmp_path, name, separated):
+    out, how = tmp_path / "out", signal.Signals[name]
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell passes it on as ignored
     with subprocess.Popen([*COMMAND, "separate", mix, "-o", out, "--draws", "5000"]) as process:
         wait_for(lambda: list(out.glob(".*/new/*.wav")))
@@ -210,6 +211,7 @@ def test_a_missing_extra_is_named(mix, module, arguments, extra):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="signals")
 @pytest.mark.parametrize("form", ["ogg", "mp3"])
 def test_an_interrupt_while_a_stem_is_coded_leaves_nothing(form, tmp_path):
     song = sounds.write(tmp_path / "long.wav", np.tile(sounds.hum(0) + sounds.hiss(0), 150))

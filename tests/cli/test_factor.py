@@ -57,21 +57,6 @@ def test_from_a_file_to_answers(counts, tmp_path):
     assert "other settings" in CliRunner().invoke(app, call).output
 
 
-def test_groups_from_a_column_or_a_file(counts, tmp_path):
-    from bgsnmf.tables.inputs.files.reading import read_file
-    from bgsnmf.tasks.factor.inputs import with_groups
-
-    labelled = counts.assign(site=["a", "b"] * 20, batch=[1, 2] * 20)
-    labelled.to_csv("table.csv")
-    labelled["site"][::-1].to_csv("by-name.csv")
-    labelled["site"].to_csv("by-place.txt", index=False, header=False)
-    found = read_file(tmp_path / "table.csv")
-    for given in ("site", "by-name.csv", "by-place.txt"):
-        assert with_groups(found, given, tmp_path / given)[1] == ["a", "b"] * 20
-    rest, batches = with_groups(found, "batch", None)
-    assert batches == ["1", "2"] * 20 and rest.columns == list(counts.columns)
-
-
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [

@@ -72,6 +72,15 @@ def _as_given(cells: Any, layout: Callable[[Any], Any]) -> Any:
     return type(cells)(**values)
 
 
+def _observed_cells(X: Any) -> Callable[[Any], Any]:
+    """From the problem's layout to X's. ArviZ counts every entry of a site, so missing cells are left out."""
+    if isinstance(X, jax.core.Tracer):
+        return partial(uncut, shape=X.shape)
+    is_missing = np.ma.getmaskarray(np.ma.masked_invalid(plain("X", X)))
+    seen: Any = np.nonzero(~is_missing) if is_missing.any() else ...
+    return lambda values: uncut(values, is_missing.shape)[seen]
+
+
 def _sample_bases(problem: Problem, space: str, prior: Gamma) -> Any:
     """Held bases are observed, at a site of their own."""
     site, axis = f"{space}_bases", basis_axis(space)
@@ -90,7 +99,8 @@ def _sample_bases(problem: Problem, space: str, prior: Gamma) -> Any:
 def model(X: Any, *, data_shape: tuple[int, ...] | None = None, **settings: Any) -> None:
     """BGS-NMF: each segment is common bases · weights + its own bases · weights, with noise.
 
-    The site "X" has the shape of X, with one observation for each cell.
+    The site "X" has the shape of X, with one observation for each cell. If cells are missing, it is flat
+    and holds only the others, in the order of ``X[~missing]``.
 
     Parameters
     ----------
@@ -131,9 +141,11 @@ def model(X: Any, *, data_shape: tuple[int, ...] | None = None, **settings: Any)
     if (factor := likelihood.log_factor(problem, state)) is not None:
         numpyro.factor("cost", factor)
     cells, data = likelihood.distribution(problem, state), problem.data
-    seen = jnp.broadcast_to(likelihood.observed(problem) > 0, data.shape)
-    if not isinstance(given, Problem):
-        layout = partial(uncut, shape=(given if hasattr(given, "shape") else plain("X", given)).shape)
-        cells, data, seen = _as_given(cells, layout), layout(data), layout(seen)
+    if isinstance(given, Problem):
+        seen = jnp.broadcast_to(likelihood.observed(problem) > 0, data.shape)
+        cells, data = cells.mask(seen), jnp.where(seen | (problem.valid[..., None] == 0), data, jnp.nan)
+    else:
+        layout = _observed_cells(given)
+        cells, data = _as_given(cells, layout), layout(data)
     with numpyro.plate_stack("cell", data.shape):
-        numpyro.sample("X", cells.mask(seen), obs=None if X is None else data)
+        numpyro.sample("X", cells, obs=None if X is None else data)

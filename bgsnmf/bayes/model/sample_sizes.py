@@ -49,8 +49,10 @@ class SizeRule(NamedTuple):
     def sizes(self, values: Any, used: Any = True) -> np.ndarray:
         """Each sample's mean over all features, as if none were missing. Only the `used` features are read.
 
-        A tenth of a usual cell is added, so that an empty sample has a size.
+        A tenth of a usual cell is added, so that an empty sample has a size. A tiny sample gains no more
+        than a tenth.
         """
         levels = self.feature_levels * used
         total = cell_sums(values, 1, np.where(used, self.units, np.inf))
-        return (total + 0.1 * self.usual) / (levels.sum() - missing_cells(values) @ levels + 0.1)
+        added = 0.1 * np.where(total > 0, np.minimum(total, self.usual), self.usual)
+        return (total + added) / (levels.sum() - missing_cells(values) @ levels + 0.1)

@@ -19,8 +19,8 @@ from bgsnmf.tables.fitting.plan import Method, Plan
 from bgsnmf.tables.fitting.sampling import MAX_SAMPLED_CELLS, Sampling
 from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.fitting.variational import Variational, unsupported
-from bgsnmf.tables.inputs.companions import as_catalogue, read_groups, with_uncertainty
-from bgsnmf.tables.inputs.table import Table, as_table
+from bgsnmf.tables.inputs.companions import Cohort, as_catalogue
+from bgsnmf.tables.inputs.table import Table
 
 METHODS: dict[str, Method] = {each.name: each for each in (Sampling(), Variational())}
 # A leapfrog step costs 1 + components / 16 for each cell. Up to this cost, sampling takes minutes.
@@ -57,13 +57,10 @@ def _check(settings: Settings, table: Table, has_groups: bool) -> None:
     table.check_not_centred()
 
 
-def make_plan(
-    settings: Settings, X: Any, known: Any = None, groups: Any = None, uncertainty: Any = None
-) -> Plan:
+def make_plan(settings: Settings, cohort: Cohort, known: Any = None) -> Plan:
     """Check the table and what comes with it, and settle every "auto"."""
     settings.check_has_components(known is not None)
-    table = with_uncertainty(as_table("X", X), uncertainty)
-    group, labels = (np.zeros(table.shape[0], int), None) if groups is None else read_groups(groups, table)
+    table, group, labels = cohort
     _check(settings, table, labels is not None)
     known = Table(np.empty((0, table.shape[1])), []) if known is None else as_catalogue("known", known, table)
     common = len(known.values) + settings.components

@@ -16,6 +16,7 @@ from bgsnmf.support.errors import InputError
 from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.fitted_table import FittedTable
+from bgsnmf.tables.results.shares import largest_first, with_shares_in
 
 STORED_BYTES = 2**29  # of the draws of the factors
 
@@ -87,7 +88,7 @@ class Plan:
             known=self.known.samples or [],
             cells=self.likelihood(),
             units=self.units,
-            posterior=posterior,
+            posterior=largest_first(with_shares_in(self.units, posterior, self.group)),
             diagnostics=Diagnostics(Status.NOT_CHECKED, ()),
             method=self.method.name,
             is_approximate=self.method.is_approximate,

@@ -7,7 +7,9 @@ import numpy as np
 from bgsnmf.bayes.running.driver import Progress
 from bgsnmf.support.compiling import entry
 from bgsnmf.tables.fitting.choices import make_plan
+from bgsnmf.tables.fitting.empty_samples import with_empty, without_empty
 from bgsnmf.tables.fitting.settings import Settings
+from bgsnmf.tables.inputs.companions import read_cohort
 from bgsnmf.tables.results.checks import checks_samples, predictive_check, unexplained_samples
 from bgsnmf.tables.results.fitted_table import FittedTable
 
@@ -22,10 +24,11 @@ def fit_table(
     progress: Progress = lambda stage, share: None,
 ) -> FittedTable:
     """The fit. Its notes end with what was chosen for the user, and what the checks of the fit found."""
-    plan = make_plan(settings, X, known, groups, uncertainty)
+    cohort = read_cohort(X, groups, uncertainty)
+    plan = make_plan(settings, without_empty(cohort), known)
     fitted = plan.method.fit(plan, progress)
     notes = predictive_check(fitted)
     if checks_samples(fitted):
         fit = np.mean([fitted.mean(draw) for draw in fitted.spread(20)], axis=0) * fitted.units
         notes += unexplained_samples(fitted, fitted.table, fit)
-    return fitted.judged(fitted.diagnostics.noting(*notes))
+    return with_empty(fitted.judged(fitted.diagnostics.noting(*notes)), cohort)

@@ -11,6 +11,7 @@ from bgsnmf.bayes.model.likelihoods.negative_binomial import NegativeBinomial
 from bgsnmf.bayes.model.likelihoods.poisson import Poisson
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.reading.components import Posterior, Reader
+from bgsnmf.bayes.reading.summaries import Arrays
 from bgsnmf.bayes.running.driver import WARMING_UP, Driver, Progress
 from bgsnmf.bayes.running.monitors import ComponentMonitor
 from bgsnmf.bayes.running.schedule import Schedule
@@ -115,10 +116,14 @@ class Sampling(Method):
         driver.schedule = _schedule(
             plan, driver.problem, float(chains[0].tuning.steps * chains[0].tuning.legs)
         )
+
+        def read(records: Arrays) -> FittedTable:
+            return plan.fitted(_in_table_order(reader.posterior(records), plan.group))
+
         draws = driver.sample(
             chains,
-            lambda records: has_converged(reader.posterior(records)),
-            lambda records, share: is_hopeless(reader.posterior(records), share),
+            lambda records: has_converged(read(records).posterior),
+            lambda records, share: is_hopeless(read(records).posterior, share),
         )
-        fitted = plan.fitted(_in_table_order(reader.posterior(draws.records), plan.group))
+        fitted = read(draws.records)
         return fitted.judged(sampling_verdict(fitted, draws.sweeps).noting(*plan.notes))

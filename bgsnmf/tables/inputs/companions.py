@@ -1,7 +1,7 @@
 """What comes with a table, and is matched to it by label: a catalogue, uncertainties and groups."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,21 @@ from bgsnmf.tables.inputs.table import Table, as_table
 MAX_GROUPS = 1_000
 # Of a cell's usual uncertainty. An error that is stated as a share of a value near zero would rule the fit.
 LEAST_UNCERTAINTY = 0.01
+
+
+class Cohort(NamedTuple):
+    """The samples of a fit."""
+
+    table: Table
+    group: np.ndarray  # each sample's, as a number
+    groups: list | None  # their labels
+
+
+def read_cohort(X: Any, groups: Any = None, uncertainty: Any = None) -> Cohort:
+    table = with_uncertainty(as_table("X", X), uncertainty)
+    if groups is None:
+        return Cohort(table, np.zeros(table.shape[0], int), None)
+    return Cohort(table, *read_groups(groups, table))
 
 
 def as_catalogue(name: str, components: Any, like: Table) -> Table:
@@ -35,7 +50,11 @@ def with_uncertainty(table: Table, uncertainty: Any) -> Table:
     if uncertainty is None:
         return table
     table, given = table.dense(), as_table("uncertainty", uncertainty).dense()
-    if is_default(given.features) != is_default(table.features):
+    sides = {"features": (given.features, table.features), "samples": (given.samples, table.samples)}
+    if lacking := [name for name, labels in sides.items() if is_default(labels[0]) != is_default(labels[1])]:
+        cause = f"only one of X and uncertainty has labels for its {' and '.join(lacking)}"
+        warn([f"{cause}, so they are matched by position. Check that both have the same order"])
+    if "features" in lacking:
         given = replace(given, features=None)
     given = given.with_features("uncertainty", table.features, table.shape[1], "X")
     if (order := _row_order(given.samples, table, "the samples of uncertainty")) is not None:

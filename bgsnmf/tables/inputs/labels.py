@@ -8,7 +8,7 @@ import numpy as np
 
 from bgsnmf.support.arraylike import listed
 from bgsnmf.support.errors import InputError
-from bgsnmf.tables.inputs.files.mutation_types import substitution_types
+from bgsnmf.tables.inputs.files.mutation_types import mutation_types
 
 
 def is_default(labels: list | None) -> bool:
@@ -23,7 +23,7 @@ def order_of(given: list, wanted: list, name: str, owner: str) -> list[int] | No
     """
     if given == wanted:
         return None
-    keys = [(given, wanted), (substitution_types(given), substitution_types(wanted))]
+    keys = [(given, wanted), (mutation_types(given), mutation_types(wanted))]
     keys.append(([str(label) for label in given], [str(label) for label in wanted]))
     for ours, theirs in keys:
         if ours and theirs and ours == theirs:

@@ -7,21 +7,23 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from bgsnmf.bayes.model.sample_sizes import missing_cells
+from bgsnmf.bayes.model.sample_sizes import cell_sums, missing_cells
 from bgsnmf.support.arraylike import (
     MAX_DENSE_CELLS,
     columns_frame,
     is_frame,
     is_sparse,
     labelled,
+    listed,
     plain,
 )
-from bgsnmf.support.errors import InputError, InputWarning
+from bgsnmf.support.errors import InputError, InputWarning, warn
 from bgsnmf.tables.inputs.files.mutation_types import are_mutation_types
 from bgsnmf.tables.inputs.labels import is_default, order_of
 
@@ -67,6 +69,19 @@ class Table:
     def observed(self) -> np.ndarray:
         """How many cells of each feature are not missing."""
         return self.shape[0] - missing_cells(self.values).sum(axis=0)
+
+    @cached_property
+    def is_unmeasured(self) -> np.ndarray:
+        """For each sample, whether all of its cells are missing."""
+        return missing_cells(self.values).sum(axis=1) == self.shape[1]
+
+    @cached_property
+    def is_empty(self) -> np.ndarray:
+        """For each sample, whether it has nothing but zeros and missing cells.
+
+        A zero with a stated uncertainty is a measurement.
+        """
+        return cell_sums(self.values, 1) == 0 if self.uncertainty is None else self.is_unmeasured
 
     def dense(self) -> "Table":
         return replace(self, values=plain("X", self.values).astype(float, copy=False))
@@ -206,17 +221,28 @@ def as_table(name: str, X: Any) -> Table:
     return table
 
 
+def in_precision_of(X: Any, values: Any) -> Any:
+    """As in scikit-learn, what is computed from float32 is float32."""
+    X = X.X if hasattr(X, "obs_names") else X
+    kinds = list(X.dtypes) if hasattr(X, "dtypes") else [getattr(X, "dtype", None)]
+    names = {str(getattr(kind, "subtype", kind)).lower() for kind in kinds}
+    return values.astype(np.float32) if names == {"float32"} else values
+
+
 def like_input(X: Any, table: Table) -> Any:
     """The values of a table that was read from X, in X's own order of features. A DataFrame stays one."""
     features = as_table("X", X).features
     if features and table.features:
         table = table.with_features("X", features, table.shape[1], "X")
-    is_dense = isinstance(table.values, np.ndarray)
-    return type(X)(table.values, X.index, X.columns) if is_frame(X) and is_dense else table.values
+    values = in_precision_of(X, table.values)
+    return type(X)(values, X.index, X.columns) if is_frame(X) and isinstance(values, np.ndarray) else values
 
 
 def weights_by_name(X: Any, names: list[str]) -> np.ndarray:
     """Weights (sample, component). Their columns are matched if they name any of the components."""
     weights = as_table("X", X).dense()
-    by_name = not is_default(weights.features) and set(names) & set(weights.features or ())
+    given = [] if is_default(weights.features) else list(map(str, weights.features or ()))
+    by_name = set(names) & set(given) or set(names) == set(map(str, weights.features or ()))
+    if given and not by_name:
+        warn([f"the columns of X name none of the components, so they are taken in order as {listed(names)}"])
     return weights.with_features("X", names if by_name else None, len(names), "inverse_transform").values

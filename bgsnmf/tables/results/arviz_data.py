@@ -1,5 +1,6 @@
 """A table's fit as an ArviZ container, under the table's own labels."""
 
+import datetime
 from typing import Any
 
 import jax
@@ -16,12 +17,18 @@ BLOCK_CELLS = 2_000_000  # from which the observations of a large table are pick
 
 
 def _labels(labels: list | None, count: int) -> np.ndarray:
-    """Numbers or text, which netCDF can hold. ArviZ needs them all to differ."""
+    """Numbers, dates or text, which netCDF can hold. It knows no time zones, so those become UTC.
+
+    ArviZ needs all labels to differ.
+    """
+    import pandas
+
     if labels is None:
         return np.arange(count)
-    return np.array(
-        distinct(labels if all(isinstance(x, int | float) for x in labels) else [str(x) for x in labels])
-    )
+    if len(set(labels)) == count and all(isinstance(x, datetime.date | np.datetime64) for x in labels):
+        return pandas.to_datetime(labels, utc=True).tz_localize(None).to_numpy()
+    are_numbers = all(isinstance(x, int | float) for x in labels)
+    return np.array(distinct(labels if are_numbers else list(map(str, labels))))
 
 
 def _noise_level(fitted: FittedTable) -> tuple[list[str], np.ndarray]:

@@ -1,5 +1,6 @@
 """All that a fit of a table keeps, and what follows at once from its draws."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from bgsnmf.bayes.model.sample_sizes import SizeRule
 from bgsnmf.bayes.model.weights_prior import Presence
 from bgsnmf.bayes.reading.components import Components, Posterior
 from bgsnmf.bayes.reading.diagnostics import Diagnostics
+from bgsnmf.tables.inputs.labels import distinct
 from bgsnmf.tables.inputs.table import Table
 
 ALL = slice(None)
@@ -40,7 +42,9 @@ class FittedTable:
 
     @cached_property
     def size_rule(self) -> SizeRule:
-        return SizeRule.of(self.table.values, self.units)
+        """Of the samples that were fitted."""
+        values, is_empty = self.table.values, self.table.is_empty
+        return SizeRule.of(values[~is_empty] if is_empty.any() and not is_empty.all() else values, self.units)
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -49,8 +53,10 @@ class FittedTable:
 
     @property
     def count_probabilities(self) -> dict[int, float]:
-        """The posterior probability of each number of common components."""
+        """The posterior probability of each number of common components. An approximation has none."""
         values, counts = np.unique(self.posterior.common.on.sum(axis=2), return_counts=True)
+        if self.is_approximate:
+            return dict.fromkeys(values.tolist(), np.nan)
         return dict(zip(values.tolist(), (counts / counts.sum()).tolist(), strict=True))
 
     @property
@@ -61,9 +67,13 @@ class FittedTable:
 
     @property
     def listed_names(self) -> list[str]:
-        return [
-            str(self.known[k]) if k < len(self.known) else f"component{n}" for n, k in enumerate(self.listed)
-        ]
+        """A learnt component is numbered by its place, unless a known one has that name."""
+        known, names = distinct(list(map(str, self.known))), list[str]()
+        for place, k in enumerate(self.listed):
+            numbered = (f"component{number}" for number in itertools.count(place))
+            is_known = k < len(known)
+            names.append(known[k] if is_known else next(x for x in numbered if x not in known + names))
+        return names
 
     @property
     def names(self) -> list[str]:
@@ -141,14 +151,18 @@ class FittedTable:
         return np.broadcast_to(tau, table.shape)
 
     def block(self, most: int) -> tuple[np.ndarray, np.ndarray, Table]:
-        """The rows, the columns and the dense cells of a fixed random part of the table, or of all of it."""
-        (samples, features), rng = self.table.shape, np.random.default_rng(0)
+        """The rows, the columns and the dense cells of what was fitted, or of a fixed random part of it."""
+        filled, rng = (
+            np.flatnonzero(~self.table.is_empty | self.table.is_empty.all()),
+            np.random.default_rng(0),
+        )
+        samples, features = len(filled), self.table.shape[1]
         width = min(features, max(int(most**0.5), most // samples))
         rows, columns = (
             np.sort(rng.choice(size, min(size, wanted), replace=False))
             for size, wanted in ((samples, most // width), (features, width))
         )
-        return rows, columns, self.table.part(rows, columns).dense()
+        return filled[rows], columns, self.table.part(filled[rows], columns).dense()
 
 
 def shortest_interval(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:

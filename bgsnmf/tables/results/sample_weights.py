@@ -21,6 +21,13 @@ class SampleWeights(NamedTuple):
     low: np.ndarray  # NaN, if no interval was asked for
     high: np.ndarray
 
+    def with_weights_inside(self) -> "SampleWeights":
+        """A weight is given that the spare and the doubtful components are absent, and its interval is not.
+
+        Where that sets them apart, the interval is widened.
+        """
+        return self._replace(low=np.minimum(self.low, self.weights), high=np.maximum(self.high, self.weights))
+
     def frame(self) -> Any:
         """A row for each sample and component."""
         import pandas

@@ -17,6 +17,7 @@ from bgsnmf.tables.inputs.labels import from_json, to_json
 from bgsnmf.tables.inputs.table import Table, as_table
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.migration import Arrays, Header, migrate
+from bgsnmf.tables.results.shares import with_shares_in
 
 FILE = Archive("bgsnmf-estimator", 3, "estimator", "fit it again", most_bytes=8 * 2**30)
 SPARSE_PARTS = "data", "indices", "indptr"
@@ -102,6 +103,9 @@ def _restored(header: Header, archive: Any) -> tuple[dict[str, Any], FittedTable
     arrays = dict(archive)
     migrate(header, arrays)
     samples, features, groups, known = map(from_json, header["labels"])
+    posterior = _posterior(arrays, len(groups or [None]))
+    if header["format_version"] < 3:  # its shares were in the model's units. Its components keep their order.
+        posterior = with_shares_in(arrays["units"], posterior, arrays["group"])
     fitted = FittedTable(
         table=Table(_values(arrays), samples, features, arrays.get("uncertainty")),
         group=arrays["group"],
@@ -109,7 +113,7 @@ def _restored(header: Header, archive: Any) -> tuple[dict[str, Any], FittedTable
         known=known,
         cells=LIKELIHOODS[header["likelihood"]](),
         units=arrays["units"],
-        posterior=_posterior(arrays, len(groups or [None])),
+        posterior=posterior,
         diagnostics=_diagnostics(header["diagnostics"]),
         method=header["method"],
         is_approximate=header["is_approximate"],

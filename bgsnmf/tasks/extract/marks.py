@@ -14,14 +14,13 @@ import numpy as np
 from bgsnmf.audio.recording import Recording, from_array
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.file_names import portable
-from bgsnmf.support.text import encoding_of
+from bgsnmf.tasks.extract.label_track import read_labels, seconds_of
 from bgsnmf.tasks.extract.sources import EXCERPT_SECONDS, EXCERPTS, Clip, clip_of
 
 SHORTEST_SECONDS = 0.1
 SLACK_SECONDS = 0.05  # by which a mark may pass the end or its neighbour, as one that is dragged does
 FADE_SECONDS = 0.02
 UNNAMED = "marked"  # the source of a label without text
-MAX_FILE_BYTES = 2**24
 TIME = r"(?:\d+:){0,2}(?:\d+\.?\d*|\.\d+)"
 
 
@@ -36,7 +35,7 @@ class Mark(NamedTuple):
 
 def _seconds(time: Any, source: str) -> float:
     if isinstance(time, str) and re.fullmatch(TIME, time.strip()):
-        return sum(float(part) * 60**place for place, part in enumerate(reversed(time.split(":"))))
+        return seconds_of(time)
     if isinstance(time, numbers.Real) and 0 <= float(time) < math.inf:
         return float(time)
     raise InputError(
@@ -59,28 +58,12 @@ def from_text(text: str) -> list[Mark]:
 
 
 def from_label_track(path: Path, notices: list[str]) -> list[Mark]:
-    """From a file that Audacity exported. Labels that differ only in their case name one source."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror})") from error
-    marks, names, time = [], dict[str, str](), r"(-?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?)"
-    for number, line in enumerate(re.split("\r\n|\r|\n", content.decode(encoding_of(content), "replace")), 1):
-        if not line.strip() or line.startswith("\\"):  # the second kind gives the frequencies of a selection
-            continue
-        line = re.sub(r'(^|\t)"([^\t]*)"(?=\t|$)', r"\1\2", line)  # a spreadsheet may quote each field
-        if not (found := re.fullmatch(rf"\s*{time}(?:\s+{time})?(?:\s+(.*))?", line)):
-            raise InputError(
-                f"{path}, line {number}: {line[:60]!r} is not a label; expected START, END and a name"
-            )
-        start, stop = (float((each or found[1]).replace(",", ".")) for each in found.groups()[:2])
-        name = portable((found[3] or "").strip()).lstrip(".") or UNNAMED
+    """Labels that differ only in their case name one source."""
+    marks, names = [], dict[str, str]()
+    for line, text, start, stop in read_labels(path):
+        name = portable(text).lstrip(".") or UNNAMED
         if start == stop:
-            notices.append(
-                f"{path}, line {number}: passed over the point label {(found[3] or '').strip()!r} "
-                f"at {start:g} s"
-            )
+            notices.append(f"{path}, line {line}: passed over the point label {text!r} at {start:g} s")
         else:
             marks.append(Mark(names.setdefault(name.casefold(), name), max(start, 0), stop))
     if not marks:

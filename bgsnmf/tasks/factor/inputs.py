@@ -4,49 +4,39 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from bgsnmf.audio.folders import read_record
-from bgsnmf.support.arraylike import listed
-from bgsnmf.support.errors import InputError
-from bgsnmf.tables.inputs.files.delimited import read_grid
+from bgsnmf.tables.inputs.files.compression import plain_name
+from bgsnmf.tables.inputs.files.decisions import Decisions, Topic
 from bgsnmf.tables.inputs.files.found import TableFile
-from bgsnmf.tables.inputs.files.matrix_market import matrix_in
+from bgsnmf.tables.inputs.files.label_files import label_files, matrix_in
 from bgsnmf.tables.inputs.files.mutation_types import are_mutation_types
-from bgsnmf.tables.inputs.files.reading import read_file
-from bgsnmf.tables.inputs.files.workbook import read_sheet
+from bgsnmf.tables.inputs.files.reading import Missing, Options, read_file
 from bgsnmf.tables.inputs.table import Table
 
-SUFFIXES = {
-    ".csv",
-    ".tsv",
-    ".tab",
-    ".txt",
-    ".all",
-    ".xlsx",
-    ".gct",
-    ".mtx",
-    ".h5",
-    ".h5ad",
-}  # of tables in a folder
+# Of the tables in a folder.
+SUFFIXES = ".csv", ".tsv", ".tab", ".txt", ".all", ".xlsx", ".gct", ".mtx", ".h5", ".h5ad"
+
+
+def _tables_among(folder: Path, names: list[str]) -> list[Path]:
+    """The files that name a matrix's genes and cells are no tables. A 10x folder is one."""
+    files = [folder / name for name in names if name[0] not in ".~"]
+    files = [path for path in files if plain_name(path).lower().endswith(SUFFIXES)]
+    labels = {each for path in files for each in label_files(path)}
+    tables, matrix = [path for path in files if path not in labels], matrix_in(folder)
+    return [folder] if matrix and (tables == [matrix] or plain_name(matrix) == "matrix.mtx") else tables
 
 
 def tables_in(folder: Path) -> list[Path]:
-    """A 10x folder is one table. Hidden files and earlier results are passed over."""
+    """Hidden files and earlier results are passed over."""
     found = []
     for parent, subfolders, names in os.walk(folder):
         here = Path(parent)
+        found += (tables := _tables_among(here, names))
         subfolders[:] = [
             name
             for name in subfolders
-            if not name.startswith(".") and not read_record(here / name) and not matrix_in(here)
+            if not name.startswith(".") and not read_record(here / name) and tables != [here]
         ]
-        files = [
-            here / name
-            for name in names
-            if Path(name.lower().removesuffix(".gz")).suffix in SUFFIXES and name[0] not in ".~"
-        ]
-        found += [here] if matrix_in(here) else files
     return sorted(found)
 
 
@@ -73,50 +63,27 @@ def with_features_of(found: TableFile, table: TableFile, were: str = "rows") -> 
     return max([found, found.flipped()][:: 1 if were == "rows" else -1], key=agreement)
 
 
-def _groups_in_file(path: Path, samples: list | None, count: int) -> list:
-    """One label on each line, or a sample and its label. There may be a header."""
-    with path.open("rb") as file:
-        grid = read_sheet(path)[0] if file.read(2) == b"PK" else read_grid(path)[0]
-    grid = grid[(grid != "").any(axis=1)][:, (grid != "").any(axis=0)]
-    if grid.shape[1] > 1 and samples:
-        named = [name.lower() for name in grid[0].tolist()]
-        labels = dict(grid[:, [0, named.index("group") if "group" in named else 1]].tolist())
-        if lacking := [sample for sample in samples if str(sample) not in labels]:
-            raise InputError(f"{path}: there is no group for the samples {listed(lacking)}")
-        return [labels[str(sample)] for sample in samples]
-    if len(grid) not in (count, count + 1):
-        raise InputError(f"{path}: it has {len(grid):,} labels, but the table has {count:,} samples")
-    return grid[-count:, -1].tolist()
+def _by_position(found: TableFile, table: TableFile, noun: str, decisions: Decisions) -> TableFile:
+    """Where either lacks labels for its columns, the table's stand for both."""
+    if found.columns and table.columns:
+        return found
+    decisions.say(
+        Topic.LABELS,
+        f"its {noun} are matched by position, since it or the table has no labels for them. "
+        "Check that both have the same order",
+    )
+    return replace(found, columns=table.columns if found.values.shape[1] == table.values.shape[1] else None)
 
 
-def with_groups(found: TableFile, given: str, file: Path | None) -> tuple[TableFile, list]:
-    """The table, without the column of its groups if that holds numbers, and each sample's group."""
-    if given in found.row_notes:
-        labels = found.row_notes[given]
-    elif given in (found.columns or ()) and isinstance(found.values, np.ndarray):
-        place = (found.columns or []).index(given)
-        columns = [name for name in found.columns or () if name != given]
-        labels = [None if np.isnan(each) else f"{each:.15g}" for each in found.values[:, place]]
-        found = replace(found, values=np.delete(found.values, place, 1), columns=columns)
-    elif file:
-        labels = _groups_in_file(file, found.rows, found.values.shape[0])
-    else:
-        raise InputError(
-            f"--groups {given} is neither a file nor a column. The columns of text are: "
-            f"{listed(found.row_notes, 12) or 'none'}"
-        )
-    return found, [None if label in ("", "NA") else label for label in labels]
+def catalogue_for(path: Path, table: TableFile, decisions: Decisions) -> Table:
+    found = with_features_of(read_file(path, Options(), decisions), table)
+    return as_read(_by_position(found, table, "features", decisions))
 
 
-def catalogue_for(path: Path, table: TableFile, notices: list[str]) -> Table:
-    found = with_features_of(read_file(path), table)
-    notices += found.notices
-    if not (found.columns and table.columns):
-        notices.append(
-            f"{path}: its features are matched by position, since it or the table has no labels for them. "
-            "Check that both have the same order"
-        )
-        found = replace(
-            found, columns=table.columns if found.values.shape[1] == table.values.shape[1] else None
-        )
+def uncertainty_for(path: Path, table: TableFile, were: str, missing: Missing, decisions: Decisions) -> Table:
+    found = with_features_of(read_file(path, Options(missing=missing), decisions), table, were)
+    if found.columns or table.columns:
+        found = _by_position(found, table, "features", decisions)
+    if found.rows or table.rows or not (found.columns or table.columns):
+        found = _by_position(found.flipped(), table.flipped(), "samples", decisions).flipped()
     return as_read(found)

@@ -2,6 +2,7 @@
 
 import hashlib
 import time
+from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -16,9 +17,11 @@ from bgsnmf.tables.fitting.new_samples.weights import sample_weights
 from bgsnmf.tables.fitting.run import fit_table
 from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.inputs.companions import as_catalogue
+from bgsnmf.tables.inputs.files.decisions import Decisions
 from bgsnmf.tables.inputs.files.found import TableFile
-from bgsnmf.tables.inputs.files.matrix_market import label_files, matrix_in
-from bgsnmf.tables.inputs.files.reading import ORIENTATIONS, read_file, where_samples_are
+from bgsnmf.tables.inputs.files.groups import groups_in_column, groups_in_file, has_column
+from bgsnmf.tables.inputs.files.label_files import label_files, matrix_in
+from bgsnmf.tables.inputs.files.reading import ORIENTATIONS, Missing, Options, read_file, where_samples_are
 from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.matches import matches
@@ -38,9 +41,11 @@ class Factor(Settings):
 
     samples: str = "auto"
     layer: str | None = None
-    missing: float | None = None
+    missing: Missing = None
+    features: str | None = None
     groups: str | None = None
     groups_file: Path | None = None  # if `groups` names one
+    groups_column: str | None = None  # and a column of it
     known: Path | None = None
     uncertainty: Path | None = None
     match: Path | None = None
@@ -99,26 +104,34 @@ class _Inputs(NamedTuple):
     match: Table | None
 
 
+def _with_groups(job: Factor, found: TableFile, by_file: dict[Path, Decisions]) -> tuple[TableFile, Any]:
+    if job.groups and job.groups_file and not has_column(found, job.groups):
+        return found, groups_in_file(job.groups_file, job.groups_column, found, by_file[job.groups_file])
+    return groups_in_column(found, job.groups) if job.groups else (found, None)
+
+
 def _read(job: Factor, source: Path, record: Record, announce: Announce) -> _Inputs:
     """Read all the files of a call, and say in the record how that went."""
-    found = read_file(source, job.layer, job.missing)
-    were = where_samples_are(found, job.samples)
+    by_file: dict[Path, Decisions] = defaultdict(Decisions)
+    found = read_file(source, Options(job.layer, job.missing, job.features, job.groups), by_file[source])
+    were = where_samples_are(found, job.samples, by_file[source])
     found = found.flipped() if were == "columns" else found
-    groups = uncertainty = None
-    if job.groups:
-        found, groups = inputs.with_groups(found, job.groups, job.groups_file)
-    notices = list(found.notices)
-    record["input"] |= dict(zip(("samples", "features"), found.values.shape, strict=True))
-    record |= {"reading": _reading(found, were), "notices": notices, "chosen": {"samples": were}}
     try:
-        known = inputs.catalogue_for(job.known, found, notices) if job.known else None
-        match = inputs.catalogue_for(job.match, found, notices) if job.match else None
-        if job.uncertainty:
-            stated = inputs.with_features_of(read_file(job.uncertainty, None, job.missing), found, were)
-            uncertainty = inputs.as_read(stated)
-            notices += stated.notices
+        found, groups = _with_groups(job, found, by_file)
+        known = job.known and inputs.catalogue_for(job.known, found, by_file[job.known])
+        match = job.match and inputs.catalogue_for(job.match, found, by_file[job.match])
+        uncertainty = job.uncertainty and inputs.uncertainty_for(
+            job.uncertainty, found, were, job.missing, by_file[job.uncertainty]
+        )
     finally:
-        announce(record["reading"], notices)
+        record["input"] |= dict(zip(("samples", "features"), found.values.shape, strict=True))
+        record |= {
+            "reading": _reading(found, were),
+            "decisions": [{"file": file.name} | x._asdict() for file, each in by_file.items() for x in each],
+            "notices": [notice for file, each in by_file.items() for notice in each.notices(file)],
+            "chosen": {"samples": were},
+        }
+        announce(record["reading"], record["notices"])
     table = inputs.as_read(found)
     if match:  # a catalogue that does not fit is refused before the wait
         match = as_catalogue("--match", match, table)

@@ -50,17 +50,30 @@ def _component_intervals(fitted: FittedTable, names: list[str]) -> Any:
     return pandas.DataFrame(labels | {name: values.ravel() for name, values in figures.items()})
 
 
-def write_results(result: TableResult, parameters: dict[str, Any], folder: Path) -> None:
+def _with_individual(result: TableResult) -> SampleWeights:
     """The individual components follow the common ones. A sample of another group has none of them."""
+    fitted, common = result
+    if not fitted.individual_names:
+        return common
+    draws = fitted.individual_weights()
+    on = np.concatenate([each.on.mean(axis=(0, 1))[each.kept] for each in fitted.posterior.individual])
+    low, high = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=(0, 1))
+    own = draws.mean(axis=(0, 1), dtype=float), on * (draws > 0).mean(axis=(0, 1)), low, high
+    figures = map(np.hstack, zip(common[2:], own, strict=True))
+    return SampleWeights(
+        common.samples, common.components + fitted.individual_names, *figures
+    ).with_weights_inside()
+
+
+def write_results(result: TableResult, parameters: dict[str, Any], folder: Path) -> None:
     fitted, table = result.fitted, result.fitted.table
-    names = fitted.names + fitted.individual_names
-    common = result.weights.weights[:, : len(fitted.names)]
-    weights = np.hstack([common, fitted.individual_weights().mean(axis=(0, 1), dtype=float)])
+    names, found = fitted.names + fitted.individual_names, _with_individual(result)
+    unused = slice(len(fitted.names), len(fitted.listed))  # the known components that are off
     frames = (
         _wide(fitted.all_mean_profiles(), "component", names, table.column_labels),
-        _wide(weights, "sample", table.row_labels, names),
+        _wide(np.delete(found.weights, unused, axis=1), "sample", table.row_labels, names),
         _component_intervals(fitted, names),
-        result.weights.frame(),
+        found.frame(),
     )
     for frame, file in zip(frames, FILES, strict=False):
         _write(frame, folder / file)

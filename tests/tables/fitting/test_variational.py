@@ -14,6 +14,7 @@ from bgsnmf.bayes.running.variational_fit import VariationalFit, first_state
 from bgsnmf.tables.fitting import choices
 from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.fitting.variational import ascent_for
+from bgsnmf.tables.inputs.companions import read_cohort
 
 TRUE = np.random.default_rng(0).dirichlet(np.full(150, 0.3), 4)
 WEIGHTS = np.random.default_rng(1).dirichlet(np.full(4, 0.5), 300) * 200
@@ -100,7 +101,7 @@ def test_the_nearest_gamma_is_scipys(pull, power):
 def test_the_bound_never_falls(likelihood):
     """Neither in an update of a factor, nor in a round with its momentum and its hyperparameters."""
     settings = Settings(5, 1, likelihood, method="variational")
-    ascent, levels = ascent_for(choices.make_plan(settings, COUNTS, TRUE[:1], GROUPS))
+    ascent, levels = ascent_for(choices.make_plan(settings, read_cohort(COUNTS, GROUPS), TRUE[:1]))
     allowed = allowed_components(2, 6, 1)
     fit = VariationalFit(ascent, allowed, COUNTS.nnz, 100, lambda: None)
     trace = [fit.one_round(first_state(ascent, levels, allowed, np.random.default_rng(0)), False)]

@@ -13,7 +13,7 @@ import scipy.io
 import scipy.sparse
 
 from bgsnmf import InputError, InputWarning, read_table
-from bgsnmf.tables.inputs.files import delimited
+from bgsnmf.tables.inputs.files import grid
 from bgsnmf.tables.inputs.files.mutation_types import SUBSTITUTIONS, substitution_types
 
 CLEAN = pd.DataFrame(
@@ -107,7 +107,7 @@ def test_what_is_dropped_or_wrong_is_named(tmp_path):
 
 
 def test_a_small_archive_of_a_huge_table_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(delimited, "MAX_TEXT_CELLS", 1000)
+    monkeypatch.setattr(grid, "MAX_TEXT_CELLS", 1000)
     for content in (
         b"0," * 2000,
         b"%%MatrixMarket matrix coordinate real general\n9000000 9000000 900000000\n",

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bgsnmf.bayes.model.sample_likelihood import SampleLikelihood, sample_likelihood
+from bgsnmf.bayes.model.sample_sizes import cell_sums
 from bgsnmf.support.arraylike import is_sparse
-from bgsnmf.support.errors import InputError
+from bgsnmf.support.errors import InputError, warn
 from bgsnmf.tables.inputs.companions import read_groups, with_uncertainty
+from bgsnmf.tables.inputs.labels import is_default
 from bgsnmf.tables.inputs.table import Table, as_table
 from bgsnmf.tables.results.fitted_table import Draw, FittedTable
 
@@ -66,8 +68,13 @@ def _samples(table: Table, group: np.ndarray) -> Samples:
     return Samples(table, group, np.full(table.shape[0], UNKNOWN), np.ones(table.shape[1], bool))
 
 
-def own_samples(fitted: FittedTable) -> Samples:
-    return _samples(fitted.table, fitted.group)
+def own_samples(fitted: FittedTable, groups: Any = None, uncertainty: Any = None) -> Samples:
+    """Those of the fit, with their own groups and uncertainties unless others are given."""
+    samples = _samples(fitted.table, fitted.group)
+    if groups is None and uncertainty is None:
+        return samples
+    changed = read_samples(fitted, fitted.table, groups, uncertainty)
+    return changed._replace(group=samples.group) if groups is None else changed
 
 
 def _with_fitted_uncertainty(fitted: FittedTable, table: Table) -> Table:
@@ -81,14 +88,36 @@ def _with_fitted_uncertainty(fitted: FittedTable, table: Table) -> Table:
     return replace(table, uncertainty=fitted.table.uncertainty)
 
 
+def _check_labels(fitted: FittedTable, table: Table) -> None:
+    """The warnings are worded as scikit-learn's are, so that the same filters catch them."""
+    had, has = (isinstance(each.column_labels[0], str) for each in (fitted.table, table))
+    if had and is_default(table.features):
+        warn(["X does not have valid feature names, but BayesianNMF was fitted with feature names"])
+    elif has and not fitted.table.features:
+        warn(["X has feature names, but BayesianNMF was fitted without feature names"])
+
+
+def _check_counts(table: Table) -> None:
+    """How much a sample says depends on its number of counts, which shares have lost."""
+    if cell := table.first(lambda cells: cells < 0):
+        raise InputError(f"Negative values in data: X holds {cell}")
+    if not (cell := table.first_fraction):
+        return
+    totals = cell_sums(table.values, 1)
+    if np.allclose(totals[totals > 0], 1, atol=0.02):
+        raise InputError("the fit is of counts, but the rows of X sum to one; pass the counts themselves")
+    warn([f"the fit is of counts, but X holds the fraction {cell}. Its cells are taken as counts"])
+
+
 def read_samples(fitted: FittedTable, X: Any, groups: Any, uncertainty: Any) -> Samples:
-    table = with_uncertainty(as_table("X", X), uncertainty)
-    table = table.with_features("X", fitted.table.features, fitted.table.shape[1], "BayesianNMF")
+    given = with_uncertainty(as_table("X", X), uncertainty)
+    table = given.with_features("X", fitted.table.features, fitted.table.shape[1], "BayesianNMF")
+    _check_labels(fitted, given)
     if groups is not None and fitted.groups is None:
         raise InputError("groups were given, but the fit had none")
     table.check_not_centred()
-    if fitted.cells.counts and (cell := table.first(lambda cells: cells < 0)):
-        raise InputError(f"Negative values in data: X holds {cell}")
+    if fitted.cells.counts:
+        _check_counts(table)
     table = _with_fitted_uncertainty(fitted, table if fitted.is_approximate else table.dense())
     if groups is not None:
         return _samples(table, read_groups(groups, table, fitted.groups)[0])

@@ -151,13 +151,14 @@ def sample_weights(fitted: FittedTable, samples: Samples, level: float | None = 
     solved = list(solutions(fitted, samples, level))
     _warn_of(fitted, samples, solved)
     count = len(fitted.listed)
-    weights, presence, low, high = np.zeros((4, len(samples.group), count))
+    weights, presence, low, high = figures = np.zeros((4, len(samples.group), count))
     for each in solved:
         masses = each.profiles[:count] @ fitted.units
         presence[each.rows] = each.summary.presence[:, :count]
         for whole, part in ((weights, each.weights), (low, each.summary.low), (high, each.summary.high)):
             whole[each.rows] = part[:, :count] * masses
-    return SampleWeights(samples.table.row_labels, fitted.listed_names, weights, presence, low, high)
+    figures[:, samples.table.is_empty & ~samples.table.is_unmeasured] = 0
+    return SampleWeights(samples.table.row_labels, fitted.listed_names, *figures).with_weights_inside()
 
 
 def reported_weights(fitted: FittedTable, samples: Samples) -> np.ndarray:

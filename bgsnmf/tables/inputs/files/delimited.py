@@ -4,96 +4,126 @@ import codecs
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
 from bgsnmf.support.errors import InputError
-from bgsnmf.support.parallel import stop_if_cancelled
-from bgsnmf.support.text import encoding_of
-from bgsnmf.tables.inputs.files.found import MAX_TEXT_BYTES, MAX_TEXT_CELLS, unpacked
+from bgsnmf.support.text import legacy_encoding, unicode_encoding
+from bgsnmf.tables.inputs.files import grid
+from bgsnmf.tables.inputs.files.cell_numbers import is_number
+from bgsnmf.tables.inputs.files.compression import pieces, unpacked
+from bgsnmf.tables.inputs.files.decisions import Decisions, Topic
+from bgsnmf.tables.inputs.table import MAX_SIDE
 
-SEPARATORS = "\t;|, "  # the likelier ones first: a table of the first kinds often has commas or spaces inside
-SNIFFED_LINES = 60
-TEXT = np.dtypes.StringDType()
+# The likelier ones come first: a table of the first kinds often has commas or spaces inside its cells.
+SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+COMMENT_MARKS = "#", "!"
+SNIFFED_LINES = 200
 
 
-def _checked_encoding(path: Path) -> str:
-    """Go through the file once without keeping it. One that is too large is refused here."""
+def _check_size(marks: Counter[str], size: int) -> None:
+    lines = max(marks["\n"], marks["\r"]) + 1
+    separators = max(marks[each] for each in SEPARATORS)
+    is_too_long = max(lines, separators // lines) > MAX_SIDE
+    if size > grid.MAX_TEXT_BYTES or separators + lines > grid.MAX_TEXT_CELLS or is_too_long:
+        raise grid.too_large()
+
+
+def _marks_in(piece: bytes) -> dict[str, int]:
+    """How often each separator and line end occurs. A run of spaces counts once."""
+    is_space = np.frombuffer(piece, np.uint8) == ord(" ")
+    runs = np.count_nonzero(is_space[1:] > is_space[:-1])
+    return {mark: piece.count(mark.encode()) for mark in "\t;|,\n\r"} | {" ": int(runs)}
+
+
+def _checked_encoding(path: Path, decisions: Decisions) -> str:
+    """Go through the file once. One that is too large is refused here, before it takes any memory."""
     with unpacked(path) as file:
-        piece, size, separators = file.read(2**22), 0, np.zeros(256, int)
-        encoding = encoding_of(piece[:4096].rpartition(b"\n")[0] or piece[:4096])
-        decoder = codecs.getincrementaldecoder(encoding)()
-        is_wide = encoding.startswith("utf-16")
-        if b"\0" in piece[:4096] and not is_wide:
-            raise InputError("not a table in a format that is known here")
-        while piece:
-            size += len(piece)
-            separators[[*b"\t;|,\n"]] += [piece.count(mark) for mark in b"\t;|,\n"]
-            if size > MAX_TEXT_BYTES or separators.max() > MAX_TEXT_CELLS:
-                raise InputError(
-                    f"the text is over the limit of {MAX_TEXT_CELLS:,} cells or {MAX_TEXT_BYTES >> 30} GB; "
-                    "save a large sparse table as h5ad or Matrix Market"
-                )
-            try:
+        start = file.read(4096)
+    encoding = unicode_encoding(start)
+    if b"\0" in start and encoding.startswith("utf-8"):
+        raise InputError("not a table in a format that is known here")
+    decoder, marks, size, undecodable = codecs.getincrementaldecoder(encoding)(), Counter[str](), 0, b""
+    for piece in pieces(path):
+        size += len(piece)
+        marks.update(_marks_in(piece))
+        _check_size(marks, size)
+        try:
+            if not undecodable:
                 decoder.decode(piece)
-            except UnicodeDecodeError:
-                encoding = encoding if is_wide else "cp1252"
-            piece = file.read(2**22)
+        except UnicodeDecodeError:
+            undecodable = piece
+    if not undecodable:
+        decisions.certain(Topic.ENCODING, encoding.removesuffix("-sig").upper())
+        return encoding
+    if not encoding.startswith("utf-8"):
+        raise InputError(f"it begins as {encoding.upper()} text, but is damaged")
+    encoding = legacy_encoding(undecodable)
+    decisions.say(
+        Topic.ENCODING, f"it is not UTF-8, and was read as {encoding}; if labels look wrong, save it as UTF-8"
+    )
     return encoding
 
 
-def _split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
-    lines = map(str.strip, lines) if separator == " " else lines
-    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
-
-
-def _separator(lines: list[str]) -> str:
-    """The first that cuts most lines in several cells, among them a number. Else the lines are one column."""
-    lines = [line for line in lines if line.strip() and not line.startswith("#")]
-    for needs_numbers in (True, False):
-        for separator in SEPARATORS[: None if needs_numbers else -1]:
-            rows = list(_split(lines[len(lines) // 3 :], separator))
-            has_number = any(
-                re.fullmatch(r"\s*[-+−]?[\d.,' \xa0]*\d([eE][-+]?\d+)?\s*", cell)
-                for row in rows
-                for cell in row[:50]
-            )
-            if sum(len(row) > 1 for row in rows) > 0.6 * len(rows) and (has_number or not needs_numbers):
-                return separator
-    return "\t"
-
-
-def as_grid(rows: Iterable[list[str]]) -> np.ndarray:
-    """Rows of any lengths as one array of text, without the spaces around each cell."""
-    rows, blocks, cells = iter(rows), list[np.ndarray](), 0
-    while block := list(islice(rows, 200)):
-        stop_if_cancelled()
-        width = max(1, *map(len, block))
-        if (cells := cells + len(block)) * max(
-            [width, *(each.shape[1] for each in blocks[:1])]
-        ) > 1.1 * MAX_TEXT_CELLS:
-            raise InputError(f"the table is over the limit of {MAX_TEXT_CELLS:,} cells")
-        blocks.append(np.strings.strip(np.array([row + [""] * (width - len(row)) for row in block], TEXT)))
-    grid = np.zeros((cells, max((each.shape[1] for each in blocks), default=0)), TEXT)
-    for number in reversed(range(len(blocks))):
-        part = blocks.pop()
-        grid[200 * number : 200 * number + len(part), : part.shape[1]] = part
-    return grid
-
-
-def read_grid(path: Path) -> tuple[np.ndarray, str]:
-    """The cells, and the separator."""
-    encoding = _checked_encoding(path)
+@contextmanager
+def text_lines(path: Path, decisions: Decisions) -> Iterator[Iterator[str]]:
+    """The lines of a text file that is within the limits."""
+    encoding = _checked_encoding(path, decisions)
     try:
         with unpacked(path) as file, io.TextIOWrapper(file, encoding, "replace") as text:
-            first = list(islice(text, SNIFFED_LINES))
-            stated = re.fullmatch(r'"?sep=(.)"?\s*', first[0]) if first else None  # a hint that Excel obeys
-            separator = stated[1] if stated else _separator(first)
-            return as_grid(_split(chain(first[bool(stated) :], text), separator)), separator
+            yield text
     except csv.Error as error:
         raise InputError(
             f"not readable as delimited text ({error}); is a quotation mark left open?"
         ) from error
+
+
+def split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
+    lines = map(str.strip, lines) if separator == " " else lines
+    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
+
+
+def _unevenness(lines: list[str], separator: str) -> int:
+    """How many lines have an unusual number of fields. A header may lack one."""
+    counts = np.array([len(row) for row in split(lines, separator)])
+    return int(np.count_nonzero(~np.isin(np.median(counts) - counts, (0, 1))))
+
+
+def _separator(lines: list[str], separators: str) -> str:
+    """The first that cuts most lines in several cells, among them a number. Else the lines are one column."""
+    lines = [line for line in lines if line.strip()]
+    lines = [line for line in lines if not line.startswith(COMMENT_MARKS)] or lines
+    numbers = {}  # for each separator that cuts them, the share of the cells that are numbers
+    for separator in separators:
+        rows = list(split(lines[len(lines) // 3 :], separator))
+        if sum(len(row) > 1 for row in rows) > 0.6 * len(rows):
+            numbers[separator] = np.mean([is_number(x.strip(" <")) for row in rows for x in row[:50]])
+    are_commas_in_numbers = numbers.get(" ", 0) > max(numbers.get(",", 1), 0.5)
+    if are_commas_in_numbers and _unevenness(lines, " ") <= _unevenness(lines, ","):
+        del numbers[","]
+    with_numbers = [separator for separator, share in numbers.items() if share]
+    return next(iter(with_numbers or [each for each in numbers if each != " "]), "\t")
+
+
+def _closed(rows: Iterator[list[str]]) -> Iterator[list[str]]:
+    """A quotation mark that is left open swallows the rows after it."""
+    for row in rows:
+        if row and row[-1].endswith("\n") and row[-1].count("\n") > 1:
+            raise InputError(f"a quotation mark is left open, before {row[-1].splitlines()[0][:40]!r}")
+        yield row
+
+
+def read_grid(path: Path, decisions: Decisions, separators: str = "".join(SEPARATORS)) -> grid.Grid:
+    """The separator is one of those that are given, unless the file states its own."""
+    with text_lines(path, decisions) as lines:
+        first = list(islice(lines, SNIFFED_LINES))
+        stated = re.fullmatch(r'"?sep=([^"\n])"?\s*', first[0]) if first else None  # a hint that Excel obeys
+        separator = stated[1] if stated else separators if len(separators) == 1 else None
+        separator = separator or _separator(first, separators)
+        decisions.certain(Topic.SEPARATOR, SEPARATORS.get(separator, repr(separator)))
+        return grid.as_grid(_closed(split(chain(first[bool(stated) :], lines), separator)), separator)

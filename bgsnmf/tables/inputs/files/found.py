@@ -1,17 +1,12 @@
 """What a reader finds in a file."""
 
-import gzip
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from pathlib import Path
+from itertools import compress
 from typing import Any
 
-from bgsnmf.support.errors import InputError
+import numpy as np
 
-MAX_TEXT_BYTES = 2**31  # of a text file or a workbook, once it is unpacked
-MAX_TEXT_CELLS = 100_000_000
+Annotations = dict[str, list]  # such as a column of groups, by its heading
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,22 +17,33 @@ class TableFile:
     rows: list | None
     columns: list | None
     samples_are: str | None = None  # "rows" or "columns", where the format has a convention
-    row_notes: dict[str, list] = field(default_factory=dict)  # annotations, such as a column of groups
-    column_notes: dict[str, list] = field(default_factory=dict)
-    notices: tuple[str, ...] = ()
+    row_annotations: Annotations = field(default_factory=dict)
+    column_annotations: Annotations = field(default_factory=dict)
+    corner: str = ""  # the heading of the rows' labels
 
     def flipped(self) -> "TableFile":
-        notes = {"row_notes": self.column_notes, "column_notes": self.row_notes}
-        return replace(self, values=self.values.T, rows=self.columns, columns=self.rows, **notes)  # type: ignore[arg-type]
+        return replace(
+            self,
+            values=self.values.T,
+            rows=self.columns,
+            columns=self.rows,
+            row_annotations=self.column_annotations,
+            column_annotations=self.row_annotations,
+        )
 
+    def without_rows(self, dropped: np.ndarray) -> "TableFile":
+        """`dropped` is true for each row that goes."""
+        if not dropped.any():
+            return self
+        kept = ~dropped
+        return replace(
+            self,
+            values=self.values[kept],
+            rows=self.rows and list(compress(self.rows, kept)),
+            row_annotations={
+                name: list(compress(cells, kept)) for name, cells in self.row_annotations.items()
+            },
+        )
 
-@contextmanager
-def unpacked(path: Path) -> Iterator[Any]:
-    """The file's bytes, through gzip if it is that."""
-    with path.open("rb") as file:
-        packed = file.read(2) == b"\x1f\x8b"
-    try:
-        with gzip.open(path) if packed else path.open("rb") as file:
-            yield file
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError("the gzip archive is cut short or damaged") from error
+    def without_columns(self, dropped: np.ndarray) -> "TableFile":
+        return self.flipped().without_rows(dropped).flipped()

@@ -1,5 +1,9 @@
 """AnnData's h5ad files, and those that 10x Genomics' Cell Ranger writes."""
 
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -8,103 +12,158 @@ import scipy.sparse
 
 from bgsnmf.support.arraylike import listed
 from bgsnmf.support.errors import InputError
+from bgsnmf.tables.inputs.files.compression import decompressor, pieces
+from bgsnmf.tables.inputs.files.decisions import Decisions, Topic
 from bgsnmf.tables.inputs.files.found import TableFile
-from bgsnmf.tables.inputs.files.matrix_market import gene_labels
-from bgsnmf.tables.inputs.table import check_size
+from bgsnmf.tables.inputs.files.single_cells import ASSAYS, IDS
+from bgsnmf.tables.inputs.table import MAX_SIDE, check_size
+
+MAX_UNPACKED_BYTES = 2**33
+MAX_PACKING = 200  # HDF5 files of real tables shrink by far less than this
+PLUGIN_FILTERS = 256  # the numbers of HDF5's own filters are below this
+
+
+def _contents(dataset: Any) -> np.ndarray:
+    """Compression such as zstd comes from a plugin, which is too large to be installed for everyone."""
+    import h5py
+
+    settings = dataset.id.get_create_plist()
+    filters = [settings.get_filter(place)[0] for place in range(settings.get_nfilters())]
+    if not all(h5py.h5z.filter_avail(each) for each in filters if each >= PLUGIN_FILTERS):
+        if not find_spec("hdf5plugin"):
+            raise InputError("it is compressed with zstd or another plugin of HDF5: pip install hdf5plugin")
+        import hdf5plugin  # noqa: F401  # importing it registers its filters
+    return dataset[()]
+
+
+def _listed_values(dataset: Any) -> np.ndarray:
+    if dataset.size > MAX_SIDE or dataset.nbytes > 2**31:
+        raise InputError(f"its {dataset.name} is over the limit of {MAX_SIDE:,} labels")
+    return _contents(dataset)
 
 
 def _plain(values: Any) -> list:
-    return [
-        each.decode(errors="replace") if isinstance(each, bytes) else each
-        for each in np.asarray(values).tolist()
-    ]
+    values = values if isinstance(values, np.ndarray) else _listed_values(values)
+    return [each.decode(errors="replace") if isinstance(each, bytes) else each for each in values.tolist()]
 
 
 def _sparse(group: Any, shape: tuple[int, int], by_rows: bool) -> Any:
     check_size("the matrix", shape, max(group[part].size for part in ("data", "indices", "indptr")))
     kind = scipy.sparse.csr_array if by_rows else scipy.sparse.csc_array
-    matrix = kind(tuple(group[part][()] for part in ("data", "indices", "indptr")), shape)
+    matrix = kind(tuple(_contents(group[part]) for part in ("data", "indices", "indptr")), shape)
     matrix.check_format()
     return matrix
 
 
-def _column(frame: Any, name: str) -> list:
-    """One column of a data frame, in any of the encodings that AnnData has had."""
+def _decoded(codes: list[int], categories: list) -> list:
+    return [categories[code] if code >= 0 else None for code in codes]
+
+
+def _column(frame: Any, name: str) -> list | None:
+    """One column of a data frame, in any of the encodings that AnnData has had. None if it is no column."""
     node = frame[name]
-    if hasattr(node, "keys") and "values" in node:
-        return [
-            None if hidden else each
-            for each, hidden in zip(_plain(node["values"]), node["mask"][()], strict=True)
-        ]
-    if hasattr(node, "keys"):
-        codes, categories = node["codes"][()], _column(node, "categories")
-    elif name in frame.get("__categories", ()):
-        codes, categories = node[()], _plain(frame["__categories"][name])
-    else:
-        return _plain(node)
-    return [categories[code] if code >= 0 else None for code in codes.tolist()]
+    if not hasattr(node, "keys"):
+        has_categories = name in frame.get("__categories", ())
+        return _decoded(_plain(node), _plain(frame["__categories"][name])) if has_categories else _plain(node)
+    if "values" in node:
+        pairs = zip(_plain(node["values"]), _plain(node["mask"]), strict=True)
+        return [None if is_hidden else each for each, is_hidden in pairs]
+    return _decoded(_plain(node["codes"]), _column(node, "categories") or []) if "codes" in node else None
 
 
 def _frame(file: Any, name: str) -> tuple[list, dict[str, list]]:
     """The index and the other columns of obs or var."""
     frame = file[name]
-    if hasattr(frame, "keys"):
-        columns = {
-            key: _column(frame, key)
-            for key in frame
-            if key != "__categories" and ("dtype" in dir(frame[key]) or {"codes", "values"} & set(frame[key]))
-        }
-        return columns.pop(_plain([frame.attrs.get("_index", "index")])[0]), columns
-    columns = {key: _plain(frame[key]) for key in frame.dtype.names}
-    for key, codes in columns.items():
-        if categories := _plain(file.get(f"uns/{key}_categories", [])):
-            columns[key] = [categories[code] if code >= 0 else None for code in codes]
-    return columns.pop(frame.dtype.names[0]), columns
+    if not hasattr(frame, "keys"):  # before AnnData 0.7
+        records = _listed_values(frame)
+        columns = {key: _plain(records[key]) for key in records.dtype.names or ()}
+        for key in columns:
+            if f"uns/{key}_categories" in file:
+                columns[key] = _decoded(columns[key], _plain(file[f"uns/{key}_categories"]))
+        return columns.pop(next(iter(columns))), columns
+    if "df:index" in frame.attrs:  # from AnnData 0.14, the columns are numbered and their names are a list
+        keys = {f"column_{place}": str(name) for place, name in enumerate(_column(frame, "columns") or ())}
+        index = f"column_{np.ravel(frame.attrs['df:index'])[0]}"
+    else:
+        keys = {key: key for key in frame if key != "__categories"}
+        index = _plain(np.array([frame.attrs.get("_index", "index")], object))[0]
+    columns = {key: cells for key in keys if (cells := _column(frame, key)) is not None}
+    return columns.pop(index), {keys[key]: cells for key, cells in columns.items()}
 
 
-def _h5ad(file: Any, layer: str | None) -> TableFile:
-    places = {name: f"layers/{name}" for name in file.get("layers", ())} | (
-        {"raw": "raw/X"} if "raw/X" in file else {}
-    )
-    if (layer is None and "X" not in file) or layer not in (None, "X", *places):
-        raise InputError(f"it has no layer {layer or 'X'!r}; its layers are {listed(places, 12) or 'none'}")
-    node = file[places.get(layer, "X")]  # type: ignore[arg-type]
+def _layers(file: Any) -> dict[str, str]:
+    """Where each layer is."""
+    group = file.get("layers", {})
+    if "keys" in group and group["keys"].attrs.get("encoding-type") == "string-array":  # from AnnData 0.14
+        places = {str(name): f"layers/item_{n}" for n, name in enumerate(_column(group, "keys") or ())}
+    else:
+        places = {name: f"layers/{name}" for name in group or ()}
+    raw = next((place for place in ("raw/X", "raw.X") if place in file), None)
+    return places | {"raw": raw} if raw else places
+
+
+def _h5ad(file: Any, layer: str | None, decisions: Decisions) -> TableFile:
+    layers = _layers(file)
+    has_x = "X" in file and file["X"].attrs.get("encoding-type") != "null"
+    if not (place := ({"X": "X"} if has_x else {}).get(layer or "X") or layers.get(layer or "X")):
+        raise InputError(f"it has no layer {layer or 'X'!r}; its layers are {listed(layers, 12) or 'none'}")
+    node = file[place]
     if hasattr(node, "keys"):
-        kind, shape = (
-            node.attrs.get(new, node.attrs.get(old))
-            for new, old in (("encoding-type", "h5sparse_format"), ("shape", "h5sparse_shape"))
-        )
+        kind = node.attrs.get("encoding-type", node.attrs.get("h5sparse_format"))
+        shape = node.attrs.get("shape", node.attrs.get("h5sparse_shape"))
         values = _sparse(node, tuple(shape.tolist()), "csr" in str(kind))
     else:
         check_size("the matrix", node.shape, None)
-        values = node[()]
-    cells, cell_notes = _frame(file, "obs")
-    genes, gene_notes = _frame(file, "raw/var" if node.name == "/raw/X" else "var")
+        values = _contents(node)
+    cells, of_cells = _frame(file, "obs")
+    genes, of_genes = _frame(file, place[:-1] + "var" if place in ("raw/X", "raw.X") else "var")
     stored = values.data if scipy.sparse.issparse(values) else values
-    normalised = layer is None and bool(places) and bool((stored > np.floor(stored)).any())
-    notice = f"its X holds fractions, so it may be normalised. Counts may be in a layer: {listed(places, 12)}"
-    return TableFile(values, cells, genes, "rows", cell_notes, gene_notes, (notice,) * normalised)
+    if layer is None and layers and (stored > np.floor(stored)).any():
+        decisions.say(
+            Topic.PART,
+            f"its X holds fractions, so it may be normalised. Counts may be in a layer: {listed(layers, 12)}",
+        )
+    return TableFile(values, cells, genes, "rows", of_cells, of_genes)
 
 
-def read_hdf5(path: Path, layer: str | None) -> TableFile:
+def _cell_ranger(file: Any, decisions: Decisions) -> TableFile:
+    groups = [x for x in file.values() if hasattr(x, "keys") and "barcodes" in x and "indptr" in x]
+    if not groups:
+        raise InputError("an HDF5 file, but neither an h5ad nor one of 10x Genomics")
+    group = groups[0]
+    if len(groups) > 1:  # before version 3, there is one for each genome
+        decisions.say(Topic.PART, f"read the genome {group.name[1:]!r}, the first of {len(groups)}")
+    names, ids = ("features/name", "features/id") if "features" in group else ("gene_names", "genes")
+    places = {IDS: ids, ASSAYS: "features/feature_type"}
+    annotations = {name: _plain(group[place]) for name, place in places.items() if place in group}
+    values = _sparse(group, tuple(_plain(group["shape"])), False)
+    return TableFile(values, _plain(group[names]), _plain(group["barcodes"]), "columns", annotations)
+
+
+@contextmanager
+def _seekable(path: Path) -> Iterator[Any]:
+    """GEO compresses the whole file, and HDF5 needs to jump about in it."""
+    if not decompressor(path):
+        with path.open("rb") as file:
+            yield file
+        return
+    limit = min(MAX_UNPACKED_BYTES, 2**28 + MAX_PACKING * path.stat().st_size)
+    with tempfile.TemporaryFile() as copy:
+        for piece in pieces(path):
+            if copy.tell() + len(piece) > limit:
+                raise InputError(
+                    f"it is over the limit of {limit >> 20:,} MB once it is unpacked; unpack it first"
+                )
+            copy.write(piece)
+        yield copy
+
+
+def read_hdf5(path: Path, layer: str | None, decisions: Decisions) -> TableFile:
     import h5py
 
-    with path.open("rb") as handle, h5py.File(handle) as file:
+    with _seekable(path) as handle, h5py.File(handle) as file:
         if "obs" in file and "var" in file:
-            return _h5ad(file, layer)
-        groups = [
-            each
-            for each in file.values()
-            if hasattr(each, "keys") and "barcodes" in each and "indptr" in each
-        ]
-        if not groups:
-            raise InputError("an HDF5 file, but neither an h5ad nor one of 10x Genomics")
-        group = groups[0]  # before version 3, there is one for each genome
-        names, ids = (
-            group[new if "features" in group else old]
-            for new, old in (("features/name", "gene_names"), ("features/id", "genes"))
-        )
-        values = _sparse(group, tuple(group["shape"][()].tolist()), False)
-        labels = gene_labels(_plain(names), _plain(ids))
-        notices = (f"read the genome {group.name[1:]!r}, the first of {len(groups)}",) * (len(groups) > 1)
-        return TableFile(values, labels, _plain(group["barcodes"]), "columns", notices=notices)
+            return _h5ad(file, layer, decisions)
+        if layer is not None:
+            raise InputError("only an h5ad file has layers")
+        return _cell_ranger(file, decisions)
