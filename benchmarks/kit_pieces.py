@@ -59,6 +59,55 @@ def hits(data):
         row("right, found, true", *(f"{piece} {np.sum(each, axis=0)}" for piece, each in by_piece.items()))
 
 
+def after_other_sounds(data):
+    """The drums alone, and after 3 s of speech or of a line-up tone. The share of the hits that are found."""
+    voices, shares = sorted(data.glob("voices/*/*"))[5::12], defaultdict(list)
+    tone = np.sin(2 * np.pi * 1000 * np.arange(3 * RATE) / RATE)
+    for number, each in enumerate(each for each in kit_cases.recordings(data) if each.stems is None):
+        speech = np.resize(kit_cases.mono(voices[number % len(voices)]), 3 * RATE)
+        for name, lead_in in {
+            "nothing": tone[:9],
+            "speech": speech,
+            "a tone": tone,
+            "a loud tone": tone,
+        }.items():
+            case = kit_cases.after(lead_in, each)
+            case.audio[: len(lead_in)] *= 5 if "loud" in name else 1
+            found = taken_apart(data, case.audio, kit_cases.fold_of(data, each)).hits
+            true = {piece: case.onsets[PIECES.index(piece)] for piece in MAIN}
+            right = (kit_hits.pairs(found["time"][found["piece"] == x].to_numpy(), true[x])[0] for x in MAIN)
+            shares[name].append(
+                (
+                    100 * sum(map(len, right)) / sum(map(len, true.values())),
+                    sum(found["time"] < len(lead_in) / RATE - 0.1),
+                )
+            )
+    for name, figures in shares.items():
+        found, false = np.transpose(figures)
+        row(
+            f"after {name}: % found, least; false hits before the drums",
+            found.mean(),
+            found.min(),
+            false.mean(),
+        )
+
+
+def rolls(data):
+    """Twenty strokes of each real kit's snare, alone and after 6 s of its groove."""
+    for before in (0, 6):
+        counts = []
+        for each in (each for each in kit_cases.recordings(data) if each.stems is not None):
+            audio, times = kit_cases.roll(each, before)
+            found = taken_apart(data, audio, kit_cases.fold_of(data, each)).hits
+            counts.append(len(kit_hits.pairs(found["time"][found["piece"] == "snare"].to_numpy(), times)[0]))
+        row(
+            f"after {before} s of a groove: strokes found of 20, least",
+            np.mean(counts),
+            min(counts),
+            str(counts),
+        )
+
+
 def libnmfd():
     from libnmfd.core import nmfconv
 
@@ -148,4 +197,4 @@ def no_drums(data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, hits, stems, against_nmfd, no_drums)
+    run_parts(__doc__, hits, after_other_sounds, rolls, stems, against_nmfd, no_drums)

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from bgsnmf.audio.recording import Recording, from_array, recording_of
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.support import checks
 from bgsnmf.support.compiling import entry
-from bgsnmf.support.errors import InputError, warn
+from bgsnmf.support.errors import InputError, InputWarning, warn
 from bgsnmf.tasks.blind.job import Blind
 from bgsnmf.tasks.extract.dictionary import Dictionary
 from bgsnmf.tasks.extract.job import Extract, learn_source
@@ -27,6 +28,20 @@ from bgsnmf.tasks.stream import Job, gather
 from bgsnmf.views.separation import Separation
 
 File = str | os.PathLike[str]
+
+
+def _mixture(audio: ArrayLike, rate: int) -> Recording:
+    recording, kind = from_array(audio, rate), np.asarray(audio).dtype
+    if kind.kind in "iu":
+        full = np.iinfo(kind).max + 1
+        scaled = f"audio / {full}" if kind.kind == "i" else f"audio / {full // 2} - 1"
+        warnings.warn(
+            f"the audio is {kind}, so the stems are floats in the same units, which clip if they are saved "
+            f"as they are. Scale the audio first, as in {scaled}, or read it with bgsnmf.read",
+            InputWarning,
+            stacklevel=3,
+        )
+    return recording
 
 
 @entry
@@ -88,7 +103,7 @@ def separate(
     --------
     >>> drums = separate(audio, 44100).stems["rhythmic"]
     """
-    recording = from_array(audio, rate)
+    recording = _mixture(audio, rate)
     drums, rest = (example_of(each, rate) for each in (rhythm_example, harmonic_example))
     return _run(
         Separate(method, preset, chains, draws, warmup, keep_factors, seed, drums, bass, sample, rest),
@@ -158,7 +173,7 @@ def extract(
     >>> extract(audio, 16000, marks={"noise": [(0, 1.5)]}).stems["rest"]
     >>> extract(audio, 16000, {"dog": "barks/"}, background=True).usage["dog"]
     """
-    recording = from_array(audio, rate)
+    recording = _mixture(audio, rate)
     wanted = (
         sources.items()
         if isinstance(sources, Mapping)
@@ -196,7 +211,7 @@ def kit(
     --------
     >>> kit(drums, 44100).hits[["time", "piece", "velocity", "probability"]]
     """
-    return _run(Kit(song, preset, seed), from_array(audio, rate), np.shape(audio))
+    return _run(Kit(song, preset, seed), _mixture(audio, rate), np.shape(audio))
 
 
 def learn(
@@ -280,7 +295,7 @@ def blind(
     >>> blind(audio, 44100, 2).activity["source1"]
     """
     job = Blind(sources, method, preset, atoms, sparsity, offset, exponent, starts, seed, start)
-    return _run(job, from_array(audio, rate), np.shape(audio))
+    return _run(job, _mixture(audio, rate), np.shape(audio))
 
 
 @entry

@@ -19,6 +19,7 @@ import parameter_file
 from descent import Stage, descend
 from kit_cases import RATE
 
+from bgsnmf.song import parameters
 from bgsnmf.song.kit import model
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.support.compile_cache import keep_compiled_code
@@ -31,6 +32,7 @@ SAMPLES = (FRAMES - 1) * TRANSFORM.hop + 1
 FLOOR = 3e-4  # of the mixture's energy: an error below it hardly counts
 IMPORTANCE = np.array([1, 1.5, 0.6, 1.2, 0.6])
 REAL_SHARE = 0.45  # of the cases, in the second stage
+RUNS = "0", "1", "all"  # the fold that is left out
 UNITS = {
     "templates": "log prior mean of each template, by lag knot and band",
     "strength": "log strength of each template's prior, by frequency",
@@ -47,6 +49,7 @@ UNITS = {
     "mask_bias": "log factor on each piece's mask, by frequency",
     "hit_odds": "log odds of a hit per unit of each cue",
     "song_hit_odds": "the same, for drums that were separated from a song",
+    "stretch_odds": "log odds that a stretch holds drums, per unit of each cue",
     "drums_odds": "log odds that a block holds drums, per unit of each cue",
     "delay": "seconds from the peak of an activation to the hit",
 }
@@ -146,6 +149,18 @@ def remembered(path, make):
     return pickle.loads(path.read_bytes())
 
 
+def write_with_odds(run, fitted, data, kits, work):
+    others = remembered(work / "others", lambda: kit_hits.other_sounds(data, kits))
+    seen = [each for each in kit_cases.recordings(data) if str(kit_cases.fold_of(data, each)) != run]
+    fitted |= kit_hits.fit_odds(fitted, seen, others)
+    parameter_file.write(file_of(run), UNITS, fitted, {"grooves": GROOVES, "recordings": len(seen)})
+
+
+def only_the_odds(data, kits, work):
+    for run in RUNS:
+        write_with_odds(run, dict(parameters.load(file_of(run))), data, kits, work)
+
+
 def main(data, kits, work):
     grooves = remembered(
         work / "grooves",
@@ -163,8 +178,7 @@ def main(data, kits, work):
         )
         for each in kit_cases.recordings(data)
     ]
-    others = remembered(work / "others", lambda: kit_hits.other_sounds(data, kits))
-    for run in ("0", "1", "all"):
+    for run in RUNS:
         seen = [pair for pair in real if str(kit_cases.fold_of(data, pair[0])) != run]
 
         def draw(rng, seen=seen):
@@ -173,8 +187,7 @@ def main(data, kits, work):
 
         fitted = descend(stage._replace(steps=120, rate=0.012), values, draw, work / f"real-{run}.npz", 0)
         del fitted["head"]
-        fitted |= kit_hits.fit_odds(fitted, [each for each, _ in seen], others)
-        parameter_file.write(file_of(run), UNITS, fitted, {"grooves": GROOVES, "recordings": len(seen)})
+        write_with_odds(run, fitted, data, kits, work)
 
 
 if __name__ == "__main__":
@@ -184,7 +197,10 @@ if __name__ == "__main__":
     )
     parser.add_argument("kits", type=Path, help="the folder of Hydrogen's drum kits")
     parser.add_argument("work", type=Path, help="for cases and checkpoints")
+    parser.add_argument(
+        "--odds", action="store_true", help="keep the templates, and fit only the odds of hits"
+    )
     arguments = parser.parse_args()
     keep_compiled_code()
     arguments.work.mkdir(parents=True, exist_ok=True)
-    main(arguments.data, arguments.kits, arguments.work)
+    (only_the_odds if arguments.odds else main)(arguments.data, arguments.kits, arguments.work)

@@ -100,6 +100,19 @@ def _groove(rng, steps):
     return played * rng.uniform(0.75, 1, played.shape)
 
 
+def _with_rolls(rng, played):
+    """The groove on a grid of 32nd notes, with runs of them on one piece. Some grooves are only those."""
+    fine = np.zeros((len(played), 2 * played.shape[1]))
+    fine[:, ::2] = played * (rng.random() < 0.7)
+    for _ in range(rng.integers(1, 4)):
+        length = rng.integers(6, 33)
+        run = slice(start := rng.integers(fine.shape[1] - length), start + length)
+        fine[int(rng.random() < 0.3) :, run] = 0
+        swell = np.linspace(*rng.uniform(0.5, 1, 2), length) * rng.uniform(0.8, 1, length)
+        fine[rng.choice([1, 1, 1, 1, 1, 4, 5]), run] = swell
+    return fine
+
+
 def _coloured(rng, audio, spread):
     spectrum = np.fft.rfft(audio, 2 ** int(np.log2(len(audio)) + 1.2))
     octaves = np.log2(np.linspace(0, RATE / 2, len(spectrum)) + 30)
@@ -108,11 +121,13 @@ def _coloured(rng, audio, spread):
     )[: len(audio)]
 
 
-def synthetic(folder, number, samples):
+def synthetic(folder, number, samples, rolls=False):
     """A groove on one kit or on a mixed one, tuned and coloured at random, in a room."""
     rng, step = np.random.default_rng(number), 15 / np.random.default_rng([number, 1]).uniform(65, 175)
     played, home = _groove(rng, max(int(samples / RATE / step), 12)), instruments(folder)[1]
     home, swing = home[rng.integers(len(home))][0], rng.uniform(0, 0.3) * (rng.random() < 0.2)
+    if rolls:
+        played, step, swing = _with_rolls(rng, played), max(step, 0.11) / 2, 0
     stems, onsets, offset = (
         np.zeros((len(PIECES), samples + 8 * RATE), np.float32),
         [[] for _ in PIECES],
@@ -154,6 +169,33 @@ def synthetic(folder, number, samples):
         + 10 ** (rng.uniform(-75, -45) / 20) * rng.normal(size=samples).astype(np.float32) * stems.std()
     )
     return Recorded(f"groove {number}", "synthetic", audio, stems, [np.unique(each) for each in onsets])
+
+
+def _loudest_stroke(recorded, piece="snare"):
+    """The first half second from the attack of the loudest stroke in a stem."""
+    stem = recorded.stems[PIECES.index(piece)]
+    near = stem[max(np.abs(stem).argmax() - RATE // 50, 0) :]
+    stroke = near[max(np.argmax(np.abs(near) > 0.1 * np.abs(near).max()) - 20, 0) :][: RATE // 4]
+    return stroke * np.minimum(np.arange(len(stroke))[::-1] / 2000, 1)
+
+
+def roll(recorded, before, strokes=20, apart=1 / 16):
+    """Some seconds of a recording, and then a roll on its snare: by default 32nds at 120 beats a minute."""
+    rng, stroke = np.random.default_rng(0), _loudest_stroke(recorded)
+    times = before + 0.5 + apart * np.arange(strokes)
+    audio = np.zeros(int((times[-1] + 1) * RATE), np.float32)
+    audio[: int(before * RATE)] = np.resize(recorded.audio, int(before * RATE))
+    for time in times:
+        audio[int(time * RATE) :][: len(stroke)] += rng.uniform(0.5, 0.8) * stroke
+    return audio, times
+
+
+def after(lead_in, recorded, seconds=8):
+    """Another sound, as loud as the drums, and then the drums."""
+    drums, delay = recorded.audio[: seconds * RATE], len(lead_in) / RATE
+    audio = np.concatenate([lead_in * drums.std() / lead_in.std(), drums]).astype(np.float32)
+    onsets = [delay + each[each < seconds] for each in recorded.onsets]
+    return recorded._replace(audio=audio, stems=None, onsets=onsets)
 
 
 def _onsets(folder):

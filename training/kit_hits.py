@@ -15,14 +15,19 @@ from sklearn.linear_model import LogisticRegression
 from bgsnmf.audio.recording import from_array
 from bgsnmf.song import parameters
 from bgsnmf.song.kit.hits import Peaks
-from bgsnmf.song.kit.model import PIECES
+from bgsnmf.song.kit.model import PIECES, WINDOW_MS
+from bgsnmf.song.kit.texture import STRETCH_FRAMES, texture_of
+from bgsnmf.spectral.bands import Bands
+from bgsnmf.spectral.stft import STFT
+from bgsnmf.spectral.wiener import Spectrogram
 from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.kit.job import analysed
 from bgsnmf.tasks.separate.job import Separate
 from bgsnmf.tasks.stream import gather
 
 TOLERANCE = 0.05  # seconds
-SECONDS, GROOVES, IN_SONGS = 11, 110, 72
+SECONDS, GROOVES, IN_SONGS, WITH_ROLLS = 11, 110, 72, 60
+STRIDE = 32  # frames between two stretches
 REAL_WEIGHT = 2  # of a peak in a real recording, against one in a groove
 LOSING_DRUMS = 3  # it is so many times worse to find no drums where there are some, than the other way
 RIDGE, SONG_RIDGE = 30, 300  # separated drums differ more from song to song, so less is learnt from each
@@ -80,6 +85,15 @@ def other_sounds(data, kits):
     found += thread_map(
         lambda each: _separated(data, each, kit_cases.mono(data / "hits" / each.name / "mix.ogg")), real
     )
+    found += thread_map(
+        lambda n: kit_cases.synthetic(kits, 20_000 + n, samples, rolls=True)._replace(stems=None),
+        range(WITH_ROLLS),
+    )
+    found += [
+        Recorded(file.name, "none", kit_cases.mono(file)[:samples], None, nothing)
+        for kind in ("rain", "waves", "chainsaw", "baby")
+        for file in sorted(data.glob(f"library/{kind}/*"))[::3]
+    ]
     return grooves[:GROOVES] + found + thread_map(in_song, range(IN_SONGS))
 
 
@@ -100,7 +114,7 @@ def _labelled(p, recorded):
     audio = soxr.resample(recorded.audio, RATE, rate)
     for start in range(0, max(len(audio) - 5 * rate, 1), SECONDS * rate):
         block = slice(start, start + SECONDS * rate), None
-        spectrogram, _, peaks, _ = analysed(p, audio[block], rate)
+        spectrogram, _, peaks, _ = analysed(p, audio[block], rate, recorded.from_song)
         for piece, (own, true) in enumerate(zip(peaks, recorded.onsets, strict=True)):
             times = start / rate + own.frames * spectrogram.stft.hop_seconds
             rows, columns = pairs(times, true)
@@ -133,9 +147,26 @@ def _hit_odds(found, in_song):
     return _odds(*map(np.concatenate, (cues, truth, weights)), SONG_RIDGE if in_song else RIDGE)
 
 
+def _stretch_odds(cases):
+    """A stretch of drums counts only if it holds a hit."""
+    cues, truth = [], []
+    for each in (each for each in cases if not each.from_song):
+        stft = STFT.of(RATE, WINDOW_MS)
+        power = Spectrogram(each.audio[: 2 * SECONDS * RATE, None], stft, Bands.of(stft)).power
+        found = texture_of(power, stft).stretch_cues()[::STRIDE]
+        starts = STRIDE * np.arange(len(found))[:, None]
+        delays = np.concatenate(each.onsets) / stft.hop_seconds - starts
+        has_hit = ((delays > 0) & (delays < STRETCH_FRAMES)).any(axis=1)
+        cues.append(found[has_hit if each.family != "none" else found[:, 0] > 0.5])
+        truth.append(np.full(len(cues[-1]), each.family != "none"))
+    cues, truth = np.concatenate(cues), np.concatenate(truth)
+    return _odds(cues, truth, 1 + (LOSING_DRUMS - 1) * truth, 1)
+
+
 def fit_odds(p, real, others):
     families = {each.family for each in real} | {"synthetic", "none"}
     cases = [each for each in (*real, *others) if each.family in families and each.onsets is not None]
+    p = p | {"stretch_odds": _stretch_odds(cases)}
     found = list(chain(*thread_map(lambda each: _labelled(p, each), cases)))
     alone, in_songs = (
         [
@@ -150,6 +181,7 @@ def fit_odds(p, real, others):
         "song_hit_odds": [
             _hit_odds(first + second, True) for first, second in zip(alone, in_songs, strict=True)
         ],
+        "stretch_odds": p["stretch_odds"],
         "drums_odds": _odds(
             np.array([each.peaks.overall for each in alone[0]]),
             is_drums,

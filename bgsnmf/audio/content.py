@@ -102,11 +102,29 @@ def _overruns(start: bytes, size: int) -> bool:
     return size < stated < 2 ** (7 * length) - 1
 
 
+def _before_last_tags(content: mmap.mmap) -> int:
+    """Where the sound ends, if APE or Lyrics3 tags follow it. FFmpeg takes their pictures for lost sound."""
+    end = before_id3 = len(content) - 128 * (content[-128:-125] == b"TAG")
+    while end > 32:
+        footer = content[end - 32 : end]
+        if footer.startswith(b"APETAGEX"):
+            size, _, flags = struct.unpack("<III", footer[12:24])
+            size += 32 * (flags >> 31)  # its header
+        elif re.fullmatch(rb"\d{6}LYRICS200", footer[-15:]):
+            size = int(footer[-15:-9]) + 15
+        else:
+            break
+        if not 15 < size < end:
+            break
+        end -= size
+    return end if end < before_id3 else len(content)
+
+
 def links(path: Path) -> tuple[list[tuple[int, int]], bool]:
     """The byte range of each file that was joined into this one, and whether the last lacks its end."""
     starts, unfinished, first = [0], _overruns(_start(path, 256), path.stat().st_size), tag_bytes(path)
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        size = len(content)
+        size = _before_last_tags(content)
         if content[:4] == b"OggS":
             starts, unfinished = _ogg_starts(content)
         elif content[4:8] == b"ftyp":
@@ -116,7 +134,7 @@ def links(path: Path) -> tuple[list[tuple[int, int]], bool]:
             for at in range(first + 1, size, SCAN_BYTES):
                 file.seek(at)
                 found = opening.finditer(file.read(SCAN_BYTES + 64))
-                starts += [at + each.start() for each in found if each.start() < SCAN_BYTES]
+                starts += [at + each.start() for each in found if each.start() < min(SCAN_BYTES, size - at)]
     return list(zip(starts, [*starts[1:], size], strict=True)), unfinished
 
 

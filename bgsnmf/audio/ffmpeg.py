@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -83,16 +84,44 @@ def packed_frames(path: Path) -> int:
     return 0
 
 
-def _padding(container: Any, stream: Any, start: float, decoded: float) -> float:
+@dataclass
+class _Reach:
+    """How far the decoding has come."""
+
+    start: float | None = None  # in seconds
+    end: float = 0.0
+    good_bytes: int = 0
+    last_byte: int = 0
+
+    def add(self, packet: Any, frames: list[Any], is_timed: bool) -> None:
+        self.good_bytes += packet.size
+        self.last_byte = packet.pos + packet.size if packet.pos else self.last_byte
+        for frame in frames:
+            self.start = (frame.time or 0.0) if self.start is None else self.start
+            self.end = max(self.end, (frame.time or 0) * is_timed) + frame.samples / frame.sample_rate
+
+
+def _stated_seconds(container: Any, stream: Any) -> float:
+    if not stream.duration:
+        return (container.duration or 0) / 1e6 * (len(container.streams) == 1)
+    # Ogg states the time of its end, and the clock of a recorded stream starts late.
+    late = max(stream.start_time or 0, 0) if container.format.name == "ogg" else 0
+    return float((stream.duration - late) * stream.time_base)
+
+
+def _ends_ogg_vorbis(container: Any, packet: Any) -> bool:
+    is_vorbis = container.format.name == "ogg" and packet.stream.codec_context.name == "vorbis"
+    return is_vorbis and packet.has_sidedata("skip_samples")
+
+
+def _mp4_padding(container: Any, stream: Any, start: float, decoded: float) -> float:
     """The seconds at the end that an MP4 file's edit list or iTunes tag marks as padding."""
     if not (container.format.name.startswith("mov") and stream.duration):
         return 0.0
     fields = container.metadata.get("iTunSMPB", "").split()
     if len(fields) > 3 and re.fullmatch("[0-9A-Fa-f]+", fields[3]) and int(fields[3], 16):
-        padding = decoded - start - int(fields[3], 16) / stream.rate
-    else:
-        padding = decoded - float(((stream.start_time or 0) + stream.duration) * stream.time_base)
-    return padding if 0 < padding < LONGEST_PADDING else 0.0
+        return decoded - start - int(fields[3], 16) / stream.rate
+    return decoded - float(((stream.start_time or 0) + stream.duration) * stream.time_base)
 
 
 class FFmpeg:
@@ -123,6 +152,9 @@ class FFmpeg:
         return self._layout.nb_channels
 
     def about(self) -> About:
+        if len(self.links) == 1 and self.links[0][1] < (size := self.path.stat().st_size):  # tags follow
+            with suppress(InputError), self._opened((0, size)) as container:
+                self.tags |= container.metadata
         return About(
             layout_of(self._layout.channels), tagged.carried(self.path, self.tags), tagged.own_id3(self.path)
         )
@@ -179,53 +211,51 @@ class FFmpeg:
         return stream
 
     def _decoded(self, container: Any, stream: Any) -> Iterator[Any]:
+        """The frames, and after them any padding."""
         import av
 
-        name, failed, good, end, start, reached = container.format.name, False, 0, 0.0, None, 0
-        try:
+        is_timed, reach = container.format.name.partition(",")[0] in TIMED, _Reach()
+        failed, first_page, is_untrimmed = False, None, False
+        # Some whole files end in an error. Their length tells them from cut ones.
+        with suppress(av.FFmpegError, OSError):
             for packet in container.demux(stream):
+                first_page = first_page or packet.pos
+                # FFmpeg trims too much off Vorbis whose sound fills one page, so it is not told to trim.
+                is_trimmed_wrongly = packet.pos == first_page and _ends_ogg_vorbis(container, packet)
+                is_untrimmed |= is_trimmed_wrongly
                 try:
-                    frames = packet.decode()
+                    frames = stream.decode(av.Packet(bytes(packet)) if is_trimmed_wrongly else packet)
                 except av.FFmpegError:
-                    # Where files were joined.
-                    failed |= not re.search(rb"ID3[\2-\4]\0|APETAGEX", bytes(packet))
+                    failed |= not re.search(
+                        rb"ID3[\2-\4]\0|APETAGEX", bytes(packet)
+                    )  # where files were joined
                     continue
                 # Tags after the last packet also fail to decode; only a hole is damage.
-                self.damaged |= failed and bool(frames) and good > 0
-                reached = packet.pos + packet.size if packet.pos else reached
-                failed, good = failed and not frames, good + packet.size
-                for frame in frames:
-                    start = (frame.time or 0.0) if start is None else start
-                    end = (
-                        max(end, (frame.time or 0) * (name.partition(",")[0] in TIMED))
-                        + frame.samples / frame.sample_rate
-                    )
-                    yield frame
-        except (av.FFmpegError, OSError):
-            pass  # some whole files end in an error; the length below tells them from cut ones
-        estimated = name in FRAMED | BROADCAST and not (
+                self.damaged |= failed and bool(frames) and reach.good_bytes > 0
+                failed = failed and not frames
+                reach.add(packet, frames, is_timed)
+                yield from frames
+        self._check_length(container, stream, reach)
+        surplus = reach.end - _stated_seconds(container, stream) if is_untrimmed else 0.0
+        padding = surplus or _mp4_padding(container, stream, reach.start or 0.0, reach.end)
+        if 0 < padding < LONGEST_PADDING:
+            yield _Padding(padding)
+
+    def _check_length(self, container: Any, stream: Any, reach: _Reach) -> None:
+        name, stated = container.format.name, _stated_seconds(container, stream)
+        is_estimated = name in FRAMED | BROADCAST and not (
             name == "mp3" and content.mp3_states_length(self.path)
         )
-        if (
-            estimated
-            and name in FRAMED
-            and end < 1
-            and 20 * good < container.size - content.tag_bytes(self.path)
-        ):
+        is_mostly_junk = reach.end < 1 and 20 * reach.good_bytes < container.size - content.tag_bytes(
+            self.path
+        )
+        if is_estimated and name in FRAMED and is_mostly_junk:
             raise InputError(f"{self.path}: not an audio file, or too damaged to read")
-        stated = float(stream.duration * stream.time_base) if stream.duration else 0.0
-        if not stated and container.duration and len(container.streams) == 1:
-            stated = container.duration / av.time_base
         allowed = ALLOWED_SECONDS.get(name, MISSING_SECONDS + MISSING_SHARE * min(stated, 10))
-        self.damaged |= not estimated and stated - end > allowed
-        if (
-            len(container.streams) == 1
-            and name in ALLOWED_SECONDS
-            and 2**14 < reached < 0.55 * container.size
-        ):
+        self.damaged |= not is_estimated and stated - reach.end > allowed
+        stops_early = 2**14 < reach.last_byte < 0.55 * container.size
+        if stops_early and len(container.streams) == 1 and name in ALLOWED_SECONDS:
             self.notes["rest"] = "much of the file lies after the end of its sound, and was not read"
-        if padding := _padding(container, stream, start or 0.0, end):
-            yield _Padding(padding)
 
     def _frames(self) -> Iterator[Any]:
         """Frames, and between them the seconds of silence to add, or of sound to drop if negative."""

@@ -13,6 +13,12 @@ from bgsnmf.support.parallel import thread_map
 OFFSET_SHARE = 0.05  # a mean above this share of the standard deviation is a DC offset
 
 
+def dc_offset(audio: np.ndarray) -> np.ndarray:
+    """Of each channel. It is zero where there is none to speak of."""
+    offset = audio.mean(axis=0)
+    return offset * (abs(offset) > OFFSET_SHARE * audio.std(axis=0))
+
+
 def wiener_masks(estimates: np.ndarray, exponent: float = 1.0) -> np.ndarray:
     """Masks that sum to one over the first axis. Where all estimates are zero, they share equally."""
     peak = estimates.max(axis=0)
@@ -41,8 +47,7 @@ class Spectrogram:
             own[:0] if x is None else x[:, channel].astype(own.dtype) for x in (self.before, self.after)
         )
         signal = (np.concatenate([before, own, after]) / self.peak).astype(np.float32, copy=False)
-        offset = signal.mean()
-        signal -= offset * (abs(offset) > OFFSET_SHARE * signal.std())
+        signal -= dc_offset(signal)
         return self.stft.forward(signal, len(before), len(after))
 
     @cached_property

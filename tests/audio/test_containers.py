@@ -85,3 +85,32 @@ def test_an_encoders_padding_is_dropped(tmp_path, container):
 
 def test_a_downmix_is_stereo(tmp_path):
     assert opened(tmp_path, coded("mov", "pcm_s16le", "downmix")).about().layout == ("FL", "FR")
+
+
+def test_a_whole_stream_whose_clock_starts_late(tmp_path):
+    with av.open(tmp_path / "late", "w", "ogg") as output:
+        stream = output.add_stream("libopus", 48_000, layout="mono")
+        frame = av.AudioFrame.from_ndarray(NOISE[None, :, 0].copy(), "fltp", "mono")
+        frame.rate, frame.pts = 48_000, 45 * 48_000
+        output.mux(stream.encode(frame) + stream.encode())
+    found = from_file(tmp_path / "late")
+    assert (found.frames, found.notices) == (len(NOISE), ())
+    assert opened(tmp_path, (tmp_path / "late").read_bytes()[:-200]).notices
+
+
+@pytest.mark.parametrize("after", [b"", b"TAG" + b"Title".ljust(125, b"\0")])
+def test_a_whole_mp3_that_ends_in_a_picture(tmp_path, after):
+    item = struct.pack("<II", 60_000, 2) + b"Cover Art (Front)\0" + np.random.default_rng(0).bytes(60_000)
+    header, footer = (
+        b"APETAGEX" + struct.pack("<IIII8x", 2000, len(item) + 32, 1, flags) for flags in (5 << 29, 4 << 29)
+    )
+    found = opened(tmp_path, coded("mp3", "libmp3lame") + header + item + footer + after)
+    assert (found.frames, found.notices) == (len(NOISE), ())
+
+
+@pytest.mark.parametrize("frames", [100, 1000, 3001, 6400, 20_000])
+def test_short_vorbis_keeps_its_length(tmp_path, frames):
+    content = written("OGG", NOISE[:frames], "VORBIS")
+    found = opened(tmp_path, content)
+    np.testing.assert_allclose(found.read(), soundfile.read(io.BytesIO(content))[0], atol=1e-4)
+    assert not found.notices

@@ -76,3 +76,27 @@ def test_the_demo(tmp_path):
     assert (
         "Found 3 components" in done.output and "Converged" in done.output and "cosine of 0.99" in done.output
     )
+
+
+def test_all_decisions_are_kept_and_the_individual_weights_have_intervals(counts, tmp_path):
+    table = counts.set_axis([f"s{n}" for n in range(40)]).astype(object)
+    table.iloc[::2, :4] += 400
+    table.iloc[0, 5], table.iloc[1, 5] = "<1", "ND"
+    table.assign(Total=counts.sum(axis=1) + [1600, 0] * 20).to_csv("table.csv")
+    pd.DataFrame({"soil": ["clay", "sand"] * 20, "depth": 1}, table.index)[::-1].to_csv("sheet.csv")
+    flags = "--missing <1 --missing ND --groups sheet.csv:soil --components 2 --individual 1 --chains 2"
+    done = CliRunner().invoke(app, f"factor table.csv {flags} --method variational --report")
+    folder = tmp_path / "factored" / "table"
+    assert done.exit_code == 0 and "sum up the others: 'Total'" in done.output, done.output
+    decisions = json.loads((folder / "run.json").read_text())["decisions"]
+    topics = {"encoding", "header", "labels", "number format", "dropped columns", "which way round", "groups"}
+    assert topics <= {each["topic"] for each in decisions}
+    assert [each["topic"] for each in decisions if each["is_notice"]] == ["dropped columns"]
+    assert "which way round" in (folder / "report.html").read_text("utf-8")
+    weights, intervals = (
+        pd.read_csv(folder / "weights.csv", index_col=0),
+        pd.read_csv(folder / "weight_intervals.csv"),
+    )
+    long = intervals.pivot(index="sample", columns="component", values="weight")
+    assert "clay 0" in weights and set(long) == set(weights) and intervals.eval("low <= weight <= high").all()
+    np.testing.assert_allclose(long.reindex_like(weights), weights)

@@ -42,6 +42,10 @@ class Handler(BaseHTTPRequestHandler):
             return self.reply(
                 server.failures.pop(0), {"detail": f"throttled {KEY}"}, Retry_After=server.retry_after
             )
+        if url.path == "/loop":
+            return self.reply(302, b"", Location="/loop")
+        if url.path == "/endless":  # its body never comes whole, so reading it is an error
+            return self.reply(302, b"x", Location="/clip/0", Content_Length=str(2**40))
         if url.path.startswith("/clip/"):
             number = int(url.path.split("/")[2])
             return self.reply(*server.broken.get(number, (200, clip(number))))
@@ -213,3 +217,10 @@ def test_library_keywords_match_whole_words(tmp_path):
         "wav": [],
         "*": [],
     }
+
+
+def test_the_body_of_a_redirect_is_not_read(server):
+    with http.client(server.home) as session:
+        assert http.get(session, server.home + "/endless")[:4] == b"OggS"
+        with pytest.raises(http.FetchError, match="redirected too often"):
+            http.get(session, server.home + "/loop")

@@ -1,5 +1,7 @@
 import json
+import os
 import pickle
+from contextlib import nullcontext
 
 import pytest
 import sounds
@@ -110,3 +112,63 @@ def test_without_a_posterior_only_the_draws_for_the_verdict_are_kept(piece):
     assert set(lean.collector.draws) == set(IDENTIFIED) < set(whole.collector.draws)
     assert lean.findings().diagnostics == whole.findings().diagnostics
     assert lean.findings().posterior is None and "noise_precision" in whole.findings().posterior.posterior
+
+
+def edit_in_place(path):
+    content = path.read_bytes()
+    path.write_bytes(content[:-4] + b"mine")
+
+
+def test_an_edit_that_keeps_the_size_is_not_lost(done):
+    source, folder = done
+    edit_in_place(folder / "harmonic.wav")
+    (folder / "rhythmic.wav").unlink()
+    with pytest.raises(bgsnmf.InputError, match="was changed since"):
+        run_file(FAST, source, folder, Output())
+    record = read_record(folder)
+    (folder / "run.json").write_text(json.dumps({key: record[key] for key in record if key != "digests"}))
+    os.utime(folder / "run.json", (0, 0))
+    with pytest.raises(bgsnmf.InputError, match="may have been changed"):
+        run_file(FAST, source, folder, Output())
+    (folder / "run.json").write_text(json.dumps(record))
+    run_file(FAST, source, folder, Output("flac", overwrite=True))
+    assert contents(folder)["harmonic.wav"].endswith(b"mine")
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_slower_of_two_runs_replaces_nothing(done, seed):
+    source, folder = done
+    faster = contents(folder)
+    aside = folder.rename(folder.with_name("aside"))
+
+    def finish_the_other(share):
+        if aside.exists():
+            aside.rename(folder)
+
+    with pytest.raises(bgsnmf.InputError, match=r"new result is in .*out-2") if seed else nullcontext():
+        run_file(Separate(preset="fast", seed=seed), source, folder, Output(), finish_the_other)
+    assert contents(folder) == faster and read_record(folder.with_name("out-2")).get("seed", 0) == seed
+
+
+def test_what_windows_refuses_loses_nothing(done, monkeypatch):
+    """A folder with an open file cannot be renamed there, and a link cannot be made."""
+    source, folder = done
+    before, rename, modes = contents(folder), os.rename, []
+
+    def refuse(*arguments, **options):
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(os, "rename", lambda old, new: refuse() if old == folder else rename(old, new))
+    with pytest.raises(bgsnmf.InputError, match=r"open in a program\? The new result is in .*out-2"):
+        run_file(FAST, source, folder, Output("flac", overwrite=True))
+    assert contents(folder) == before and "harmonic.flac" in contents(folder.with_name("out-2"))
+    monkeypatch.undo()
+    try:
+        (folder / "link").symlink_to(source)
+    except OSError:
+        pytest.skip("no link can be made here")
+    mkdir = os.mkdir
+    monkeypatch.setattr(os, "symlink", refuse)
+    monkeypatch.setattr(os, "mkdir", lambda path, mode=0o777: modes.append(mode) or mkdir(path, mode))
+    run_file(FAST, source, folder, Output(overwrite=True))
+    assert (folder / "link").is_symlink() and set(modes) == {0o777}

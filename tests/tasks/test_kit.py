@@ -89,3 +89,27 @@ def test_a_song_on_the_command_line(piece, tmp_path):
     np.testing.assert_allclose(notes, hits[["time", "velocity"]].assign(channel=9), atol=1e-3)
     np.testing.assert_allclose(hits.query("piece == 'kick'")["time"], 1.1 * np.arange(9), atol=0.02)
     assert "harmonic" in stems and "The hits." in (folder / "report.html").read_text("utf-8")
+
+
+def share_found(audio, times, piece):
+    found = bgsnmf.kit(audio, RATE).hits.query("piece == @piece")["time"].to_numpy()
+    return np.mean(np.abs(found - times[:, None]).min(axis=1, initial=1) < 0.025)
+
+
+@pytest.mark.parametrize("kind", ["tone", "notes"])
+def test_hits_after_another_sound(drums, kind):
+    mix, tone = sum(drums.values())[: 8 * RATE], np.sin(2 * np.pi * 1000 * np.arange(3 * RATE) / RATE)
+    lead_in = tone if kind == "tone" else bgsnmf.demo_stems(3, RATE)["harmonic"]
+    audio = np.concatenate([0.2 * lead_in / lead_in.std(), mix])
+    for piece, times in TIMES.items():
+        assert share_found(audio, 3 + times[times < 7.9], piece) >= 0.8
+
+
+@pytest.mark.parametrize("before", [0, 5])
+def test_a_roll_on_the_snare(drums, before):
+    stroke = drums["snare"][round(0.8 * RATE) :][: RATE // 2]
+    audio = np.concatenate([sum(drums.values())[: before * RATE], np.zeros(3 * RATE)])
+    times = before + 0.5 + np.arange(20) / 16
+    for time in times:
+        audio[round(time * RATE) :][: len(stroke)] += stroke
+    assert share_found(audio, times, "snare") >= 0.8

@@ -88,3 +88,43 @@ def test_marks_are_settings_of_the_command(tmp_path, monkeypatch):
     assert "The marks" in (tmp_path / "separated/take/report.html").read_text("utf-8")
     assert "skipped" in CliRunner().invoke(app, "extract take.wav --marks labels.txt").output
     assert "other settings" in CliRunner().invoke(app, "extract take.wav --mark noise=0-0.3").output
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1\r\n00:00:00,000 --> 00:00:01,500\r\nhum & hiss\r\n\r\n2\r\n01:00:03,250 --> 01:00:04,000\r\n\r\n",
+        "WEBVTT\n\nNOTE 1 2\n\n00:00.000 --> 00:01.500 align:left\n<b>hum &amp; hiss</b>\n\n"
+        "1:00:03.250 --> 1:00:04.000\n",
+    ],
+    ids=["SRT", "WebVTT"],
+)
+def test_labels_as_subtitles(tmp_path, text):
+    (tmp_path / "labels").write_bytes(text.encode())
+    assert from_label_track(tmp_path / "labels", []) == [("hum & hiss", 0, 1.5), ("marked", 3603.25, 3604)]
+
+
+def cleaned(audio, mark=(0, 0.5)):
+    return bgsnmf.extract(audio, RATE, marks={"noise": [mark]}).stems["rest"]
+
+
+@pytest.mark.parametrize("left_noise", [0, 0.01])
+def test_each_channel_is_cleaned_as_well_as_alone(left_noise):
+    left, right = TUNE + left_noise * NOISE[::-1], TUNE + NOISE
+    together = cleaned(np.column_stack([left, right]))
+    assert si_sdr(TUNE, together[:, 0]) > (si_sdr(TUNE, cleaned(left)) - 1 if left_noise else 100)
+    assert si_sdr(TUNE, together[:, 1]) > si_sdr(TUNE, cleaned(right)) - 1
+
+
+def test_silence_and_an_offset_inside_a_mark():
+    mix, gap = NOISE + TUNE, slice(RATE // 10, 4 * RATE // 10)
+    with_gap = mix.copy()
+    with_gap[gap] = 0
+    assert si_sdr(TUNE, cleaned(with_gap)) > si_sdr(TUNE, cleaned(mix)) - 1
+    np.testing.assert_allclose(cleaned(mix + 0.1, (0.1, 0.4)), cleaned(mix, (0.1, 0.4)) + 0.1, atol=5e-3)
+
+
+def test_whole_numbers_get_a_warning_that_says_how_to_scale():
+    with pytest.warns(bgsnmf.InputWarning, match="audio / 32768"):
+        rest = cleaned(np.int16(10_000 * (NOISE + TUNE)))
+    assert np.abs(rest).max() > 1000

@@ -3,17 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.special import expit
 
 from bgsnmf.song.kit.model import CENTRES, PIECES, Heard, KitFit
+from bgsnmf.song.kit.texture import Texture
 from bgsnmf.song.parameters import Parameters
 from bgsnmf.spectral.bands import triangles
 
 APART = 3  # frames. Two hits of a piece lie further apart than this.
 WEAKEST = 0.02  # of the piece's strong peaks. A weaker peak is not considered.
 GROUPS = triangles(np.log(CENTRES), np.log([50, 110, 220, 500, 1500, 4000, 8000, 13_000]))  # (band, group)
-TONAL_HZ = 150, 3000
 
 
 class Peaks(NamedTuple):
@@ -21,7 +21,7 @@ class Peaks(NamedTuple):
 
     frames: np.ndarray  # where each lies, to a fraction of a frame
     cues: np.ndarray  # (peak, cue)
-    overall: np.ndarray  # cues of the whole block: one, how much of its sound is held, and how tonal it is
+    overall: np.ndarray  # the cues of the texture of the whole block
 
 
 def _around(values: np.ndarray, frames: np.ndarray, first: int, last: int) -> np.ndarray:
@@ -30,31 +30,22 @@ def _around(values: np.ndarray, frames: np.ndarray, first: int, last: int) -> np
     return padded[16 + frames[:, None] + np.arange(first, last + 1)]
 
 
-def tonality(power: np.ndarray, hz: np.ndarray) -> np.ndarray:
-    """For each frame: how far its spectrum stands out in narrow peaks, as that of a note does."""
-    magnitudes = np.sqrt(power[:, (hz > TONAL_HZ[0]) & (hz < TONAL_HZ[1])])
-    magnitudes = uniform_filter1d(magnitudes, 5, axis=0) + 1e-4 * magnitudes.max(initial=0) + 1e-30
-    logs = np.log(magnitudes)
-    return (magnitudes * np.abs(logs - uniform_filter1d(logs, 9, axis=1))).sum(axis=1) / (
-        magnitudes.sum(axis=1) + 1e-30
-    )
-
-
-def peaks_of(heard: Heard, fit: KitFit, tonal: np.ndarray) -> list[Peaks]:
-    count = len(tonal)
+def peaks_of(heard: Heard, fit: KitFit, texture: Texture) -> list[Peaks]:
+    tonal, count = texture.tonal, len(texture.tonal)
+    is_heard = np.asarray(heard.frames[:count]) > 0
     raw = np.asarray(fit.activations)[:, :count]
     data = heard.magnitudes[:count]
     parts = np.asarray(fit.parts)[:, :count]
     activations = 3 * uniform_filter1d(raw.astype(float), 3, axis=1, mode="constant")
     smooth, grouped = activations + raw, (data * heard.bands) @ GROUPS
     is_peak = smooth >= maximum_filter1d(smooth, 2 * APART + 1, axis=1)
+    is_peak &= is_heard | ~(is_peak & is_heard).any(axis=1, keepdims=True)
     strong = (
         np.array([np.quantile(row[own], 0.95) for row, own in zip(activations, is_peak, strict=True)]) + 1e-9
     )
-    loudness = data.sum(axis=1) + 1e-9
-    top = np.quantile(grouped, 0.98, axis=0) + 1e-3
-    held = minimum_filter1d(data, 13, axis=0).sum() / loudness.sum()
-    overall = [held, np.average(tonal, weights=loudness), *np.log(strong / strong.max() + 0.01)]
+    top = np.quantile(grouped[is_heard], 0.98, axis=0) + 1e-3
+    of_block = texture.cues(is_heard)
+    overall = [*of_block[1:], *np.log(strong / strong.max() + 0.01)]
     found = []
     for piece in range(len(PIECES)):
         frames = np.flatnonzero(is_peak[piece] & (activations[piece] > WEAKEST * strong[piece]))
@@ -70,10 +61,17 @@ def peaks_of(heard: Heard, fit: KitFit, tonal: np.ndarray) -> list[Peaks]:
         )
         neighbours = [_around(activations[piece], frames, *span).max(axis=1) for span in ((-10, -4), (4, 10))]
         sharpness = near[:, piece] / (_around(raw[piece], frames, -5, 5).sum(axis=1) + 1e-9)
+        # Within a roll, the strokes before and after hide all but the nearest frames.
+        close_sharpness = near[:, piece] / (_around(raw[piece], frames, -2, 2).sum(axis=1) + 1e-9)
+        just_before = _around(grouped, frames, -3, -2).min(axis=1) + 0.01 * top
+        rolling = np.minimum(np.minimum(*neighbours) / near[:, piece], 1) * np.minimum(
+            near[:, piece] / strong[piece], 1
+        )
         relative = np.log(near / strong + 0.02)
         ratios = [
             own_rise,
             sharpness,
+            close_sharpness,
             (own**2 / everything).sum(axis=1) / own.sum(axis=1),
             near[:, piece] / near.sum(axis=1),
         ]
@@ -85,12 +83,16 @@ def peaks_of(heard: Heard, fit: KitFit, tonal: np.ndarray) -> list[Peaks]:
             np.ones(len(frames)),
             *np.log(np.add(ratios, 1e-3)),
             *bends,
+            rolling,
+            rolling * close_sharpness,
+            rolling * np.log(now / just_before)[:, -4:].mean(axis=1),
             _around(tonal, frames, 3, 7).mean(axis=1),
         ]
         tables = [
             relative,
             np.log(near + 0.3),
             np.log(now / before),
+            np.log(now / just_before),
             np.log(later / now),
             np.log(now / top),
             np.tile(overall, (len(frames), 1)),
@@ -100,7 +102,7 @@ def peaks_of(heard: Heard, fit: KitFit, tonal: np.ndarray) -> list[Peaks]:
             Peaks(
                 frames + mass @ [-1, 0, 1] / mass.sum(axis=1),
                 np.column_stack(columns + tables),
-                np.array([1, *overall[:2]]),
+                of_block,
             )
         )
     return found

@@ -5,7 +5,7 @@ differentiated, and `training/kit.py` fits the constants through them.
 """
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ class Heard(NamedTuple):
     """A block as the model sees it."""
 
     magnitudes: AnyArray  # (frame, band), in units of the block's level
-    frames: AnyArray  # one for a frame that is not padding
+    frames: AnyArray  # one for a frame that is neither padding nor left out
     bands: AnyArray  # one for a band that the recording has
 
 
@@ -49,9 +49,10 @@ def band_matrix(stft: STFT) -> np.ndarray:
     return triangles(stft.frequencies, CENTRES)
 
 
-def hear(power: np.ndarray, stft: STFT, frames: int) -> tuple[Heard, float]:
-    """From the power (frame, bin), padded to so many frames. Also return the level."""
-    magnitudes = np.sqrt(power @ band_matrix(stft)) / np.float32(stft.size)
+def hear(power: np.ndarray, stft: STFT, frames: int, used: Any = True) -> tuple[Heard, float]:
+    """From the `used` frames of the power (frame, bin), padded to so many frames. Also return the level."""
+    used = np.broadcast_to(used, len(power))
+    magnitudes = np.sqrt(power @ band_matrix(stft)) * used[:, None] / np.float32(stft.size)
     loudness = magnitudes.sum(axis=1)
     level = float(np.sum(loudness**2, dtype=float) / (loudness.sum(dtype=float) + 1e-30) / len(CENTRES))
     # A lossy coder cuts the top off, and that must not look like a dull cymbal.
@@ -59,7 +60,7 @@ def hear(power: np.ndarray, stft: STFT, frames: int) -> tuple[Heard, float]:
     bands = (0.47 * stft.rate > CENTRES) & (
         (CENTRES < 3000) | (usual > 0.03 * np.maximum.accumulate(usual * (CENTRES > 2000)))
     )
-    arrays = pad_to(magnitudes / (level + 1e-30), frames), pad_to(np.ones(len(power)), frames), bands
+    arrays = pad_to(magnitudes / (level + 1e-30), frames), pad_to(used, frames), bands
     return Heard(*(each.astype(np.float32) for each in arrays)), level
 
 

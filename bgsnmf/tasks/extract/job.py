@@ -11,11 +11,12 @@ from bgsnmf.audio.recording import Recording
 from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.song import parameters
 from bgsnmf.spectral.features import Analysis
-from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
+from bgsnmf.spectral.wiener import Spectrogram, dc_offset, wiener_masks
 from bgsnmf.support import checks
 from bgsnmf.support.arrays import unit_mean
 from bgsnmf.support.compiling import entry
 from bgsnmf.support.errors import InputError
+from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.extract import learning, levels
 from bgsnmf.tasks.extract.dictionary import Dictionary, joined
 from bgsnmf.tasks.extract.fitting import Atoms, Fitter
@@ -221,7 +222,7 @@ class NamedSeparator:
         self.job, self.rate, self.recording = job, recording.rate, recording
         marked = clips_of(job.marks, recording)
         self.dictionaries, notices = job.dictionaries(recording, marked)
-        self.level = self._known_level(marked)
+        self.levels = self._known_levels(marked)
         self.notices = [*job.notices, *notices]
         self.analysis = self.dictionaries[0].analysis
         stft, bands = self.analysis.grid(self.rate)
@@ -236,18 +237,21 @@ class NamedSeparator:
         self.mass = np.zeros(len(self.fitter.atoms.sources))
         self.strengths: list[float] = []
 
-    def _known_level(self, marked: dict[Mark, Clip]) -> levels.Level | None:
-        """Of a single source that marks or short clips show.
+    def _known_levels(self, marked: dict[Mark, Clip]) -> list[levels.Level | None]:
+        """Of a single source that marks or short clips show, in each channel. Else the list is empty.
 
         The papers' methods stay as they were published.
         """
         source, *others = self.job.sources.values()
         if others or self.job.method_name != DEFAULT:
-            return None
+            return []
         clips = list(marked.values()) or ([] if isinstance(source, Dictionary) else source)
         is_short = sum(clip.recording.seconds for clip in clips) <= levels.SHORT_CLIP_SECONDS
         is_whole = all(clip.rate >= learning.RATE_TOLERANCE * self.rate for clip in clips)
-        return levels.level_of(clips, self.rate) if marked or (clips and is_short and is_whole) else None
+        if not (marked or (clips and is_short and is_whole)):
+            return []
+        channels = self.recording.channels
+        return [levels.level_of(clips, self.rate, channel, channels) for channel in range(channels)]
 
     def _covered_bands(self) -> int:
         """How many of the mixture's bands every dictionary knows."""
@@ -310,30 +314,35 @@ class NamedSeparator:
         return partial(self._stems, spectrogram, np.mean([self._masks(*fit) for fit in fits], axis=0), block)
 
     def by_level(
-        self, spectrogram: Spectrogram, mask: np.ndarray
+        self, spectrogram: Spectrogram, mask: np.ndarray, channel: int, level: levels.Level
     ) -> tuple[Spectrogram, levels.Level, np.ndarray]:
-        """What `levels.mask` needs, given the source's mask on the atoms' frames and bands."""
-        assert self.level is not None
-        fine = levels.spectrogram_of(spectrogram.audio, self.rate)
-        frames = np.minimum(
-            np.round(np.arange(len(fine.power)) * fine.stft.hop / spectrogram.stft.hop), len(mask) - 1
-        )
-        bands = np.searchsorted(
-            spectrogram.bands.edges[1:-1] - 0.5, fine.stft.frequencies / spectrogram.bands.bin_hz
-        )
-        return (
-            fine,
-            self.level if self.job.marks else levels.at_gain_of(self.level, fine),
-            mask[frames.astype(int)][:, bands],
-        )
+        """What `levels.mask` needs for a channel, given the source's mask on the atoms' frames and bands."""
+        fine = levels.spectrogram_of(spectrogram.audio[:, [channel]], self.rate)
+        frames = np.round(np.arange(len(fine.power)) * fine.stft.hop / spectrogram.stft.hop).astype(int)
+        edges = spectrogram.bands.edges[1:-1] - 0.5
+        bands = np.searchsorted(edges, fine.stft.frequencies / spectrogram.bands.bin_hz)
+        level = level if self.job.marks else levels.at_gain_of(level, fine)
+        return fine, level, mask[np.minimum(frames, len(mask) - 1)][:, bands]
+
+    def _channel_stems(self, spectrogram: Spectrogram, mask: np.ndarray, channel: int) -> np.ndarray:
+        """A noise may be in one channel alone, so each has a mask of its own."""
+        if (level := self.levels[channel]) is None:
+            audio = spectrogram.audio[:, [channel]]
+            return np.stack([np.zeros_like(audio), audio])
+        given = self.by_level(spectrogram, mask, channel, level)
+        return given[0].split(levels.mask(self.job.level_weights, *given))
 
     def _stems(self, spectrogram: Spectrogram, masks: np.ndarray, block: Block) -> np.ndarray:
-        if self.level is None:
-            stems = spectrogram.stems(masks)
+        if self.levels:
+            by_channel = partial(self._channel_stems, spectrogram, masks[0])
+            stems = np.concatenate(thread_map(by_channel, range(len(self.levels))), axis=2)
         else:
-            given = self.by_level(spectrogram, masks[0])
-            stems = given[0].split(levels.mask(self.job.level_weights, *given))
+            stems = spectrogram.stems(masks)
+        # The last stem has any DC offset. It keeps that within a mark too, where it would else jump.
+        offset = dc_offset(spectrogram.audio)
+        stems[-1] -= offset
         enforce(self.job.marks, self.job.names, stems, block.start, self.recording)
+        stems[-1] += offset
         return stems
 
     def findings(self) -> Findings:

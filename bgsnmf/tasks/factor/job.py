@@ -118,11 +118,12 @@ def _read(job: Factor, source: Path, record: Record, announce: Announce) -> _Inp
     found = found.flipped() if were == "columns" else found
     try:
         found, groups = _with_groups(job, found, by_file)
-        known = job.known and inputs.catalogue_for(job.known, found, by_file[job.known])
-        match = job.match and inputs.catalogue_for(job.match, found, by_file[job.match])
-        uncertainty = job.uncertainty and inputs.uncertainty_for(
-            job.uncertainty, found, were, job.missing, by_file[job.uncertainty]
+        known, match = (
+            inputs.catalogue_for(x, found, by_file[x]) if x else None for x in (job.known, job.match)
         )
+        uncertainty = None
+        if path := job.uncertainty:
+            uncertainty = inputs.uncertainty_for(path, found, were, job.missing, by_file[path])
     finally:
         record["input"] |= dict(zip(("samples", "features"), found.values.shape, strict=True))
         record |= {

@@ -12,6 +12,7 @@ from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.song import parameters
 from bgsnmf.song.kit import hits, model
 from bgsnmf.song.kit.model import PIECES
+from bgsnmf.song.kit.texture import texture_of
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
@@ -67,15 +68,20 @@ def _hits_file(found: Findings, seconds: float) -> bytes:
 
 
 def analysed(
-    p: parameters.Parameters, audio: np.ndarray, rate: int
+    p: parameters.Parameters, audio: np.ndarray, rate: int, in_song: bool
 ) -> tuple[Spectrogram, model.KitFit, list[hits.Peaks], bool]:
-    """The fit of one block of drums, each piece's peaks, and whether the block has any sound."""
+    """The fit of one block of drums, each piece's peaks, and whether the block has any sound.
+
+    Stretches of other sounds, such as speech before a take, are left out. A song's drums have none.
+    """
     stft = STFT.of(rate, model.WINDOW_MS)
     spectrogram = Spectrogram(audio, stft, Bands.of(stft))
-    heard, level = model.hear(spectrogram.power, stft, max(BLOCK_FRAMES, len(spectrogram.power)))
+    texture = texture_of(spectrogram.power, stft)
+    used = texture.drum_frames(p["stretch_odds"]) | in_song
+    frames = max(BLOCK_FRAMES, len(spectrogram.power))
+    heard, level = model.hear(spectrogram.power, stft, frames, used | ~used.any())
     fit = _fit_kit({name: x for name, x in p.items() if not name.endswith("_odds")}, heard)
-    peaks = hits.peaks_of(heard, fit, hits.tonality(spectrogram.power, stft.frequencies))
-    return spectrogram, fit, peaks, bool(level * spectrogram.peak > 0)
+    return spectrogram, fit, hits.peaks_of(heard, fit, texture), bool(level > 0 and used.any())
 
 
 class KitSeparator:
@@ -106,7 +112,7 @@ class KitSeparator:
     def _pieces(self, audio: np.ndarray, block: Block) -> np.ndarray:
         """It only appends to `found`, so blocks may run side by side."""
         p = self.job.kit_parameters
-        spectrogram, fit, peaks, has_sound = analysed(p, audio, self.rate)
+        spectrogram, fit, peaks, has_sound = analysed(p, audio, self.rate, self.job.song)
         chances = hits.probabilities(p, peaks, self.job.song)
         is_hit = [(each >= 0.5) & has_sound for each in chances]
         played = np.array([each.any() for each in is_hit])

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
@@ -27,7 +28,7 @@ MARGINS: dict[str, Callable[..., np.ndarray]] = {
     r"median": np.nanmedian,
     r"min(imum)?": np.nanmin,
     r"max(imum)?": np.nanmax,
-    r"sd|std|stdev": lambda rows, axis: np.nanstd(rows, axis=axis, ddof=1),
+    r"sd|std|stdev": partial(np.nanstd, ddof=1),
 }
 LEAST_CELLS = 4  # that must all be sums, to show that a row of any other name is a margin
 

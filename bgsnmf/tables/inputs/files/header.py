@@ -1,7 +1,7 @@
 """Find the header in a grid of cells, and what stands above and under it."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,9 +74,9 @@ def _title_count(cells: np.ndarray) -> int:
     return 0
 
 
-def _in_order(rows: np.ndarray) -> np.ndarray:
+def _in_order(rows: np.ndarray) -> Any:
     steps = np.diff(rows, axis=-1)
-    return (steps > 0).all(axis=-1) | (steps < 0).all(axis=-1)
+    return np.all(steps > 0, axis=-1) | np.all(steps < 0, axis=-1)
 
 
 def _numbers_are_headings(
