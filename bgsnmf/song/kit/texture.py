@@ -11,23 +11,25 @@ from bgsnmf.spectral.stft import STFT
 TONAL_HZ = 150, 3000
 HELD_FRAMES = 13
 HIGH_HZ = 1500
+ROLL_LAGS, ROLL_FRAMES = range(4, 12), 48  # frames between two strokes, and those that are compared
 STRETCH_FRAMES = round(1.5 / HOP_SECONDS)
 
 
 class Texture(NamedTuple):
-    """Each array has a value for each frame. All but the first are shares of the frame's loudness."""
+    """Each array has a value for each frame. The four after the first are shares of the frame's loudness."""
 
     loudness: np.ndarray
     held: np.ndarray  # what sounds on through the frames around
     tonal: np.ndarray  # what stands out in narrow peaks, as a note does
     rising: np.ndarray
     rising_high: np.ndarray  # the same above HIGH_HZ, where a stroke shows even within a roll
+    pulsing: np.ndarray  # from 0 to 1: how regularly the level rises, at the pace of a roll
 
     def _weighted(self) -> np.ndarray:
         return self.loudness[:, None] * np.column_stack([np.ones(len(self.held)), *self[1:]])
 
     def cues(self, frames: np.ndarray) -> np.ndarray:
-        """One, and the mean of each share over the chosen frames."""
+        """One, and the mean of each other array over the chosen frames."""
         totals = self._weighted()[frames].sum(axis=0)
         return totals / (totals[0] + 1e-30)
 
@@ -51,6 +53,16 @@ def _tonal(power: np.ndarray, hz: np.ndarray) -> np.ndarray:
     return (magnitudes * contrast).sum(axis=1) / (magnitudes.sum(axis=1) + 1e-30)
 
 
+def _pulsing(level: np.ndarray) -> np.ndarray:
+    """The square of the best correlation of the level's changes with themselves, one stroke earlier."""
+    changes = np.gradient(np.pad(level, 1, "edge"))[1:-1]
+    energy = uniform_filter1d(changes**2, ROLL_FRAMES).clip(0) + 1e-4 * uniform_filter1d(
+        level**2, ROLL_FRAMES
+    )
+    products = [uniform_filter1d(changes * np.roll(changes, lag), ROLL_FRAMES) for lag in ROLL_LAGS]
+    return np.clip(np.max(products, axis=0) / (energy.clip(0) + 1e-30), 0, 1) ** 2
+
+
 def texture_of(power: np.ndarray, stft: STFT) -> Texture:
     """From the power (frame, bin)."""
     bands = np.sqrt(power @ band_matrix(stft), dtype=float)
@@ -59,4 +71,4 @@ def texture_of(power: np.ndarray, stft: STFT) -> Texture:
     rises = np.maximum(bands - np.vstack([bands[:1], bands[:1], bands])[: len(bands)], 0).sum(axis=1)
     high_rises = np.maximum(high - np.r_[high[:1], high[:1], high][: len(high)], 0)
     shares = (each / (loudness + 1e-30) for each in (held, rises, high_rises))
-    return Texture(loudness, next(shares), _tonal(power, stft.frequencies), *shares)
+    return Texture(loudness, next(shares), _tonal(power, stft.frequencies), *shares, _pulsing(high))
