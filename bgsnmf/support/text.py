@@ -43,6 +43,8 @@ def legacy_encoding(content: bytes) -> str:
 
     words = [word for word in re.split(rb"[\s,;]+", content) if not word.isascii()]
     text = b" ".join(dict.fromkeys(words))[:20_000]
+    if not text:
+        return "cp1252"
     # Accents and signs such as µ stand alone among plain letters. Other scripts fill whole words.
     fills_words = 2 * sum(map(len, re.findall(rb"[\x80-\xff]{2,}", text))) > sum(x > 127 for x in text)
     guess = chardet.detect(text, include_encodings=OTHER_SCRIPTS if fills_words else LATIN_SCRIPTS)
@@ -52,10 +54,11 @@ def legacy_encoding(content: bytes) -> str:
 
 def decoded(content: bytes) -> str:
     """The text of a file in any usual encoding."""
+    encoding = unicode_encoding(content)
     try:
-        return content.decode(unicode_encoding(content))
+        return content.decode(encoding)
     except UnicodeDecodeError:
-        return content.decode(legacy_encoding(content), "replace")
+        return content.decode(legacy_encoding(content) if encoding == "utf-8-sig" else encoding, "replace")
 
 
 def for_spreadsheet(label: object) -> object:

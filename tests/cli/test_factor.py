@@ -82,7 +82,7 @@ def test_all_decisions_are_kept_and_the_individual_weights_have_intervals(counts
     table = counts.set_axis([f"s{n}" for n in range(40)]).astype(object)
     table.iloc[::2, :4] += 400
     table.iloc[0, 5], table.iloc[1, 5] = "<1", "ND"
-    table.assign(Total=counts.sum(axis=1) + [1600, 0] * 20).to_csv("table.csv")
+    table.assign(Total=counts.to_numpy().sum(axis=1) + np.tile([1600, 0], 20)).to_csv("table.csv")
     pd.DataFrame({"soil": ["clay", "sand"] * 20, "depth": 1}, table.index)[::-1].to_csv("sheet.csv")
     flags = "--missing <1 --missing ND --groups sheet.csv:soil --components 2 --individual 1 --chains 2"
     done = CliRunner().invoke(app, f"factor table.csv {flags} --method variational --report")

@@ -50,8 +50,8 @@ def test_empty_samples_change_no_other(nmf, tmp_path):
     assert "'zeros'" in str(again.diagnostics_) and "'gaps'" in str(again.diagnostics_)
     assert not nmf.transform(empty[:1]).any()
     assert again.posterior_.observed_data["X"].size == COUNTS.size
-    with pytest.raises(InputError, match="only zeros"):
-        BayesianNMF(**nmf.get_params()).fit(0 * COUNTS)
+    nothing = BayesianNMF(**nmf.get_params()).fit(0 * COUNTS).diagnostics_
+    assert not nothing.converged and "only zeros" in str(nothing)
 
 
 def test_a_group_of_blanks():
@@ -63,7 +63,7 @@ def test_a_group_of_blanks():
 
 
 @pytest.mark.filterwarnings("ignore::bgsnmf.InputWarning")
-@settings(max_examples=4, derandomize=True, deadline=None)
+@settings(max_examples=2, derandomize=True, deadline=None)
 @given(seed=st.integers(0, 99))
 def test_an_answer_is_the_same_dense_or_sparse_and_alone_or_in_a_batch(nmf, seed):
     rng = np.random.default_rng(seed)

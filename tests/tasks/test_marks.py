@@ -104,6 +104,11 @@ def test_labels_as_subtitles(tmp_path, text):
     assert from_label_track(tmp_path / "labels", []) == [("hum & hiss", 0, 1.5), ("marked", 3603.25, 3604)]
 
 
+def test_a_label_track_that_is_cut_inside_a_letter(tmp_path):
+    (tmp_path / "labels").write_bytes("0\t1\thum\n".encode("utf-16-le")[:-1])
+    assert from_label_track(tmp_path / "labels", [])[0][1:] == (0, 1)
+
+
 def cleaned(audio, mark=(0, 0.5)):
     return bgsnmf.extract(audio, RATE, marks={"noise": [mark]}).stems["rest"]
 

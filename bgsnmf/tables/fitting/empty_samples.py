@@ -7,18 +7,16 @@ from typing import Any
 import numpy as np
 
 from bgsnmf.bayes.reading.components import Components, LearntPrior
+from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.support.arraylike import listed
-from bgsnmf.support.errors import InputError
 from bgsnmf.tables.inputs.companions import Cohort
 from bgsnmf.tables.results.fitted_table import FittedTable
 
 
 def without_empty(cohort: Cohort) -> Cohort:
-    """A group of only such samples goes too."""
+    """A group of only such samples goes too. A table of only such samples stays as it is."""
     table, kept = cohort.table, ~cohort.table.is_empty
-    if not kept.any():
-        raise InputError("X holds only zeros" if table.observed.any() else "every cell of X is missing")
-    if kept.all():
+    if kept.all() or not kept.any():
         return cohort
     table = replace(table.part(kept), samples=list(compress(table.row_labels, kept)), features=table.features)
     numbers, group = np.unique(cohort.group[kept], return_inverse=True)
@@ -63,6 +61,9 @@ def with_empty(fitted: FittedTable, cohort: Cohort) -> FittedTable:
     table, is_fitted = cohort.table, ~cohort.table.is_empty
     if is_fitted.all():
         return fitted
+    if not is_fitted.any():
+        nothing = Diagnostics.of(Status.FAILED, "X holds only zeros, so it has no components")
+        return fitted.judged(nothing.noting("Do not use this result."))
     posterior, numbers = fitted.posterior, np.unique(cohort.group[is_fitted])
     every_group = np.arange(cohort.group.max() + 1)
     # A group that the fit did not have takes the prior and the noise of the next one.

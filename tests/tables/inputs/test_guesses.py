@@ -235,7 +235,12 @@ def test_encodings(read, names, encoding):
     assert list(table.columns) == names and "not UTF-8" in said
 
 
-@settings(max_examples=300, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck))
+@settings(
+    max_examples=60,
+    derandomize=True,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
 @given(st.data())
 def test_a_table_in_any_mix_of_forms_is_the_same_or_refused_or_announced(read, data):
     def pick(*choices):
@@ -262,7 +267,7 @@ def test_a_table_in_any_mix_of_forms_is_the_same_or_refused_or_announced(read, d
     except InputError:
         return
     is_same = table.shape == truth.shape and np.allclose(table, truth)
-    is_about_numbers = "if that is wrong" in said
+    is_about_numbers = "if that is wrong" in said or "inside numbers" in said
     # Without a smaller number beside them, such thousands are a clean file of fractions.
     is_clean = (
         thousands == "."

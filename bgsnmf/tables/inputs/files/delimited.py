@@ -88,13 +88,12 @@ def split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=separator != "\t")
 
 
-def _unevenness(lines: list[str], separator: str) -> int:
-    """How many lines have an unusual number of fields. A header may lack one."""
-    counts = np.array([len(row) for row in split(lines, separator)])
-    return int(np.count_nonzero(~np.isin(np.median(counts) - counts, (0, 1))))
+def _even_lines(lines: list[str], separator: str) -> int:
+    """How many lines have the usual number of fields."""
+    return max(Counter(map(len, split(lines, separator))).values())
 
 
-def _separator(lines: list[str], separators: str) -> str:
+def _separator(lines: list[str], separators: str, decisions: Decisions) -> str:
     """The first that cuts most lines in several cells, among them a number. Else the lines are one column."""
     lines = [line for line in lines if line.strip()]
     lines = [line for line in lines if not line.startswith(COMMENT_MARKS)] or lines
@@ -103,9 +102,12 @@ def _separator(lines: list[str], separators: str) -> str:
         rows = list(split(lines[len(lines) // 3 :], separator))
         if sum(len(row) > 1 for row in rows) > 0.6 * len(rows):
             numbers[separator] = np.mean([is_number(x.strip(" <")) for row in rows for x in row[:50]])
-    are_commas_in_numbers = numbers.get(" ", 0) > max(numbers.get(",", 1), 0.5)
-    if are_commas_in_numbers and _unevenness(lines, " ") <= _unevenness(lines, ","):
-        del numbers[","]
+    if numbers.get(" ") and "," in numbers:  # the commas may be inside numbers
+        del numbers[min(" ,", key=lambda each: (_even_lines(lines, each), numbers[each]))]
+        if " " in numbers and _even_lines(lines, " ") == _even_lines(lines, ","):
+            decisions.say(
+                Topic.SEPARATOR, "took spaces to separate the cells, and commas to be inside numbers"
+            )
     with_numbers = [separator for separator, share in numbers.items() if share]
     return next(iter(with_numbers or [each for each in numbers if each != " "]), "\t")
 
@@ -124,6 +126,6 @@ def read_grid(path: Path, decisions: Decisions, separators: str = "".join(SEPARA
         first = list(islice(lines, SNIFFED_LINES))
         stated = re.fullmatch(r'"?sep=([^"\n])"?\s*', first[0]) if first else None  # a hint that Excel obeys
         separator = stated[1] if stated else separators if len(separators) == 1 else None
-        separator = separator or _separator(first, separators)
+        separator = separator or _separator(first, separators, decisions)
         decisions.certain(Topic.SEPARATOR, SEPARATORS.get(separator, repr(separator)))
         return grid.as_grid(_closed(split(chain(first[bool(stated) :], lines), separator)), separator)

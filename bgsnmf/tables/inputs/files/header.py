@@ -120,11 +120,15 @@ def _has_header(grid: Grid, decisions: Decisions) -> bool:
         return any(map(is_text, row)) or len(set(cells)) == len(cells)  # "ND" in every cell is no header
     if not numeric.any() or (numeric[0] and is_text(row[0])):
         return True
-    if not cells and _is_one_field_short(grid):  # R's one sample
+    if _is_one_field_short(grid) and len(set(below[:, 0].tolist())) == len(below):
+        if numeric[0]:
+            decisions.say(Topic.HEADER, "the first row is one field short, so it was taken as R's header")
         return True
     has_corner = not row[0] and (below[:, 0] != "").all() if numeric[0] else headings.heads_labels(row[0])
-    lacks_corner = not numeric[0] and not is_text(row[0]) and _is_one_field_short(grid)
-    if lacks_corner or (has_corner and not re.search(r"[1-9]", row[0])):
+    if has_corner and not re.search(r"[1-9]", row[0]):
+        return True
+    numeric &= [not is_text(cell) for cell in row]  # "Total" may stand beside years
+    if not numeric.any():
         return True
     values = as_numbers(_sample(grid.cells)[:, numeric].ravel())[0].reshape(-1, numeric.sum())
     return _numbers_are_headings(values[0], values[1:], None if numeric[0] else row[0], decisions)
