@@ -116,10 +116,14 @@ def search_moves(data):
         return found
 
     moves = {name: counted(name, getattr(search, name)) for name in ("drop", "add", "swap")}
-    with mock.patch.multiple(search, _tried=tried, **moves):
-        for cancer in ("Lung-AdenoCA", "Bladder-TCC", "Bone-Osteosarc"):
-            bgsnmf.BayesianNMF(12, draws=8).fit(tumours(data, cancer))
-    row(*(f"{move} {what}: {count}" for (move, what), count in sorted(tally.items())))
+    tables = {
+        name: tumours(data, name) for name in ("Lung-AdenoCA", "Bladder-TCC", "Bone-Osteosarc", "Thy-AdenoCA")
+    }
+    for name, X in (tables | {"breast21": read(data, "breast21")}).items():
+        tally.clear()
+        with mock.patch.multiple(search, _tried=tried, **moves):
+            bgsnmf.BayesianNMF(12, draws=8).fit(X)
+        row(name, *(f"{move} {what}: {count}" for (move, what), count in sorted(tally.items())))
 
 
 if __name__ == "__main__":

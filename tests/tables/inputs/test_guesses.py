@@ -105,6 +105,7 @@ SAME_TABLE = {
         LONG.assign(unit="ppm")[["metal", "unit", "value", "plot"]].to_csv(),
         "'unit'",
     ),
+    "long, with a total": (LONG.to_csv(index=False) + "Total,,567\n", "empty under 'metal'"),
     "featureCounts": (
         "# Program:featureCounts\n"
         + WHOLE.T.assign(Chr="1", Start=[5, 50, 90], End=[9, 70, 95], Strand="+", Length=[5, 21, 6])
@@ -199,6 +200,10 @@ def test_headers_and_labels(read, text, rows, columns, is_said):
     table, said = read(text)
     assert (list(table.index), list(table.columns), bool(said)) == (list(rows), list(columns), is_said)
     np.testing.assert_array_equal(table, PLOTS)
+
+
+def test_labels_that_look_alike_are_named(read):
+    assert "'CD' and 'Cd' are kept apart" in read(LONG.to_csv(index=False).replace("Cd", "CD", 1))[1]
 
 
 def test_one_sample(read):

@@ -1,5 +1,8 @@
 """What a reader decides about a file. A guess is certain, or said, or refused."""
 
+import re
+import unicodedata
+from collections.abc import Iterable
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -34,6 +37,17 @@ class Decisions(list[Decision]):
 
     def say(self, topic: Topic, outcome: str) -> None:
         self.append(Decision(topic, outcome, is_notice=True))
+
+    def say_if_alike(self, labels: Iterable[str]) -> None:
+        """Two labels that differ only in case, spaces or the coding of a letter may be one, typed twice."""
+        first: dict[str, str] = {}
+        for label in labels:
+            plain = re.sub(r"\s|\.$", "", unicodedata.normalize("NFKC", label).casefold())
+            if first.setdefault(plain, label) != label:
+                self.say(
+                    Topic.LABELS, f"{first[plain]!r} and {label!r} are kept apart, though they look alike"
+                )
+                return
 
     def notices(self, file: object) -> list[str]:
         return [f"{file}: {each.outcome}" for each in self if each.is_notice]

@@ -140,6 +140,7 @@ def groups_in_file(
             labels = _by_label(filled, key, samples, column, path, decisions)
         else:
             labels = _by_position(grid, table.values.shape[0], samples, column, path, decisions)
+    decisions.say_if_alike(labels)
     return [None if label in NO_LABEL else label for label in labels]
 
 

@@ -94,6 +94,8 @@ def spread(form: LongForm, values: np.ndarray, columns: list[Column], decisions:
         f"it is in long form, and was spread: {listed(each.name for each in form.sample)} gives the rows, "
         f"{form.feature.name!r} the columns, and {form.value.name!r} the cells",
     )
+    decisions.say_if_alike(samples)
+    decisions.say_if_alike(features)
     if absent:
         taken_as = "zeros" if lists_counts else "missing"
         decisions.say(
@@ -105,4 +107,11 @@ def spread(form: LongForm, values: np.ndarray, columns: list[Column], decisions:
             Topic.DROPPED_COLUMNS, f"dropped the columns {listed((each.name for each in others), 12)}"
         )
     annotations = {each.name: cells for each in (*form.sample, *others) if (cells := _of_samples(each, rows))}
-    return TableFile(table, samples, features, row_annotations=annotations)
+    found, is_nameless = (
+        TableFile(table, samples, features, row_annotations=annotations),
+        np.array(features) == "",
+    )
+    if is_nameless.any():  # such as a total, or a note
+        decisions.say(Topic.DROPPED_ROWS, f"dropped the rows that are empty under {form.feature.name!r}")
+        found = found.without_columns(is_nameless).without_rows(np.bincount(rows, ~is_nameless[places]) == 0)
+    return found
