@@ -1,18 +1,15 @@
 """How often real tables converge: eight cancer types of `pcawg`, each with at most 6 and 12 components.
 
 DATA holds matrices/. Each fit is kept in the folder fits/VERSION, or in the one that the variable FITS names,
-so a run that was stopped goes on. Delete that folder after a change to the code. All parts but the last use
+so a run that was stopped goes on. Delete that folder after a change to the code. All parts use
 the public names alone, so they also measure an earlier release. CPU time includes compiling.
 """
 
-import collections
 import itertools
 import json
 import os
-import threading
 import time
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
@@ -95,36 +92,5 @@ def seeds(data):
     row("pairs, of those at R-hat ≤ 1.1, worst", len(pooled), np.sum(np.array(pooled) <= 1.1), max(pooled))
 
 
-def search_moves(data):
-    """How often each move of the warm-up's search gains."""
-    from bgsnmf.bayes.running import component_search
-
-    search, tally, last = component_search.ComponentSearch, collections.Counter(), threading.local()
-
-    def counted(name, move):
-        def call(*arguments):
-            moved = move(*arguments)
-            last.move = name  # a swap ends after the drop and the add that it is made of
-            return moved
-
-        return call
-
-    def tried(self, moved, best, original=search._tried):
-        found = original(self, moved, best)
-        tally[last.move, "tried"] += moved is not None
-        tally[last.move, "gained"] += int(found.score > best.score + component_search.LEAST_GAIN)
-        return found
-
-    moves = {name: counted(name, getattr(search, name)) for name in ("drop", "add", "swap")}
-    tables = {
-        name: tumours(data, name) for name in ("Lung-AdenoCA", "Bladder-TCC", "Bone-Osteosarc", "Thy-AdenoCA")
-    }
-    for name, X in (tables | {"breast21": read(data, "breast21")}).items():
-        tally.clear()
-        with mock.patch.multiple(search, _tried=tried, **moves):
-            bgsnmf.BayesianNMF(12, draws=8).fit(X)
-        row(name, *(f"{move} {what}: {count}" for (move, what), count in sorted(tally.items())))
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, default, short, other_types, seeds, search_moves)
+    run_parts(__doc__, default, short, other_types, seeds)
