@@ -33,7 +33,7 @@ File = str | os.PathLike[str]
 def _mixture(audio: ArrayLike, rate: int) -> Recording:
     recording, kind = from_array(audio, rate), np.asarray(audio).dtype
     if kind.kind in "iu":
-        full = np.iinfo(kind).max + 1
+        full = np.iinfo(kind).max + 1 if kind.itemsize < 8 else 2**15  # no recording has 64 bits
         scaled = f"audio / {full}" if kind.kind == "i" else f"audio / {full // 2} - 1"
         warnings.warn(
             f"the audio is {kind}, so the stems are floats in the same units, which clip if they are saved "

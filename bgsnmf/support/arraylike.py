@@ -91,8 +91,9 @@ def labelled(name: str, value: Any) -> tuple[Any, list | None, list | None]:
     if hasattr(value, "obs_names") and hasattr(value, "var_names"):  # an AnnData
         if value.X is None:
             raise InputError(f"{name} is an AnnData without X; pass one of its layers")
-        cells = value.X.to_memory() if hasattr(value.X, "to_memory") else value.X
-        return cells, value.obs_names.tolist(), value.var_names.tolist()
+        return labelled(name, value.X)[0], value.obs_names.tolist(), value.var_names.tolist()
+    if hasattr(value, "to_memory"):  # a sparse matrix that AnnData has left on the disk
+        return value.to_memory(), None, None
     if hasattr(value, "coords") and getattr(value, "ndim", 0) == 2 and hasattr(value, "indexes"):  # an xarray
         rows, columns = (
             value.indexes[each].tolist() if each in value.indexes else None for each in value.dims

@@ -1,5 +1,6 @@
 """`fit`, `nmf` and `model` on tables as people hold them."""
 
+import anndata
 import jax
 import numpy as np
 import pandas as pd
@@ -52,3 +53,13 @@ def test_the_model_draws_data_and_has_one_observation_for_each_cell():
     again = Predictive(bgsnmf.model, mcmc.get_samples())(key, None, data_shape=(12, 41), **sizes)["X"]
     assert 0.8 < np.corrcoef(again.mean(axis=0).ravel(), TRUTH.ravel())[0, 1] < 0.9999
     assert arviz().loo(arviz().from_numpyro(mcmc, log_likelihood=True)).n_data_points == TRUTH.size
+    mcmc = MCMC(bgsnmf.BGSGibbs(), num_warmup=50, num_samples=50, progress_bar=False)
+    mcmc.run(key, MASKED, **sizes)
+    draws = arviz().from_numpyro(mcmc, log_likelihood=True)
+    np.testing.assert_allclose(draws.observed_data["X"], MASKED[~HIDDEN], rtol=1e-6)
+    assert arviz().loo(draws).n_data_points == MASKED.count()
+
+
+def test_a_sparse_matrix_that_is_still_on_the_disk(tmp_path):
+    anndata.AnnData(scipy.sparse.csr_matrix(FRAME)).write_h5ad(tmp_path / "a.h5ad")
+    np.testing.assert_array_equal(checks.matrix("X", anndata.read_h5ad(tmp_path / "a.h5ad", "r").X), FRAME)

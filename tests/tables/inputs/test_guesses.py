@@ -173,6 +173,12 @@ def test_bookkeeping_is_dropped_and_named(read, form):
             ["Lipid", "ID1", "Length"],
             False,
         ),
+        (
+            WHOLE.to_csv(header=["case", "tumor", "patient"], index=False),
+            range(6),
+            ["case", "tumor", "patient"],
+            False,
+        ),
         (WHOLE.to_csv(header=["ALL", "AML", "Total N"]), PLOTS.index, ["ALL", "AML", "Total N"], False),
         (WHOLE.to_csv(header=["a", "b", "Total"]), PLOTS.index, ["a", "b", "Total"], True),
         (

@@ -30,6 +30,7 @@ MARGINS: dict[str, Callable[..., np.ndarray]] = {
     r"max(imum)?": np.nanmax,
     r"sd|std|stdev": partial(np.nanstd, ddof=1),
 }
+MOST_NAMED = 50  # of more such rows, only the first and the last are compared with all others
 LEAST_CELLS = 4  # that must all be sums, to show that a row of any other name is a margin
 
 
@@ -40,23 +41,23 @@ def _agrees(cells: np.ndarray, expected: np.ndarray) -> bool:
     return bool(np.isclose(cells[given], expected[given], rtol=0.01, atol=rounding).sum() > given.sum() / 2)
 
 
+def _statistics_named(label: str) -> list[Callable[..., np.ndarray]]:
+    return [each for name, each in MARGINS.items() if re.fullmatch(name, label[:60], re.IGNORECASE)]
+
+
 def _named_margins(values: np.ndarray, labels: list[str]) -> np.ndarray:
-    """Which rows are called margins, and hold what that says: of all other rows, or of those just above."""
-    statistics = {
-        row: found
-        for row, label in enumerate(labels)
-        if re.fullmatch("|".join(MARGINS), label[:60], re.IGNORECASE)
-        and (
-            found := [each for name, each in MARGINS.items() if re.fullmatch(name, label[:60], re.IGNORECASE)]
-        )
-    }
-    is_margin, is_plain, previous = np.zeros(len(labels), bool), np.ones(len(labels), bool), -1
-    is_plain[list(statistics)] = False
-    for row, candidates in statistics.items():
-        all_others = ~is_margin & (np.arange(len(labels)) != row)
-        blocks = (values[chosen] for chosen in (is_plain, slice(previous + 1, row), all_others))
+    """Which rows are called margins, and hold what that says: of the rows just above, or of all others."""
+    named = {row: found for row, label in enumerate(labels) if (found := _statistics_named(label))}
+    is_margin, previous = np.zeros(len(labels), bool), -1
+    for row, statistics in named.items():
+        blocks = [values[previous + 1 : row]]
+        if len(named) <= MOST_NAMED or row in (0, len(labels) - 1):
+            blocks += [
+                np.delete(values, list(named), 0),
+                np.delete(values, [row, *is_margin.nonzero()[0]], 0),
+            ]
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of columns without values
-            expected = (each(block, axis=0) for block in blocks if len(block) > 1 for each in candidates)
+            expected = (each(block, axis=0) for block in blocks if len(block) > 1 for each in statistics)
             is_margin[row] = any(_agrees(values[row], each) for each in expected)
         previous = row
     return is_margin

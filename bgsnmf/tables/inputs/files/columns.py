@@ -83,10 +83,15 @@ def _names_the_rows(column: Column, values: np.ndarray, decisions: Decisions) ->
         return False
     if column.is_headed(headings.IDENTIFIER) or (column.is_headed(headings.UNNAMED) and column.place == 0):
         return True
-    if column.heading == "NO":  # nitric oxide, unless it counts the rows
+    is_in_order = bool((np.diff(values) >= 0).all())
+    if column.is_headed(headings.THING):
+        if is_in_order or not (column.repeats or np.ptp(np.strings.str_len(column.cells))):
+            return True
+        is_label = True
+    elif column.heading == "NO":  # nitric oxide, unless it counts the rows
         is_label = column.counts_the_rows
     elif column.is_headed(headings.AXIS):
-        is_label = not column.repeats or bool((np.diff(values) >= 0).all())
+        is_label = is_in_order or not column.repeats
     else:
         is_counter = len(values) >= LONG_ENOUGH and column.counts_the_rows
         is_label = is_counter or _look_like_identifiers(column.cells, values)
@@ -104,10 +109,10 @@ def _kind_of(column: Column, leads: bool, missing: Collection[str], decisions: D
         return Kind.NUMBERS if numbers and 2 * beyond > wrong.sum() else Kind.TEXT
     if leads and numbers:
         return Kind.BOOKKEEPING if _names_the_rows(column, values, decisions) else Kind.NUMBERS
-    is_identifier = column.is_headed(headings.IDENTIFIER) and not np.nansum(values % 1)
-    is_name = column.is_headed(headings.FEATURES) and not re.search("id$", column.name, re.IGNORECASE)
-    has_number = bool(re.search(r"\d", column.name))
-    return Kind.BOOKKEEPING if is_identifier and not (is_name or has_number) else Kind.NUMBERS
+    # A table of word counts may have a column "name", and a gene may be called ID1.
+    is_identifier = column.is_headed(headings.IDENTIFIER) and not re.search(r"\d", column.name)
+    are_like_identifiers = not np.nansum(values % 1) and np.mean(values == 0) < 0.5
+    return Kind.BOOKKEEPING if is_identifier and are_like_identifiers else Kind.NUMBERS
 
 
 def _with_coordinates(columns: list[Column]) -> list[Column]:

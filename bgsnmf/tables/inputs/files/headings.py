@@ -14,9 +14,11 @@ _FEATURE = "gene|feature|probe|probeset|transcript|protein|peak|otu|asv|taxon|me
 
 UNNAMED = _any_of(r"|#|unnamed: 0|index|dim_0|\.\.\.1")  # what programs put over the labels of rows
 IDENTIFIER = _any_of(
-    rf"(.*[\W_])?(id|name|key)s?|.+[\W_](no|nr)\.?|.*(?-i:[a-z]I[Dd])|id[\W_].*|entrez.*|seqn|[epu]id|uuid"
-    rf"|({_SAMPLE}|{_PLACE}|{_FEATURE})[\W_]?(id|name|number|num|no|nr|code|#)?"
+    r"(.*[\W_])?(id|name)s?|.+[\W_](no|nr)\.?|.*(?-i:[a-z]I[Dd])|id[\W_].*|entrez.*|seqn|[epu]id|uuid"
+    rf"|({_SAMPLE}|{_PLACE}|{_FEATURE})[\W_]?(id|name|number|num|no|nr|code|#)"
 )
+# What a row is. Over a first column it names the rows, but "case" and "tumour" can also head counts.
+THING = _any_of(rf"(?!case$|tumou?r$)({_SAMPLE}|{_PLACE}|{_FEATURE})")
 # A place on an axis, such as that of time. In a first column it names the rows.
 AXIS = _any_of(
     r"date|time|timestamp|year|month|week|day|wave ?(length|number)|m/z|raman shift|no\.?|nr\.?|number"
@@ -35,4 +37,4 @@ COUNTS = _any_of(r"n|counts?|freq|frequency|reads|umis?|mutations")
 
 
 def heads_labels(heading: str) -> bool:
-    return any(each.fullmatch(heading) for each in (UNNAMED, IDENTIFIER, AXIS))
+    return any(each.fullmatch(heading) for each in (UNNAMED, IDENTIFIER, THING, AXIS))

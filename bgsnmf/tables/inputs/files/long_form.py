@@ -34,7 +34,10 @@ def _numbered(keys: list[Column]) -> tuple[np.ndarray, list[str]]:
 
 def _value_column(columns: list[Column]) -> Column | None:
     numbers = [each for each in columns if each.kind == Kind.NUMBERS]
-    measured = [each for each in numbers if not (each.is_headed(headings.AXIS) and each.repeats)]
+    may_be_keys = [
+        each for each in numbers if each.is_headed(headings.AXIS) or each.is_headed(headings.THING)
+    ]
+    measured = [each for each in numbers if not (each in may_be_keys and each.repeats)]
     named = [each for each in measured if each.is_headed(headings.VALUES)]
     chosen = named if named and len(numbers) <= 3 else measured
     return chosen[0] if len(chosen) == 1 else None

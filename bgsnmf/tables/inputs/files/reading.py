@@ -51,7 +51,8 @@ def missing_codes(missing: Missing) -> list[float | str]:
     """Numbers and words. Commas may separate several, but one between two digits is a decimal comma."""
     if isinstance(missing, str):
         words = [word.strip() for word in re.split(r"(?<!\d),|,(?!\d)", missing)]
-        return [word if np.isnan(number := as_number(word)) else number for word in words]
+        numbers = (float(word) if word.lstrip("+-") == "inf" else as_number(word) for word in words)
+        return [word if np.isnan(number) else number for word, number in zip(words, numbers, strict=True)]
     if np.iterable(missing):
         return [code for each in missing for code in missing_codes(each)]  # type: ignore[union-attr]
     return [] if missing is None else [float(missing)]  # type: ignore[arg-type]

@@ -53,6 +53,8 @@ def _checked(path: Path) -> io.BytesIO:
     """The workbook's bytes, in the usual namespaces."""
     with unpacked(path) as file:
         content = io.BytesIO(file.read(MAX_BYTES // 4))
+        if file.read(1):
+            raise InputError(f"the workbook is over the limit of {MAX_BYTES >> 22} MB")
     with zipfile.ZipFile(content) as archive:
         if WORKBOOK not in archive.namelist():
             raise InputError(
