@@ -83,6 +83,12 @@ SAME_TABLE = {
     "R with text last": (WHOLE.assign(soil="clay").to_csv(sep="\t", index_label=False), "'soil'"),
     "R saved by a spreadsheet": (WHOLE.to_csv(index_label=False).replace("Mn", "Mn,"), "one cell short"),
     "pandas' index before the names": (WHOLE.reset_index(names="plot").to_csv(), "column 1"),
+    "pandas' index, twice": (
+        WHOLE.reset_index(names="plot").reset_index(names="Unnamed: 0").to_csv(),
+        "'Unnamed: 0'",
+    ),
+    "a sum without a label": (WHOLE.T.assign(**{"": WHOLE.sum()}).T.to_csv(), "sum up"),
+    "types of an unknown kind": (WHOLE.T.to_csv(index_label="MutationType"), "'MutationType' heads"),
     "Entrez ids": (WHOLE.assign(GeneID=NUMBERS).to_csv(), "'GeneID'"),
     "margins": (
         LONG.pivot_table("value", "plot", "metal", "sum", margins=True, sort=False).to_csv(),
@@ -216,6 +222,7 @@ def test_one_sample(read):
     table, said = read(WHOLE[["Cd"]].to_csv(sep="\t", index_label=False), samples="columns")
     assert table.equals(PLOTS[["Cd"]].T) and not said
     assert read("4 31 9\n")[0].shape == (1, 3)
+    assert read("#Pb Zn Fe\n1 2 3\n4 9 1\n")[0].shape == (2, 3)
 
 
 def test_a_row_that_ends_early_is_named(read):

@@ -23,7 +23,7 @@ TOTAL = (
 )
 # What a margin may be called, and what it then holds.
 MARGINS: dict[str, Callable[..., np.ndarray]] = {
-    rf"\(?all\)?|(.*[\W_])?({TOTAL})([\W_].*)?": np.nansum,
+    rf"|\(?all\)?|(.*[\W_])?({TOTAL})([\W_].*)?": np.nansum,
     r"all|(row ?|col(umn)? ?)?(means?|average|avg)\W*|mittelwert": np.nanmean,
     r"median": np.nanmedian,
     r"min(imum)?": np.nanmin,
@@ -47,7 +47,8 @@ def _statistics_named(label: str) -> list[Callable[..., np.ndarray]]:
 
 def _named_margins(values: np.ndarray, labels: list[str]) -> np.ndarray:
     """Which rows are called margins, and hold what that says: of the rows just above, or of all others."""
-    named = {row: found for row, label in enumerate(labels) if (found := _statistics_named(label))}
+    any_name = re.compile("|".join(MARGINS), re.IGNORECASE)
+    named = {row: _statistics_named(x) for row, x in enumerate(labels) if any_name.fullmatch(x[:60])}
     is_margin, previous = np.zeros(len(labels), bool), -1
     for row, statistics in named.items():
         blocks = [values[previous + 1 : row]]

@@ -28,6 +28,8 @@ _OTHER_SIGNS = str.maketrans({"−": "-"} | dict.fromkeys("' \xa0\u202f"))
 
 
 def is_number(cell: str) -> bool:
+    if cell.isdecimal():
+        return True
     return len(cell) < 400 and bool(NUMBER.fullmatch(cell)) and any(map(str.isdigit, cell))
 
 

@@ -35,6 +35,7 @@ class Column:
     heading: str | None  # None without a header
     cells: np.ndarray
     kind: Kind = Kind.NUMBERS
+    values: np.ndarray | None = None  # where all cells were read, with every mark as a decimal one
 
     @property
     def name(self) -> str:
@@ -81,7 +82,9 @@ def _names_the_rows(column: Column, values: np.ndarray, decisions: Decisions) ->
                 Topic.KEPT, "the first column counts the rows, but is fitted; if it holds labels, head it id"
             )
         return False
-    if column.is_headed(headings.IDENTIFIER) or (column.is_headed(headings.UNNAMED) and column.place == 0):
+    if column.is_headed(headings.IDENTIFIER) or (
+        column.is_headed(headings.UNNAMED) and (column.place == 0 or column.counts_the_rows)
+    ):
         return True
     is_in_order = bool((np.diff(values) >= 0).all())
     if column.is_headed(headings.THING):
@@ -100,9 +103,10 @@ def _names_the_rows(column: Column, values: np.ndarray, decisions: Decisions) ->
     return is_label
 
 
-def _kind_of(column: Column, leads: bool, missing: Collection[str], decisions: Decisions) -> Kind:
-    """A column leads if nothing but a count of the rows stands before it."""
-    values, wrong = as_numbers(column.cells, missing=missing)
+def _kind_of(
+    column: Column, values: np.ndarray, wrong: np.ndarray, leads: bool, decisions: Decisions
+) -> Kind:
+    """A column leads if nothing but a count of the rows stands before it. `wrong` cells are no numbers."""
     numbers = np.count_nonzero(~np.isnan(values))
     if wrong.sum() > (numbers / 4 if leads else numbers):
         beyond = sum(bool(BEYOND_LIMIT.fullmatch(cell)) for cell in column.cells[wrong].tolist())
@@ -155,9 +159,10 @@ def columns_of(
     columns, leads = [], parts.body.shape[1] > 1
     for place in range(parts.body.shape[1]):
         column = Column(place, parts.header[place] if parts.header else None, parts.body[:, place])
-        kind = Kind.TEXT if column.name == groups else _kind_of(column, leads, missing, decisions)
+        values, wrong = as_numbers(column.cells, missing=missing)
+        kind = Kind.TEXT if column.name == groups else _kind_of(column, values, wrong, leads, decisions)
         leads = kind == Kind.BOOKKEEPING and column.is_headed(headings.UNNAMED) and column.counts_the_rows
-        columns.append(replace(column, kind=kind))
+        columns.append(replace(column, kind=kind, values=None if wrong.any() else values))
     return _joined_labels(_with_coordinates(columns), decisions)
 
 
@@ -175,6 +180,8 @@ def label_column(columns: list[Column], groups: str | None) -> Column | None:
 
 def numbers_in(column: Column, thousands: str, missing: Collection[str], rows: list | None) -> np.ndarray:
     """A cell that is no number is an error, which names it."""
+    if column.values is not None and not thousands:
+        return column.values
     values, wrong = as_numbers(column.cells, thousands, missing)
     if not wrong.any():
         return values

@@ -90,7 +90,8 @@ def _numbers_are_headings(
     stands_out = ((first > 2 * high - low) | (first < 2 * low - high)).all()
     is_run = len(first) > 2 and _in_order(first) and _in_order(below).mean() < 0.5
     are_years = is_whole and YEARS[0] < first.min() and first.max() < YEARS[1]
-    are_years &= np.mean((below > YEARS[0]) & (below < YEARS[1])) < 0.5
+    is_every_few_years = len(first) > 2 and np.ptp(steps) == 0
+    are_years &= is_every_few_years or np.mean((below > YEARS[0]) & (below < YEARS[1])) < 0.5
     if is_run and (np.array_equal(first, np.arange(len(first))) or (are_years and corner)):
         return True
     is_even = is_run and np.allclose(steps, steps[0]) and (steps[0] == 1 or len(first) > 3 or stands_out)
@@ -132,6 +133,14 @@ def _has_header(grid: Grid, decisions: Decisions) -> bool:
         return True
     values = as_numbers(_sample(grid.cells)[:, numeric].ravel())[0].reshape(-1, numeric.sum())
     return _numbers_are_headings(values[0], values[1:], None if numeric[0] else row[0], decisions)
+
+
+def _starts_with_data(grid: Grid) -> bool:
+    """Whether the first row is full, and has no text but for a label. Years under a corner are a header."""
+    first, *others = grid.cells[0].tolist()
+    if is_number(first):
+        return not (any(map(is_text, others)) or _is_one_field_short(grid))
+    return not _has_header(grid, Decisions())
 
 
 def _commented_header(comment: list[str], grid: Grid) -> list[str] | None:
@@ -210,14 +219,14 @@ def parts_of(grid: Grid, decisions: Decisions) -> Parts:
     comments = _comment_count(grid.cells)
     start = comments + _title_count(grid.cells[comments:])
     above, grid = grid.cells[:start], grid.rows(slice(start, None)).without_blanks()
-    doubts = Decisions()
-    header = with_corner(grid, doubts) if _has_header(grid, doubts) else None
-    check_lengths(grid, header, decisions)
-    body = grid.cells[1:] if header else grid.cells
-    if not header and start == comments > 0 and (header := _commented_header(above[-1].tolist(), grid)):
-        above = above[:-1]
+    is_under_comment = start == comments > 0 and _starts_with_data(grid)
+    if is_under_comment and (header := _commented_header(above[-1].tolist(), grid)):
+        check_lengths(grid, None, decisions)
+        above, body = above[:-1], grid.cells
     else:
-        decisions += doubts
+        header = with_corner(grid, decisions) if _has_header(grid, decisions) else None
+        check_lengths(grid, header, decisions)
+        body = grid.cells[1:] if header else grid.cells
     decisions.certain(Topic.HEADER, f"it begins with {listed(header)}" if header else "there is none")
     if len(above):
         decisions.say(Topic.DROPPED_ROWS, f"passed over what stands above the table: {_first_cells(above)}")

@@ -12,9 +12,9 @@ _SAMPLE = "sample|subject|participant|patient|donor|respondent|specimen|individu
 _PLACE = "site|plot|station|well|doc|document|case|record|barcode"
 _FEATURE = "gene|feature|probe|probeset|transcript|protein|peak|otu|asv|taxon|metabolite"
 
-UNNAMED = _any_of(r"|#|unnamed: 0|index|dim_0|\.\.\.1")  # what programs put over the labels of rows
+UNNAMED = _any_of(r"|#|unnamed: 0(\.\d)?|index|dim_0|\.\.\.1")  # what programs put over the labels of rows
 IDENTIFIER = _any_of(
-    r"(.*[\W_])?(id|name)s?|.+[\W_](no|nr)\.?|.*(?-i:[a-z]I[Dd])|id[\W_].*|entrez.*|seqn|[epu]id|uuid"
+    r"(.*[\W_])?(id|name)s?|.+[\W_](no|nr)\.?|.*(?-i:[a-z]I[Dd])|id[\W_].*|entrez.*|seqn|[efipu]id|uuid"
     rf"|({_SAMPLE}|{_PLACE}|{_FEATURE})[\W_]?(id|name|number|num|no|nr|code|#)"
 )
 # What a row is. Over a first column it names the rows, but "case" and "tumour" can also head counts.

@@ -50,7 +50,8 @@ def _how_like_features(key: Column) -> tuple[bool, bool, bool, int]:
 
 def long_form_of(columns: list[Column]) -> LongForm | None:
     """It has one column of values, and two or more whose labels repeat."""
-    if not (value := _value_column(columns)):
+    has_a_row_each = any(each.is_headed(headings.THING) and not each.repeats for each in columns)
+    if has_a_row_each or not (value := _value_column(columns)):
         return None
     keys = [
         each for each in columns if each is not value and each.repeats and (each.cells != each.cells[0]).any()

@@ -145,6 +145,8 @@ def where_samples_are(found: TableFile, asked: str, decisions: Decisions) -> str
         where, why = found.samples_are, ", as in all files of this kind"
     elif are_mutation_types(found.rows):
         where, why = "columns", ", as the rows are mutation types"
+    elif re.fullmatch(r"(?i)mut(ation)?[\W_]?types?", found.corner) and not are_mutation_types(found.columns):
+        note, where, why = decisions.say, "columns", f", as {found.corner!r} heads the rows{flip}rows"
     elif _are_dates(found.columns) and not _are_dates(found.rows):
         note, where, why = decisions.say, "columns", f", as dates head them{flip}rows"
     elif headings.FEATURES.fullmatch(found.corner) and not are_mutation_types(found.columns):
