@@ -21,9 +21,12 @@ def table_batch(flags: dict[str, Any]) -> "Batch":
     from bgsnmf.tasks.factor.inputs import tables_in
     from bgsnmf.tasks.factor.job import run_table
     from bgsnmf.tasks.file_run import Output
+    from bgsnmf.views.table_figures import FigureFiles
     from bgsnmf.views.table_report import table_report
 
-    output = Output(reporter=table_report if flags["report"] else None, overwrite=flags["overwrite"])
+    figures = FigureFiles(flags["figures"]) if flags.get("figures") else None
+    reporter = table_report if flags["report"] else None
+    output = Output(reporter=reporter, overwrite=flags["overwrite"], figures=figures)
     batch = Batch(
         flags["inputs"], flags["output"], output, flags.get("jobs", 1), flags.get("scheduler"), flags["quiet"]
     )
@@ -42,6 +45,9 @@ def factor(
     output: o.Folder = Path("factored"),
     report: Annotated[bool, flag(FILES, "", "Also write report.html, to look at.", "--report")] = False,
     match: Annotated[Path | None, flag(FILES, "FILE", "A catalogue by which to name the components.")] = None,
+    figures: Annotated[
+        str | None, flag(FILES, "FORMAT", "Also write each plot as a file: svg, pdf or png.")
+    ] = None,
     overwrite: o.Overwrite = False,
     quiet: o.Quiet = False,
     samples: Annotated[

@@ -32,6 +32,7 @@ from bgsnmf.tables.results import arviz_data, plots, saving
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.matches import matches
 from bgsnmf.tables.results.simulated import from_posterior
+from bgsnmf.tables.results.summary import summary
 
 
 class BayesianNMF(TransformerMixin, BaseEstimator):
@@ -252,6 +253,18 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         )
         return sample_weights(fitted, samples, checks.level(level)).frame()
 
+    def summary(self) -> Any:
+        """A verdict for each common component, and then for each individual one.
+
+        Returns
+        -------
+        DataFrame
+            Its `share` of a sample, its `stability`, the worst `r_hat` and `ess` of its share and its
+            entries, and whether it has `converged` by the limits of the fit's own verdict. The variational
+            method has no R-hat: there a component has converged if every start found it.
+        """
+        return summary(self._fit)
+
     def match(self, catalogue: Any) -> Any:
         """Name the components by a catalogue of shape (entries, features).
 
@@ -320,9 +333,20 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         names = self._fit.names if group is None else [f"{group} {k}" for k in range(len(found.kept))]
         return plots.components(self._fit, found, names, checks.level(level))
 
-    def plot_weights(self, ax: Any = None) -> Any:
-        """Each component's share of each sample, group by group, hatched where in doubt. Return the axes."""
-        return plots.weights(self._fit, sample_weights(self._fit, own_samples(self._fit)), ax)
+    def plot_weights(self, ax: Any = None, *, amounts: bool = False, level: float = 0.9) -> Any:
+        """Each component's share of each sample, group by group, hatched where in doubt. Return the axes.
+
+        With `amounts`, the weights are drawn in the data's units, with their intervals. Each component then
+        has an axes of its own, so `ax` must be None or hold one for each.
+        """
+        fitted = self._fit
+        found = sample_weights(fitted, own_samples(fitted), checks.level(level) if amounts else None)
+        if not amounts:
+            return plots.weights(fitted, found, ax)
+        axes = plots.new_panels(self.n_components_) if ax is None else np.ravel(ax)
+        if len(axes) != self.n_components_:
+            raise InputError(f"amounts need an axes for each of the {self.n_components_} components")
+        return plots.draw_amounts(axes, fitted, found, fitted.names, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its table and draws, as a NumPy archive without pickle."""

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from bgsnmf.audio import formats, writing
 from bgsnmf.audio.recording import from_file
@@ -26,6 +26,15 @@ Reporter = Callable[
 ]  # from the result's folder, its record and its findings to a page
 
 
+class Figures(Protocol):
+    """Writes plots as files."""
+
+    @property
+    def files(self) -> list[str]: ...
+
+    def write(self, folder: Path, record: Record, result: Any) -> None: ...
+
+
 @dataclass(frozen=True)
 class Output:
     """What to write, and whether an earlier result may be replaced."""
@@ -35,6 +44,7 @@ class Output:
     reporter: Reporter | None = None
     overwrite: bool = False
     track: int | None = None  # of the input
+    figures: Figures | None = None  # of a table
 
 
 @entry

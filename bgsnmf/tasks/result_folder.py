@@ -37,20 +37,25 @@ def as_written(folder: Path) -> set[str]:
     }
 
 
-def _carry_over(old: Path, folder: Path) -> None:
+def _carry_over(old: Path, new: Path, ours: set[Path]) -> None:
     """Move the user's files to the new result, unless that has their name. Nothing is copied or linked."""
-    ours = as_written(old)
     for path in old.iterdir():
-        if path.name not in ours and not os.path.lexists(folder / path.name):
-            path.rename(folder / path.name)
+        target = new / path.name
+        is_shared = any(path in each.parents for each in ours) or target.is_dir()
+        if is_shared and path.is_dir() and not path.is_symlink():
+            _carry_over(path, target, ours)
+        elif path not in ours and not os.path.lexists(target):
+            new.mkdir(parents=True, exist_ok=True)
+            path.rename(target)
 
 
 def _discard(work: Path, folder: Path) -> None:
     """Remove a work folder, after finishing or undoing any replacement that its run had begun."""
-    if (work / "old").exists() and not folder.exists():
-        (work / "old").rename(folder)
-    elif (work / "old").exists():
-        _carry_over(work / "old", folder)
+    old = work / "old"
+    if old.exists() and not folder.exists():
+        old.rename(folder)
+    elif old.exists():
+        _carry_over(old, folder, {old / name for name in as_written(old)})
     shutil.rmtree(work, ignore_errors=True)
 
 

@@ -63,16 +63,25 @@ class Picture(NamedTuple):
     unit: float
 
 
-def picture(draw: Callable[..., Any], size: tuple[float, float] = SIZE) -> Picture:
-    """Draw on new axes, away from pyplot."""
+def save(draw: Callable[..., Any], size: tuple[float, float], file: Any, **options: Any) -> Any:
+    """Draw on new axes, away from pyplot, and return them. In SVG and PDF, text stays text."""
+    import matplotlib
     from matplotlib.figure import Figure
 
-    file = io.BytesIO()
-    with _drawing, warnings.catch_warnings():
+    with (
+        _drawing,
+        warnings.catch_warnings(),
+        matplotlib.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42}),
+    ):
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text still shows the name
         figure = Figure(figsize=size, layout="constrained")
         draw(ax=(ax := figure.subplots()))
-        figure.savefig(file, format="webp", dpi=DOTS_PER_INCH, pil_kwargs={"quality": 85})
+        figure.savefig(file, dpi=DOTS_PER_INCH, **options)
+    return ax
+
+
+def picture(draw: Callable[..., Any], size: tuple[float, float] = SIZE) -> Picture:
+    ax = save(draw, size, file := io.BytesIO(), format="webp", pil_kwargs={"quality": 85})
     box, (first, last) = ax.get_position(), ax.get_xlim()
     unit = box.width / (last - first)
     return Picture(data_uri("image/webp", file.getvalue()), box.x0 - first * unit, unit)

@@ -1,4 +1,5 @@
 import json
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ def counts(tmp_path, monkeypatch, rng):
 
 
 def test_from_a_file_to_answers(counts, tmp_path):
-    call = f"factor counts.tsv.gz --samples columns --match catalogue.csv --report {QUICK}"
+    call = f"factor counts.tsv.gz --samples columns --match catalogue.csv --report --figures svg {QUICK}"
     done, folder = CliRunner().invoke(app, call), tmp_path / "factored" / "counts"
     assert done.exit_code == 0, done.output
     assert (
@@ -51,8 +52,19 @@ def test_from_a_file_to_answers(counts, tmp_path):
     )
     page, record = (folder / "report.html").read_text("utf-8"), json.loads((folder / "run.json").read_text())
     assert {row["nearest"] for row in record["matches"]} == {"first", "<b>second"} and "<b>" not in page
+    assert set(pd.read_csv(folder / "matches.csv")["nearest"]) == {"first", "<b>second"}
+    summary = pd.read_csv(folder / "summary.csv", index_col=0)
+    pd.testing.assert_frame_equal(summary, nmf.summary(), check_dtype=False, rtol=1e-4)
+    for name in ("components", "weights", "amounts"):
+        texts = ElementTree.parse(folder / "figures" / f"{name}.svg").getroot().itertext()
+        assert any("(<b>second, cosine" in each for each in texts)
     again = CliRunner().invoke(app, call).output
     assert again.startswith("Read 40 samples") and "skipped" in again
+    (folder / "figures" / "mine.svg").write_text("mine")
+    assert (
+        CliRunner().invoke(app, call.replace("svg", "pdf --overwrite").replace("--report", "")).exit_code == 0
+    )
+    assert sorted(each.suffix for each in (folder / "figures").iterdir()) == [".pdf"] * 4 + [".svg"]
     (tmp_path / "catalogue.csv").write_text("changed")
     assert "other settings" in CliRunner().invoke(app, call).output
 

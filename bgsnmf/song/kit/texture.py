@@ -70,5 +70,5 @@ def texture_of(power: np.ndarray, stft: STFT) -> Texture:
     held = minimum_filter1d(bands, HELD_FRAMES, axis=0).sum(axis=1)
     rises = np.maximum(bands - np.vstack([bands[:1], bands[:1], bands])[: len(bands)], 0).sum(axis=1)
     high_rises = np.maximum(high - np.r_[high[:1], high[:1], high][: len(high)], 0)
-    shares = (each / (loudness + 1e-30) for each in (held, rises, high_rises))
-    return Texture(loudness, next(shares), _tonal(power, stft.frequencies), *shares, _pulsing(high))
+    held, rising, rising_high = np.array([held, rises, high_rises]) / (loudness + 1e-30)
+    return Texture(loudness, held, _tonal(power, stft.frequencies), rising, rising_high, _pulsing(high))

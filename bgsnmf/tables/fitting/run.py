@@ -14,6 +14,19 @@ from bgsnmf.tables.results.checks import checks_samples, predictive_check, unexp
 from bgsnmf.tables.results.fitted_table import FittedTable
 
 
+def _limit_note(settings: Settings, fitted: FittedTable) -> str:
+    """Spare components switch off. If none did, the limit and not the table has set their number."""
+    allowed = settings.components
+    if not allowed or np.count_nonzero(fitted.posterior.common.kept >= len(fitted.known)) < allowed:
+        return ""
+    if len(fitted.names) >= min(fitted.table.shape):  # more could explain nothing more
+        return ""
+    return (
+        f"The fit has reached its limit of {allowed} learnt component{'s' * (allowed > 1)}, so the table may "
+        f"hold more. Allow {2 * allowed} to find out."
+    )
+
+
 @entry
 def fit_table(
     settings: Settings,
@@ -27,7 +40,7 @@ def fit_table(
     cohort = read_cohort(X, groups, uncertainty)
     plan = make_plan(settings, without_empty(cohort), known)
     fitted = plan.method.fit(plan, progress)
-    notes = predictive_check(fitted)
+    notes = [_limit_note(settings, fitted), *predictive_check(fitted)]
     if checks_samples(fitted):
         fit = np.mean([fitted.mean(draw) for draw in fitted.spread(20)], axis=0) * fitted.units
         notes += unexplained_samples(fitted, fitted.table, fit)

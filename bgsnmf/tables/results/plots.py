@@ -58,13 +58,22 @@ def draw_component(
         ax.set_xticks(ticks, [plot_label(str(features[k]), 16) for k in ticks], rotation=90, fontsize="small")
 
 
-def components(fitted: FittedTable, found: Components, names: list[str], level: float) -> Any:
+def size_of_panels(count: int) -> tuple[float, float]:
+    return 8, 1 + 1.1 * count
+
+
+def new_panels(count: int) -> Any:
+    """So many axes, one above the other."""
     import matplotlib.pyplot as plt
 
+    figure = plt.figure(figsize=size_of_panels(count), layout="constrained")
+    return figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+
+
+def components(fitted: FittedTable, found: Components, names: list[str], level: float) -> Any:
     means = fitted.mean_profiles(found)
     low, high = fitted.profile_interval(found, level)
-    size = 8, 1 + 1.1 * len(means)
-    axes = plt.subplots(len(means), figsize=size, sharex=True, squeeze=False, layout="constrained")[1][:, 0]
+    axes = new_panels(len(means))
     for k, ax in enumerate(axes):
         draw_component(ax, fitted.table.features, means[k], low[k], high[k], f"C{k}")
         share = found.shares[:, :, found.kept[k]].mean()
@@ -92,12 +101,12 @@ def _stacked_shares(
     ax.bar(x[marks[1]], shares[marks], 1, bottoms, align="edge", fill=False, hatch=HATCH, linewidth=0)
 
 
-def _legend(ax: Any, fitted: FittedTable, colours: list[Any], has_doubt: bool) -> None:
+def _legend(ax: Any, fitted: FittedTable, names: list[str], colours: list[Any], has_doubt: bool) -> None:
     from matplotlib.patches import Patch
 
     handles = [
         Patch(color=colour, label=plot_label(name))
-        for colour, name in zip(colours, fitted.names, strict=False)
+        for colour, name in zip(colours, names[: len(fitted.names)], strict=False)
     ]
     if fitted.individual_names:
         handles.append(Patch(color=colours[-1], label="the group's own"))
@@ -114,7 +123,7 @@ def _legend(ax: Any, fitted: FittedTable, colours: list[Any], has_doubt: bool) -
     )
 
 
-def weights(fitted: FittedTable, found: SampleWeights, ax: Any) -> Any:
+def weights(fitted: FittedTable, found: SampleWeights, ax: Any, names: list[str] | None = None) -> Any:
     """`found` is of the fitted samples. Of a large table, only every so many are drawn, once sorted."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -134,7 +143,7 @@ def weights(fitted: FittedTable, found: SampleWeights, ax: Any) -> Any:
         _stacked_shares(ax, x, shares[:, order], doubtful[:, members][:, order], colours)
         centres.append(x.mean())
         start = x[-1] + 0.01 * len(fitted.group) / step
-    _legend(ax, fitted, colours, bool(doubtful.any()))
+    _legend(ax, fitted, names or fitted.names, colours, bool(doubtful.any()))
     labels = [plot_label(str(label), 20) for label in fitted.groups or ["all samples"]]
     if not fitted.groups and fitted.table.samples and len(order) <= MOST_TICKS:
         centres = list(x[:-1] + 0.5)
@@ -142,3 +151,26 @@ def weights(fitted: FittedTable, found: SampleWeights, ax: Any) -> Any:
     ax.set_xticks(centres, labels, rotation=90 if sum(map(len, labels)) > 60 else 0)
     ax.set(xlim=(0, x[-1]), ylim=(0, 1), ylabel="share of the sample")
     return ax
+
+
+def draw_amounts(axes: Any, fitted: FittedTable, found: SampleWeights, names: list[str], level: float) -> Any:
+    """An axes for each component. The samples go group by group, and within a group the largest first."""
+    order = np.lexsort((-found.weights.sum(axis=1), fitted.group))[:: -(-len(fitted.group) // MOST_COLUMNS)]
+    x, group = np.arange(len(order)), fitted.group[order]
+    for k, (ax, colour) in enumerate(zip(axes, _colours(len(fitted.names)), strict=False)):
+        ax.vlines(x, found.low[order, k], found.high[order, k], color=colour, linewidth=1)
+        ax.plot(x, found.weights[order, k], ".", color=colour, markersize=4 if len(x) < MOST_BARS else 2)
+        ax.set_title(plot_label(names[k]), loc="left", fontsize="medium")
+        ax.set(xlim=(-1, len(x)), ylim=(0, None))
+        for edge in np.flatnonzero(np.diff(group)):
+            ax.axvline(edge + 0.5, color="grey", linewidth=0.5)
+    if fitted.groups:
+        ticks = {x[group == number].mean(): fitted.groups[number] for number in np.unique(group)}
+    else:
+        ticks = {
+            place: fitted.table.row_labels[row] for place, row in enumerate(order) if len(x) <= MOST_TICKS
+        }
+    labels = [plot_label(str(label), 16) for label in ticks.values()]
+    axes[-1].set_xticks(list(ticks), labels, rotation=90 if sum(map(len, labels)) > 60 else 0)
+    axes[-1].set_xlabel(f"samples, the largest first (weights and {level:.0%} intervals)")
+    return axes

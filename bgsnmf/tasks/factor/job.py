@@ -25,10 +25,11 @@ from bgsnmf.tables.inputs.files.reading import ORIENTATIONS, Missing, Options, r
 from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.matches import matches
+from bgsnmf.tables.results.summary import summary
 from bgsnmf.tasks import run_record
 from bgsnmf.tasks.factor import inputs, outputs
 from bgsnmf.tasks.file_run import REPORT, Output
-from bgsnmf.tasks.releases import Record
+from bgsnmf.tasks.releases import Record, is_older
 from bgsnmf.tasks.stream import Progress
 
 FILES = ("known", "uncertainty", "match", "groups_file")  # the settings that are paths
@@ -90,7 +91,7 @@ def _reading(found: TableFile, were: str) -> str:
     )
 
 
-def _summary(fitted: FittedTable) -> str:
+def _headline(fitted: FittedTable) -> str:
     common, own = len(fitted.names), len(fitted.individual_names)
     found = f"Found {common} component" if common == 1 else f"Found {common} components"
     return f"{found}, and {own} that one group has alone." if own else f"{found}."
@@ -139,17 +140,17 @@ def _read(job: Factor, source: Path, record: Record, announce: Announce) -> _Inp
     return _Inputs(table, known, groups, uncertainty, match or known)
 
 
-def _add_findings(record: Record, fitted: FittedTable, catalogue: Table | None) -> None:
+def _add_findings(record: Record, fitted: FittedTable, matched: Any) -> None:
     record["chosen"] |= {
         "components": len(fitted.names),
         "likelihood": fitted.cells.name,
         "method": fitted.method,
     }
     record |= {
-        "summary": _summary(fitted),
+        "summary": _headline(fitted),
         "diagnostics": asdict(fitted.diagnostics),
         "stability": dict(zip(fitted.names, fitted.posterior.common.stability.tolist(), strict=True)),
-        "matches": catalogue and matches(fitted, catalogue).reset_index().to_dict("records"),
+        "matches": None if matched is None else matched.reset_index().to_dict("records"),
     }
 
 
@@ -170,17 +171,31 @@ def run_table(
         given = _read(job, source, record, announce)
         read = time.perf_counter()
         fitted = fit_table(job, given.table, given.known, given.groups, given.uncertainty, _staged(progress))
-        result = outputs.TableResult(fitted, sample_weights(fitted, own_samples(fitted), outputs.LEVEL))
+        weights = sample_weights(fitted, own_samples(fitted), outputs.LEVEL)
+        matched = matches(fitted, given.match) if given.match else None
+        result = outputs.TableResult(fitted, weights, summary(fitted), matched if job.match else None)
         outputs.write_results(result, job.as_parameters() | {"known": given.known}, new)
-        _add_findings(record, fitted, given.match)
+        _add_findings(record, fitted, matched)
         record["timings"] = {"reading": read - began, "fitting": time.perf_counter() - read}
+        if output.figures:
+            output.figures.write(new, record, result)
         if output.reporter:
             page = output.reporter(new, run_record.json_safe(record), result)
             (new / REPORT).write_text(page, "utf-8", "replace")
 
-    wanted = [*outputs.FILES, REPORT] if output.reporter else list(outputs.FILES)
+    def files(earlier: Record) -> list[str]:
+        """An older release's result is whole without the files that it did not know."""
+        asked = [
+            *outputs.FILES,
+            *[REPORT] * bool(output.reporter),
+            *(output.figures.files if output.figures else ()),
+        ]
+        if is_older(earlier) and not output.overwrite and all((folder / name).is_file() for name in asked):
+            return asked
+        return [*asked, outputs.SUMMARY, *[outputs.MATCHES] * bool(job.match)]
+
     call = run_record.Call(source, table_digest(source), job.describe(), job, "another table")
-    return run_record.run_once(call, folder, lambda earlier: wanted, write, output.overwrite, protected)
+    return run_record.run_once(call, folder, files, write, output.overwrite, protected)
 
 
 def _staged(progress: Progress) -> Callable[[str, float], None]:

@@ -11,19 +11,22 @@ from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.sample_weights import SampleWeights
 
 FILES = ("components.csv", "weights.csv", "component_intervals.csv", "weight_intervals.csv", "fit.npz")
+SUMMARY, MATCHES = "summary.csv", "matches.csv"  # releases before 0.4.0 wrote neither
 LEVEL = 0.9  # of the intervals
 
 
 class TableResult(NamedTuple):
     fitted: FittedTable
     weights: SampleWeights  # of its own samples
+    summary: Any  # a DataFrame, with a verdict for each component
+    matches: Any  # a DataFrame, if there is a catalogue to match
 
 
 def _write(frame: Any, path: Path) -> None:
     """Excel reads UTF-8 only after a byte order mark. Plain ASCII goes without one, as old R prefers."""
     frame = frame.rename(columns=for_spreadsheet)
     for place, kind in enumerate(frame.dtypes):
-        if kind.kind not in "fiu":
+        if kind.kind not in "fiub":
             labels = frame.iloc[:, place].astype(object)
             frame.isetitem(place, labels.map({label: for_spreadsheet(label) for label in labels.unique()}))
     text = frame.to_csv(index=False, float_format="%.6g", lineterminator="\n")
@@ -52,7 +55,7 @@ def _component_intervals(fitted: FittedTable, names: list[str]) -> Any:
 
 def _with_individual(result: TableResult) -> SampleWeights:
     """The individual components follow the common ones. A sample of another group has none of them."""
-    fitted, common = result
+    fitted, common = result.fitted, result.weights
     if not fitted.individual_names:
         return common
     draws = fitted.individual_weights()
@@ -77,4 +80,7 @@ def write_results(result: TableResult, parameters: dict[str, Any], folder: Path)
     )
     for frame, file in zip(frames, FILES, strict=False):
         _write(frame, folder / file)
+    _write(result.summary.reset_index(), folder / SUMMARY)
+    if result.matches is not None:
+        _write(result.matches.reset_index(), folder / MATCHES)
     saving.save(folder / FILES[-1], parameters, fitted)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ TOTAL = (
     r"(grand |sub-?|row ?|col(umn)? ?)?(totals?|sums?)|totaal|totale|gesamt|summe|suma|somme|итого|всего|合計"
 )
 # What a margin may be called, and what it then holds.
-MARGINS: dict[str, Callable[..., np.ndarray]] = {
+MARGINS: dict[str, Callable[..., Any]] = {
     rf"|\(?all\)?|(.*[\W_])?({TOTAL})([\W_].*)?": np.nansum,
     r"all|(row ?|col(umn)? ?)?(means?|average|avg)\W*|mittelwert": np.nanmean,
     r"median": np.nanmedian,

@@ -88,7 +88,8 @@ def _names_the_rows(column: Column, values: np.ndarray, decisions: Decisions) ->
         return True
     is_in_order = bool((np.diff(values) >= 0).all())
     if column.is_headed(headings.THING):
-        if is_in_order or not (column.repeats or np.ptp(np.strings.str_len(column.cells))):
+        are_alike = not (column.repeats or np.ptp(np.strings.str_len(column.cells)))
+        if is_in_order or are_alike or np.isnan(values).any():
             return True
         is_label = True
     elif column.heading == "NO":  # nitric oxide, unless it counts the rows

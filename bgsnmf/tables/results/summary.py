@@ -1,0 +1,52 @@
+"""A verdict for each component, so that a weak one does not condemn those that are sound."""
+
+from typing import Any
+
+import numpy as np
+
+from bgsnmf.bayes.reading.components import Components
+from bgsnmf.bayes.reading.diagnostics import Status, judge
+from bgsnmf.tables.results.fitted_table import FittedTable
+from bgsnmf.tables.results.sample_weights import watched
+
+COLUMNS = "share", "stability", "r_hat", "ess", "converged"
+
+
+def _of_chains(fitted: FittedTable, found: Components, k: int) -> tuple[float, float, bool]:
+    """By the quantities and the limits of the fit's own verdict."""
+    quantities = {"components": found.profiles[:, :, k], "shares": found.shares[:, :, k]}
+    if fitted.presence.has_spikes:
+        weights = found.weights[:, :, k]
+        quantities |= {
+            name: draws for name, (_, draws) in watched(weights[..., weights.any(axis=(0, 1))]).items()
+        }
+    judged = judge(quantities, float(np.mean(fitted.posterior.statistics.get("diverging", 0))))
+    if not judged.r_hat:  # there is one chain, or nothing varies
+        return np.nan, np.nan, fitted.diagnostics.converged
+    on = found.on[:, :, k].mean(axis=1)
+    is_kept_alike = np.ptp(on) < 0.9 and on.mean() >= 0.5
+    fewest = min(*judged.ess.values(), *judged.tail_ess.values())
+    return max(judged.r_hat.values()), fewest, bool(judged.converged and is_kept_alike)
+
+
+def _row(fitted: FittedTable, found: Components, k: int, stability: float) -> tuple:
+    share = found.shares[:, :, k].mean(dtype=float)
+    if fitted.is_approximate:
+        has_settled = fitted.diagnostics.status in (Status.CONVERGED, Status.SEVERAL_ANSWERS)
+        return share, stability, np.nan, np.nan, bool(has_settled and stability == 1)
+    r_hat, ess, converged = _of_chains(fitted, found, k)
+    return share, stability, r_hat, ess, converged and fitted.diagnostics.status != Status.FAILED
+
+
+def summary(fitted: FittedTable) -> Any:
+    """A row for each common component, and then for each individual one."""
+    import pandas
+
+    rows = [
+        _row(fitted, found, k, stability)
+        for found in fitted.posterior.sets
+        for k, stability in zip(found.kept, found.stability, strict=True)
+    ]
+    return pandas.DataFrame(
+        rows, pandas.Index(fitted.names + fitted.individual_names, name="component"), COLUMNS
+    )

@@ -1,0 +1,154 @@
+"""The plots of a table's fit, for its report and as files."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bgsnmf.support import checks
+from bgsnmf.support.text import plot_label
+from bgsnmf.tables.results import plots
+from bgsnmf.tables.results.fitted_table import FittedTable
+from bgsnmf.tasks.factor.outputs import LEVEL, TableResult
+from bgsnmf.tasks.releases import Record
+from bgsnmf.views import media
+
+FORMATS = "svg", "pdf", "png"
+NAMES = "components", "weights", "amounts", "residuals"
+MANY_FEATURES = 300  # of more that have names, only the leading ones are drawn
+MOST_PANELS = 40
+RESIDUAL_CELLS = 20_000
+WIDTH, PANEL_HEIGHT = 8.0, 1.9  # inches
+
+
+class Plot(NamedTuple):
+    draw: Callable[..., Any]  # on the axes `ax`
+    size: tuple[float, float]
+
+
+def learnt_matches(record: Record, fitted: FittedTable) -> list[dict[str, Any]]:
+    """A known component needs no match."""
+    known = set(map(str, fitted.known))
+    return [row for row in record["matches"] or () if row["component"] not in known]
+
+
+def titles(record: Record, fitted: FittedTable) -> list[str]:
+    """The name of each common and each individual component, with its nearest match."""
+    nearest = {
+        row["component"]: f" ({row['nearest']}, cosine {row['cosine']:.2f})"
+        for row in learnt_matches(record, fitted)
+    }
+    return [name + nearest.get(name, "") for name in fitted.names + fitted.individual_names]
+
+
+def usual_profile(fitted: FittedTable) -> np.ndarray:
+    """That of the table as a whole."""
+    common = fitted.posterior.common
+    usual = common.shares.mean(axis=(0, 1))[common.kept] @ fitted.mean_profiles(common) + 1e-12
+    return usual / usual.sum()
+
+
+def by_prominence(component: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    return np.argsort(-component * np.log((component + 1e-12) / usual) - 1e-9 * component)
+
+
+def _drawn_features(labels: list | None, mean: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """All of a spectrum or of a few features, and else the leading ones."""
+    is_spectrum = not labels or all(
+        str(each).lstrip("-").replace(".", "", 1).isdigit() for each in labels[:50]
+    )
+    if is_spectrum or len(mean) <= MANY_FEATURES:
+        return np.arange(len(mean))
+    return by_prominence(mean, usual)[: plots.MOST_TICKS]
+
+
+def component_plots(fitted: FittedTable) -> list[Plot]:
+    """Of the first so many components, the individual ones too."""
+    labels, usual, found = fitted.table.features, usual_profile(fitted), []
+    lows, highs = np.concatenate(
+        [fitted.profile_interval(each, LEVEL) for each in fitted.posterior.sets], axis=1
+    )
+    for k, mean in enumerate(fitted.all_mean_profiles()[:MOST_PANELS]):
+        at = _drawn_features(labels, mean, usual)
+        figures = {"mean": mean[at], "low": lows[k, at], "high": highs[k, at]}
+        draw = partial(
+            plots.draw_component, features=labels and [labels[n] for n in at], colour=f"C{k}", **figures
+        )
+        found.append(Plot(draw, (WIDTH, PANEL_HEIGHT)))
+    return found
+
+
+def _panels(ax: Any, count: int, **options: Any) -> np.ndarray:
+    """So many axes, one above the other, in the place of one."""
+    figure = ax.figure
+    ax.remove()
+    return figure.subplots(count, squeeze=False, **options)[:, 0]
+
+
+def _all_components(fitted: FittedTable, names: list[str]) -> Plot:
+    each = component_plots(fitted)
+
+    def draw(ax: Any) -> None:
+        for panel, plot, name in zip(_panels(ax, len(each)), each, names, strict=False):
+            plot.draw(ax=panel)
+            panel.set_title(plot_label(name), loc="left", fontsize="medium")
+        panel.set_xlabel(f"feature (means and {LEVEL:.0%} intervals)")
+
+    return Plot(draw, (WIDTH, 0.3 + PANEL_HEIGHT * len(each)))
+
+
+def _draw_residuals(fitted: FittedTable, ax: Any) -> None:
+    """Of some cells, in standard deviations of the noise."""
+    rows, columns, block = fitted.block(RESIDUAL_CELLS)
+    mean = np.mean([fitted.mean(draw, rows, columns) for draw in fitted.spread(20)], axis=0)
+    variance = fitted.cells.variance(mean, fitted.precision_for(block, fitted.group[rows], None, columns))
+    seen = ~np.isnan(block.values)
+    residuals = ((block.values / fitted.units[columns] - mean) / np.sqrt(variance))[seen]
+    fit = (mean * fitted.units[columns])[seen]
+    fit = np.maximum(fit, 1e-6 * fit.max(initial=1e-30))
+    ax.scatter(fit, residuals, s=4, alpha=0.35, linewidths=0, rasterized=True)
+    ax.axhspan(-2, 2, color="grey", alpha=0.15, linewidth=0)
+    ax.set_yscale("symlog", linthresh=4, linscale=2)
+    reach = max(np.abs(residuals).max(initial=0), 4)
+    ticks = [tick for tick in (-100, -10, -4, -2, 0, 2, 4, 10, 100) if abs(tick) <= reach]
+    ax.set(xscale="log", xlabel="fitted value", ylabel="residual, in standard deviations")
+    ax.set(yticks=ticks, yticklabels=ticks)
+
+
+def table_plots(record: Record, result: TableResult) -> dict[str, Plot]:
+    """By their NAMES."""
+    fitted, names = result.fitted, titles(record, result.fitted)
+    count = min(len(fitted.names), MOST_PANELS)
+
+    def draw_amounts(ax: Any) -> None:
+        plots.draw_amounts(_panels(ax, count, sharex=True), fitted, result.weights, names, LEVEL)
+
+    return {
+        "components": _all_components(fitted, names),
+        "weights": Plot(partial(plots.weights, fitted, result.weights, names=names), (WIDTH, 3.4)),
+        "amounts": Plot(draw_amounts, plots.size_of_panels(count)),
+        "residuals": Plot(partial(_draw_residuals, fitted), (WIDTH, 3.0)),
+    }
+
+
+@dataclass(frozen=True)
+class FigureFiles:
+    """Writes each plot into a result's folder."""
+
+    format: str
+
+    def __post_init__(self) -> None:
+        checks.choice("--figures", self.format, FORMATS)
+
+    @property
+    def files(self) -> list[str]:
+        return [f"figures/{name}.{self.format}" for name in NAMES]
+
+    def write(self, folder: Path, record: Record, result: TableResult) -> None:
+        (folder / "figures").mkdir()
+        found = table_plots(record, result)
+        for name, file in zip(NAMES, self.files, strict=True):
+            media.save(*found[name], folder / file, format=self.format)
