@@ -21,10 +21,10 @@ def _limit_note(settings: Settings, fitted: FittedTable) -> str:
         return ""
     if len(fitted.names) >= min(fitted.table.shape):  # more could explain nothing more
         return ""
-    return (
-        f"The fit has reached its limit of {allowed} learnt component{'s' * (allowed > 1)}, so the table may "
-        f"hold more. Allow {2 * allowed} to find out."
-    )
+    noun = "component" if allowed == 1 else "components"
+    note = f"The fit has reached its limit of {allowed} learnt {noun}, so the table may hold more."
+    # More components would make it harder still for chains to agree.
+    return f"{note} Allow {2 * allowed} to find out." if fitted.diagnostics.converged else note
 
 
 @entry
