@@ -19,20 +19,21 @@ import bgsnmf
 from bgsnmf.bayes.kernels.choice import kernel_for
 from bgsnmf.bayes.kernels.gibbs import PublishedGibbs
 from bgsnmf.bayes.kernels.shaped_gibbs import ShapedGibbs
-from bgsnmf.bayes.reading.components import Reader
 from bgsnmf.bayes.reading.convergence import r_hat_and_ess
 from bgsnmf.bayes.reading.diagnostics import IDENTIFIED
 from bgsnmf.bayes.running.driver import Driver
 from bgsnmf.bayes.running.monitors import ComponentMonitor, SourceMonitor
 from bgsnmf.bayes.running.schedule import Schedule
 from bgsnmf.bayes.running.start import random_start
-from bgsnmf.bayes.running.table_warm_up import TableWarmUp
+from bgsnmf.bayes.running.table_chain import evenly
 from bgsnmf.song.drums import posterior
 from bgsnmf.song.observation import observe
 from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.tables.fitting.chains import TableChains
 from bgsnmf.tables.fitting.choices import make_plan
 from bgsnmf.tables.fitting.layout import lay_out
 from bgsnmf.tables.fitting.settings import Settings
+from bgsnmf.tables.fitting.supervision import Supervision
 from bgsnmf.tables.inputs.companions import read_cohort
 from bgsnmf.tasks.separate.song_method import Effort, SongMethod
 
@@ -106,12 +107,11 @@ def gdsc(data):
     """One chain each, after its warm-up. NUTS gets our number of components, and starts at our last draw."""
     X = read(data, "gdsc")
     plan = make_plan(Settings(12), read_cohort(X))
-    problem = lay_out(plan).problem
-    driver = Driver(problem, kernel_for(problem), ComponentMonitor(), Schedule(1, 3000, 400))
-    reader = Reader(problem, X.shape[1])
-    (warmed,) = TableWarmUp(driver, reader).run(KEY)
-    draws, taken = timed(driver.sample, [warmed.chain])
-    common = reader.posterior(draws.records).common
+    chains = TableChains(plan, Supervision(plan.settings))
+    chains.add(chains.warm_up.independent, 1)
+    chains.warm()
+    _, taken = timed(chains.sample, "", 3000, 3000)
+    common = chains.reader.posterior(evenly([chains[0].draws])).common
     profiles, weights = common.profiles[:, :, common.kept], common.weights[0, -1, common.kept]
     start = {"components": profiles[0, -1] * X.shape[1], "weights": weights.T / X.shape[1]}
     theirs, their_time = nuts_draws(X.to_numpy() / plan.units, len(common.kept), False, 1, 150, 1000, start)

@@ -128,7 +128,7 @@ def links(path: Path) -> tuple[list[tuple[int, int]], bool]:
         if content[:4] == b"OggS":
             starts, unfinished = _ogg_starts(content)
         elif content[4:8] == b"ftyp":
-            starts = _mp4_starts(content)
+            starts = _mp4_starts(content) or starts
         elif opening := next((each for each in OPENINGS if each.match(content[first : first + 64])), None):
             # The file is read piece by piece, so that a long one does not fill the memory.
             for at in range(first + 1, size, SCAN_BYTES):

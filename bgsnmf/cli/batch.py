@@ -13,11 +13,10 @@ from bgsnmf.support import checks
 from bgsnmf.support.compile_cache import keep_compiled_code
 from bgsnmf.support.errors import InputError, missing_extra
 from bgsnmf.support.parallel import stop_if_cancelled, thread_map
-from bgsnmf.support.progress import progress_bar
+from bgsnmf.support.progress import Update, progress_bar
 from bgsnmf.tasks.file_run import Output, Record, run_file
 from bgsnmf.tasks.releases import is_older
 from bgsnmf.tasks.result_folder import abandon_all
-from bgsnmf.tasks.stream import Progress
 from bgsnmf.tasks.summary import headline
 
 CONNECT_SECONDS = 15
@@ -54,12 +53,11 @@ def _attempt(
     protected: frozenset[Path],
     source: Path,
     folder: Path,
-    progress: Progress = lambda done: None,
     **more: Any,
 ) -> Outcome:
     keep_compiled_code()
     try:
-        return Outcome(source, folder, *run(job, source, folder, output, progress, protected, **more))
+        return Outcome(source, folder, *run(job, source, folder, output, protected=protected, **more))
     except Exception as error:
         text = terminal.describe(error)
         if not isinstance(error, InputError | OSError | MemoryError):
@@ -85,29 +83,39 @@ class Batch:
         checks.count("--jobs", self.jobs, 1, 256)
 
     def _locally(
-        self, work: list[partial[Outcome]], progress: Progress, done: Callable[[Outcome], None]
+        self, work: list[partial[Outcome]], label: str, update: Update, done: Callable[[Outcome], None]
     ) -> None:
         shares = [0.0] * len(work)
+        rescues: dict[int, Callable[[], str]] = {}
 
         def one(index: int) -> None:
             def advance(share: float) -> None:
                 stop_if_cancelled()
                 shares[index] = share
-                progress(sum(shares) / len(shares))
+                update(label, sum(shares) / len(shares))
 
-            announce = partial(self._announce, work[index].args[-2], len(work) > 1)
-            outcome = work[index](advance, **{} if self.kind is RECORDINGS else {"announce": announce})
+            if self.kind is RECORDINGS:
+                outcome = work[index](progress=advance)
+            else:  # a fit's stages are shown only if there is one table
+                outcome = work[index](
+                    progress=update if len(work) == 1 else lambda stage, share: advance(0),
+                    announce=partial(self._announce, work[index].args[-2], len(work) > 1),
+                    on_interruption=partial(rescues.__setitem__, index),
+                )
             advance(1)
+            rescues.pop(index, None)
             done(outcome)
 
         try:
             thread_map(one, range(len(work)), self.jobs)
         except KeyboardInterrupt:
+            for rescue in list(rescues.values()):
+                terminal.complain("interrupted", rescue())
             abandon_all()
             raise
 
     def _on_cluster(
-        self, work: list[partial[Outcome]], progress: Progress, done: Callable[[Outcome], None]
+        self, work: list[partial[Outcome]], label: str, update: Update, done: Callable[[Outcome], None]
     ) -> None:
         try:
             from distributed import Client, as_completed
@@ -130,7 +138,7 @@ class Batch:
                             source, folder, error=f"{source}: lost on the cluster ({type(error).__name__})"
                         )
                     )
-                progress(count / len(work))
+                update(label, count / len(work))
 
     def _announce(self, source: Path, among_others: bool, reading: str, notices: list[str]) -> None:
         """Say how a table was read."""
@@ -155,6 +163,8 @@ class Batch:
         if not self.quiet:
             maker = f" by an older release, {outcome.record['version']}" if is_older(outcome.record) else ""
             skipped = "" if outcome.fresh else f" (already done{maker}, skipped)"
+            if skipped and record.get("stopped_after"):
+                skipped = " (stopped early and not made again; --resume goes on)"
             terminal.say(f"{self.label or outcome.source} -> {outcome.folder}{skipped}")
             if outcome.fresh:
                 summary = record.get("summary") or headline(
@@ -195,7 +205,7 @@ class Batch:
             ]
             label = f"{len(files)} files" if len(files) > 1 else self.kind.doing
             with progress_bar(label, False if self.quiet else None) as update:
-                (self._on_cluster if self.scheduler else self._locally)(work, partial(update, label), done)
+                (self._on_cluster if self.scheduler else self._locally)(work, label, update, done)
         failed = [str(outcome.source) for outcome in outcomes if outcome.error]
         if len(files) > 1 and (failed or not self.quiet):
             fresh = sum(outcome.fresh for outcome in outcomes)

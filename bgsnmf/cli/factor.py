@@ -99,6 +99,14 @@ def factor(
         str, flag(SAMPLER, "N", "Sweeps kept in each chain; auto goes on until they converge.")
     ] = "auto",
     warmup: Annotated[int, flag(SAMPLER, "N", "Sweeps discarded first.")] = 400,
+    resamples: Annotated[str, flag(SAMPLER, "N", "Resampled tables, for the bagged intervals.")] = "auto",
+    max_seconds: Annotated[float | None, flag(SAMPLER, "S", "Stop then, and write what was reached.")] = None,
+    max_sweeps: Annotated[
+        int | None, flag(SAMPLER, "N", "The same in sweeps, to repeat a stopped fit.")
+    ] = None,
+    resume: Annotated[
+        bool, flag(SAMPLER, "", "Go on from the chains of an earlier or an interrupted fit.", "--resume")
+    ] = False,
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
 ) -> None:
@@ -125,6 +133,10 @@ def factor(
         draws=o.whole_or_word(draws),
         warmup=warmup,
         seed=seed,
+        resamples=o.whole_or_word(resamples),
+        max_seconds=max_seconds,
+        max_sweeps=max_sweeps,
+        resume=resume,
         samples=samples,
         layer=layer,
         missing=codes[0] if len(codes) == 1 else codes or None,

@@ -5,7 +5,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import partial, wraps
 from threading import Event, Lock, current_thread, main_thread
@@ -17,7 +17,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 R = TypeVar("R")
 WAIT_SECONDS = 0.1
-_CANCELLED = ContextVar[tuple[Event, ...]]("cancelled", default=())  # of the pools that this thread works for
+# Each says whether the work of this thread is no longer wanted.
+_CANCELLED = ContextVar[tuple[Callable[[], bool], ...]]("cancelled", default=())
 
 
 def cores() -> int:
@@ -56,8 +57,20 @@ one_blas_thread = _OneBlasThread()
 
 def stop_if_cancelled() -> None:
     """Long work on a thread calls this between its steps. It raises once nobody waits for the result."""
-    if any(event.is_set() for event in _CANCELLED.get()):
+    if any(is_cancelled() for is_cancelled in _CANCELLED.get()):
         raise CancelledError
+
+
+@contextmanager
+def given_up_when(is_late: Callable[[], bool]) -> Iterator[None]:
+    """Leave the block early, once that is true and the work in it calls `stop_if_cancelled`."""
+    token = _CANCELLED.set((*_CANCELLED.get(), is_late))
+    try:
+        with suppress(CancelledError):
+            yield
+    finally:
+        _CANCELLED.reset(token)
+    stop_if_cancelled()
 
 
 def _result(future: "Future[R]") -> R:
@@ -74,10 +87,11 @@ def _threads(workers: int) -> Iterator[Callable[..., Future]]:
     After an error or Ctrl-C, the calls still running are told to stop.
     """
     jax, cancelled = sys.modules.get("jax"), Event()
-    wide, events = jax and jax.config.jax_enable_x64, (*_CANCELLED.get(), cancelled)
+    wide = jax and jax.config.jax_enable_x64
+    reasons = (*_CANCELLED.get(), cancelled.is_set)
 
     def call(function: Callable[..., object], *arguments: object) -> object:
-        _CANCELLED.set(events)
+        _CANCELLED.set(reasons)
         with jax.enable_x64(wide) if jax else nullcontext():  # JAX's 64-bit mode is each thread's own
             return function(*arguments)
 

@@ -13,6 +13,23 @@ def _in_notebook() -> bool:
     return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
+class _TimeLeft:
+    """Of the present stage, by its pace so far."""
+
+    def __init__(self) -> None:
+        self.stage, self.first_done, self.began, self.done = "", 0.0, 0.0, 0.0
+
+    def words(self, stage: str, done: float) -> str:
+        """The stage, with its time left once that can be told."""
+        if stage != self.stage or done < self.done:
+            self.stage, self.first_done, self.began = stage, done, time.monotonic()
+        self.done = done
+        if not self.first_done < done < 1:
+            return stage
+        seconds = (time.monotonic() - self.began) * (1 - done) / (done - self.first_done)
+        return f"{stage}, {f'{seconds:.0f} s' if seconds < 100 else f'{seconds / 60:,.0f} min'} left"
+
+
 @contextmanager
 def _notebook_bar(first_stage: str) -> Iterator[Update]:
     from IPython.display import display
@@ -24,13 +41,14 @@ def _notebook_bar(first_stage: str) -> Iterator[Update]:
         }
 
     handle = display(bar(first_stage, 0), raw=True, display_id=True)
-    last = 0.0
+    last, time_left = 0.0, _TimeLeft()
 
     def update(stage: str, done: float) -> None:
         nonlocal last
+        words = time_left.words(stage, done)
         if time.monotonic() > last + SECONDS:
             last = time.monotonic()
-            handle.update(bar(stage, done), raw=True)
+            handle.update(bar(words, done), raw=True)
 
     try:
         yield update
@@ -41,12 +59,17 @@ def _notebook_bar(first_stage: str) -> Iterator[Update]:
 @contextmanager
 def _terminal_bar(first_stage: str) -> Iterator[Update]:
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
     console = Console(stderr=True, soft_wrap=True)
-    with Progress(console=console, transient=sys.stderr.isatty(), redirect_stdout=sys.stdout.isatty()) as bar:
+    columns, time_left = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn()), _TimeLeft()
+    with Progress(
+        *columns, console=console, transient=sys.stderr.isatty(), redirect_stdout=sys.stdout.isatty()
+    ) as bar:
         task = bar.add_task(first_stage, total=1.001)  # a stage that is done must not end the bar
-        yield lambda stage, done: bar.update(task, description=stage, completed=min(done, 1))
+        yield lambda stage, done: bar.update(
+            task, description=time_left.words(stage, done), completed=min(done, 1)
+        )
 
 
 def progress_bar(first_stage: str, shown: bool | None = None) -> AbstractContextManager[Update]:

@@ -3,6 +3,8 @@
 import numbers
 import os
 import warnings
+from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,9 +28,12 @@ from bgsnmf.tables.fitting.new_samples.weights import reported_weights, sample_w
 from bgsnmf.tables.fitting.prior_tables import from_prior
 from bgsnmf.tables.fitting.run import fit_table
 from bgsnmf.tables.fitting.settings import Settings
+from bgsnmf.tables.fitting.supervision import Supervision
 from bgsnmf.tables.inputs.companions import read_cohort, read_groups
 from bgsnmf.tables.inputs.table import Table, in_precision_of, like_input, weights_by_name
 from bgsnmf.tables.results import arviz_data, plots, saving
+from bgsnmf.tables.results.answers import answers_table, each_answer
+from bgsnmf.tables.results.checkpoint import Checkpoint
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.matches import matches
 from bgsnmf.tables.results.simulated import from_posterior
@@ -71,6 +76,16 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         The same number gives the same result.
     progress : bool, optional
         Whether to show a bar. By default there is one in a terminal or a notebook.
+    resamples : int or "auto"
+        Resampled tables, for the bagged intervals. "auto" makes up to 200, as far as they are cheap beside
+        the fit. 0 makes none.
+    max_seconds : float, optional
+        Stop then, and say what was reached. Compiling counts, but is never cut short.
+    max_sweeps : int, optional
+        The same limit in sweeps of each chain, the warm-up's too. It repeats a stopped fit exactly.
+    warm_start : bool
+        Whether a second fit of the same table goes on from the chains of the first, also after `load` or
+        Ctrl-C. They go on to `draws` sweeps, or make so many more if they have those already.
 
     Attributes
     ----------
@@ -79,13 +94,15 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
     n_components_probabilities_ : dict
         The posterior probability of each number of them. The variational method has none, and gives NaN.
     components_ : ndarray of shape (n_components_, features)
-        Posterior means that sum to one, the largest share first.
+        Posterior means that sum to one, the largest share first. They are of the best answer.
     stability_ : ndarray of shape (n_components_,)
         The share of the independent starts that found each component.
     individual_components_ : dict
         For each group's label, its own components as (components, features).
     likelihood_, method_ : str
         Those that were used.
+    n_sweeps_ : int or None
+        Of each of the best answer's chains, after the warm-up.
     diagnostics_ : Diagnostics
         How the fit ended: its `status`, its `notes`, R-hat and ESS. Print it for the verdict.
 
@@ -111,6 +128,10 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         warmup: int = 400,
         random_state: Any = 0,
         progress: bool | None = None,
+        resamples: int | str = "auto",
+        max_seconds: float | None = None,
+        max_sweeps: int | None = None,
+        warm_start: bool = False,
     ) -> None:
         self.n_components = n_components
         self.n_individual = n_individual
@@ -125,6 +146,10 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         self.warmup = warmup
         self.random_state = random_state
         self.progress = progress
+        self.resamples = resamples
+        self.max_seconds = max_seconds
+        self.max_sweeps = max_sweeps
+        self.warm_start = warm_start
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -140,8 +165,18 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             return int(check_random_state(state).randint(2**31))
         return checks.count("random_state", state, 0, 2**32 - 1)
 
-    def _settings(self) -> Settings:
-        return Settings.of_parameters(self.get_params(deep=False) | {"random_state": self._seed()})
+    def _settings(self, earlier: Checkpoint | None = None) -> Settings:
+        """Chains that go on keep a seed that was drawn for them."""
+        keeps_seed = earlier and not isinstance(self.random_state, numbers.Integral)
+        seed = earlier.seed if earlier and keeps_seed else self._seed()
+        return Settings.of_parameters(self.get_params(deep=False) | {"random_state": seed})
+
+    def _earlier_chains(self) -> Checkpoint | None:
+        if not self.warm_start:
+            return None
+        if interrupted := getattr(self, "_interrupted", None):
+            return interrupted
+        return self._fitted.chains_to_go_on(Settings.terms) if hasattr(self, "_fitted") else None
 
     def fit(self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None) -> "BayesianNMF":
         """Fit the table. A fit that has not converged raises scikit-learn's `ConvergenceWarning`.
@@ -154,15 +189,22 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         uncertainty : table of the shape of X, optional
             The standard deviation of each cell, for a Gaussian or Student likelihood.
         """
-        settings = self._settings()
-        with progress_bar("Compiling", self.progress) as progress:
-            self._adopt(fit_table(settings, X, self.known, groups, uncertainty, progress))
+        earlier = self._earlier_chains()
+        settings = self._settings(earlier)
+        latest = deque[Callable[[], Checkpoint]](maxlen=1)
+        try:
+            with progress_bar("Compiling", self.progress) as progress:
+                supervision = Supervision(settings, progress, earlier, latest.append)
+                self._adopt(fit_table(settings, X, self.known, groups, uncertainty, supervision))
+        except KeyboardInterrupt:
+            self._interrupted = latest[-1]() if latest else earlier
+            raise
         if not self.diagnostics_.converged:
             warnings.warn(self.diagnostics_.verdict, ConvergenceWarning, stacklevel=2)
         return self
 
     def _adopt(self, fitted: FittedTable) -> "BayesianNMF":
-        self._fitted, self._container = fitted, None
+        self._fitted, self._container, self._interrupted = fitted, None, None
         common, features = fitted.posterior.common, fitted.table.features
         own = map(fitted.mean_profiles, fitted.posterior.individual)
         self.components_ = fitted.mean_profiles(common)
@@ -172,6 +214,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         self.stability_ = common.stability
         self.likelihood_ = fitted.cells.name
         self.method_ = fitted.method
+        self.n_sweeps_ = fitted.sweeps
         self.diagnostics_ = fitted.diagnostics
         self.n_features_in_ = fitted.table.shape[1]
         self.__dict__.pop("feature_names_in_", None)
@@ -186,7 +229,10 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
 
     @property
     def posterior_(self) -> Any:
-        """The aligned draws as ArviZ data, built on first use.
+        """The aligned draws of every chain as ArviZ data, built on first use.
+
+        If there are several answers, the coordinate `answer` gives each chain's. The group `bagged` has the
+        draws of the resampled tables.
 
         The weights have a dimension called `sample`, which is also ArviZ's name for the joined chains and
         draws. So call ``arviz.extract(nmf.posterior_, combined=False)``, or join them under another name
@@ -196,6 +242,21 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         if self._container is None:
             self._container = arviz_data.to_arviz(fitted)
         return self._container
+
+    @property
+    def answers_(self) -> Any:
+        """A DataFrame with a row for each mode that a chain settled in, the best first.
+
+        It has the answer's `chains`, its `n_components`, its mean `log_likelihood`, and whether it has
+        `converged` in its own right. The variational method gives its starts and its bound.
+        """
+        return answers_table(self._fit)
+
+    def answer(self, number: int) -> "BayesianNMF":
+        """A fitted estimator of one of `answers_` alone. Its verdict is conditional on that answer."""
+        answers = each_answer(self._fit)
+        checks.count("the number of an answer", number, 0, len(answers) - 1)
+        return type(self)(**self.get_params(deep=False))._adopt(answers[number])
 
     def transform(self, X: Any, groups: Any = None, uncertainty: Any = None) -> np.ndarray:
         """The weights of each sample on `components_`, in the data's units.
@@ -260,8 +321,11 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         -------
         DataFrame
             Its `share` of a sample, its `stability`, the worst `r_hat` and `ess` of its share and its
-            entries, and whether it has `converged` by the limits of the fit's own verdict. The variational
-            method has no R-hat: there a component has converged if every start found it.
+            entries, and whether it has `converged` by the limits of the fit's own verdict. These are over
+            the chains of all answers. The variational method has no R-hat: there a component has converged
+            if every start found it. `reproducibility` is the share of the resamples that hold it, at a cosine
+            of 0.9. `widening` is the spread of its bagged draws over that of its posterior, which is √2 where
+            the model holds. Both are NaN without resamples.
         """
         return summary(self._fit)
 
@@ -311,9 +375,17 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         (number,), _ = read_groups([group], Table(np.empty((1, 0))), fitted.groups or [None])
         return fitted.posterior.individual[number]
 
-    def components_interval(self, level: float = 0.9, group: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """(low, high): the shortest intervals of `components_`, or of a group's individual ones."""
-        return self._fit.profile_interval(self._components(group), checks.level(level))
+    def components_interval(
+        self, level: float = 0.9, group: Any = None, *, bagged: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(low, high): the shortest intervals of `components_`, or of a group's individual ones.
+
+        The `bagged` ones are over the posteriors of resampled tables. They also hold where the table does not
+        follow the model, so they are the ones to publish.
+        """
+        if bagged:
+            self._fit.check_is_bagged()
+        return self._fit.profile_interval(self._components(group), checks.level(level), bagged)
 
     @entry
     def sample_prior_predictive(self, X: Any, groups: Any = None, draws: int = 20) -> np.ndarray:
@@ -325,13 +397,19 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         """(draws, samples, features): new values for every cell of the fitted table, missing ones too."""
         return from_posterior(self._fit, draws, np.random.default_rng(self._seed()))
 
-    def plot_components(self, level: float = 0.9, group: Any = None) -> Any:
-        """`components_`, or a group's individual ones, with their intervals. Return an axes for each."""
+    def plot_components(self, level: float = 0.9, group: Any = None, *, bagged: bool | None = None) -> Any:
+        """`components_`, or a group's individual ones, with their intervals. Return an axes for each.
+
+        By default the intervals are the bagged ones, if there are any. The last axes says which they are.
+        """
+        if bagged:
+            self._fit.check_is_bagged()
+        bagged = bool(self._fit.resamples) if bagged is None else bagged
         found = self._components(group)
         if not len(found.kept):
             raise InputError(f"the group {group!r} kept no component of its own")
         names = self._fit.names if group is None else [f"{group} {k}" for k in range(len(found.kept))]
-        return plots.components(self._fit, found, names, checks.level(level))
+        return plots.components(self._fit, found, names, checks.level(level), bagged)
 
     def plot_weights(self, ax: Any = None, *, amounts: bool = False, level: float = 0.9) -> Any:
         """Each component's share of each sample, group by group, hatched where in doubt. Return the axes.
@@ -349,7 +427,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         return plots.draw_amounts(axes, fitted, found, fitted.names, level)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its table and draws, as a NumPy archive without pickle."""
+        """Write the fit, with its table, draws and chains, as a NumPy archive without pickle."""
         state = self.random_state if isinstance(self.random_state, numbers.Integral) else None
         saving.save(path, self.get_params(deep=False) | {"random_state": state}, self._fit)
 

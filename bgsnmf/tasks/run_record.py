@@ -27,6 +27,9 @@ class Call(NamedTuple):
     settings: Record
     job: Any  # a dataclass, which knows its defaults
     other_input: str  # words for an input that differs
+    may_change: tuple[str, ...] = ()  # settings in which an earlier result may differ
+    goes_on: bool = False  # from the earlier result, which it then replaces
+    remedy: str = "add --overwrite to replace it"
 
 
 def json_safe(value: Any) -> Any:
@@ -54,13 +57,16 @@ def _obstacle(folder: Path, earlier: Record, call: Call, wanted: set[str]) -> st
     present = {name for name in earlier["files"] if (folder / name).is_file()}
     if earlier["input"].get("sha256") != call.sha256:
         return f"holds a result from {call.other_input}"
-    if not releases.same_call(earlier, json_safe(call.settings), releases.left_to_default(call.job)):
+    unchanged = {name: earlier["settings"].get(name) for name in call.may_change}
+    if not releases.same_call(
+        earlier, json_safe(call.settings) | unchanged, releases.left_to_default(call.job)
+    ):
         return "holds a result from other settings"
     if present != result_folder.as_written(folder):
         return "holds a result that was changed since"
     if any((folder / name).exists() for name in wanted - present):
         return "holds a file with the name of a new one"
-    if wanted <= present:
+    if wanted <= present or call.goes_on:
         return ""
     if present - wanted:
         return f"holds {', '.join(sorted(present - wanted))}, which this call would not write again"
@@ -97,8 +103,8 @@ def run_once(
     wanted = files(earlier := read_record(folder))
     is_guarded = call.sha256 and not overwrite
     if is_guarded and (obstacle := _obstacle(folder, earlier, call, set(wanted))):
-        raise InputError(f"{folder} {obstacle}; add --overwrite to replace it")
-    if is_guarded and _is_complete(folder, earlier, wanted):
+        raise InputError(f"{folder} {obstacle}; {call.remedy}")
+    if is_guarded and not call.goes_on and _is_complete(folder, earlier, wanted):
         return earlier, False
 
     def may_replace() -> bool:
@@ -106,7 +112,9 @@ def run_once(
         now = read_record(folder)
         if is_guarded and (obstacle := _obstacle(folder, now, call, set(wanted))):
             raise InputError(f"{folder} now {obstacle}, and was left as it is.")
-        return not (is_guarded and _is_complete(folder, now, wanted))
+        if is_guarded and call.goes_on and now != earlier:
+            raise InputError(f"{folder} now holds the result of another run, and was left as it is.")
+        return call.goes_on or not (is_guarded and _is_complete(folder, now, wanted))
 
     _protect({call.source.resolve(), *inputs}, folder, [*wanted, *earlier.get("files", ()), RUN_RECORD])
     record: Record = {

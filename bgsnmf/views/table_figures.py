@@ -15,9 +15,10 @@ from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tasks.factor.outputs import LEVEL, TableResult
 from bgsnmf.tasks.releases import Record
 from bgsnmf.views import media
+from bgsnmf.views.table_answers import side_by_side
 
 FORMATS = "svg", "pdf", "png"
-NAMES = "components", "weights", "amounts", "residuals"
+NAMES = "components", "weights", "amounts", "residuals", "answers"
 MANY_FEATURES = 300  # of more that have names, only the leading ones are drawn
 MOST_PANELS = 40
 RESIDUAL_CELLS = 20_000
@@ -68,9 +69,7 @@ def _drawn_features(labels: list | None, mean: np.ndarray, usual: np.ndarray) ->
 def component_plots(fitted: FittedTable) -> list[Plot]:
     """Of the first so many components, the individual ones too."""
     labels, usual, found = fitted.table.features, usual_profile(fitted), []
-    lows, highs = np.concatenate(
-        [fitted.profile_interval(each, LEVEL) for each in fitted.posterior.sets], axis=1
-    )
+    lows, highs = fitted.all_profile_intervals(LEVEL, bagged=bool(fitted.resamples))
     for k, mean in enumerate(fitted.all_mean_profiles()[:MOST_PANELS]):
         at = _drawn_features(labels, mean, usual)
         figures = {"mean": mean[at], "low": lows[k, at], "high": highs[k, at]}
@@ -95,7 +94,7 @@ def _all_components(fitted: FittedTable, names: list[str]) -> Plot:
         for panel, plot, name in zip(_panels(ax, len(each)), each, names, strict=False):
             plot.draw(ax=panel)
             panel.set_title(plot_label(name), loc="left", fontsize="medium")
-        panel.set_xlabel(f"feature (means and {LEVEL:.0%} intervals)")
+        panel.set_xlabel(plots.feature_label(LEVEL, bool(fitted.resamples)))
 
     return Plot(draw, (WIDTH, 0.3 + PANEL_HEIGHT * len(each)))
 
@@ -131,6 +130,7 @@ def table_plots(record: Record, result: TableResult) -> dict[str, Plot]:
         "weights": Plot(partial(plots.weights, fitted, result.weights, names=names), (WIDTH, 3.4)),
         "amounts": Plot(draw_amounts, plots.size_of_panels(count)),
         "residuals": Plot(partial(_draw_residuals, fitted), (WIDTH, 3.0)),
+        "answers": Plot(*side_by_side(fitted, names, WIDTH)),
     }
 
 

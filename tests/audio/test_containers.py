@@ -9,6 +9,7 @@ import pytest
 import soundfile
 
 from bgsnmf.audio.recording import from_file
+from bgsnmf.support.errors import InputError
 
 RATE = 16_000
 NOISE = np.float32(np.random.default_rng(0).uniform(-0.5, 0.5, (3 * RATE, 2)))
@@ -114,3 +115,9 @@ def test_short_vorbis_keeps_its_length(tmp_path, frames):
     found = opened(tmp_path, content)
     np.testing.assert_allclose(found.read(), soundfile.read(io.BytesIO(content))[0], atol=1e-4)
     assert not found.notices
+
+
+def test_an_mp4_that_ends_after_its_first_word(tmp_path):
+    (tmp_path / "a.m4a").write_bytes(b"\0\0\0\xe9ftyp")
+    with pytest.raises(InputError, match=r"a\.m4a"):
+        from_file(tmp_path / "a.m4a")

@@ -1,20 +1,14 @@
 from functools import partial
 
-import jax
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-import bgsnmf
-from bgsnmf.bayes.kernels.gibbs import PublishedGibbs
 from bgsnmf.bayes.reading.alignment import orders
 from bgsnmf.bayes.reading.convergence import r_hat_and_ess
 from bgsnmf.bayes.reading.diagnostics import judge
 from bgsnmf.bayes.reading.inference_data import arviz
-from bgsnmf.bayes.running.driver import Driver
-from bgsnmf.bayes.running.monitors import SourceMonitor
-from bgsnmf.bayes.running.schedule import Schedule, may_stop
-from bgsnmf.bayes.running.start import random_start
+from bgsnmf.bayes.running.schedule import may_stop
 
 
 @pytest.mark.parametrize("draws", [9, 50, 401])
@@ -55,13 +49,3 @@ def test_shuffled_components_are_put_back():
     )
     restored = np.take_along_axis(shuffles, orders(components, shares), 1)
     assert (restored == restored[0]).all()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("hopeless_from, sweeps", [(0.3, 20), (2, 60)])
-def test_hopeless_chains_stop_before_the_cap(hopeless_from, sweeps):
-    problem = bgsnmf.Problem.of(np.ones((1, 4, 4), np.float32), common=1, individual=1)
-    schedule = Schedule(chains=1, draws=10, warmup=0, most_thinning=6)
-    driver = Driver(problem, PublishedGibbs(), SourceMonitor(problem.valid, np.ones(4, np.float32)), schedule)
-    chains = driver.warmed(jax.random.key(0), lambda key: random_start(key, problem))
-    assert driver.sample(chains, is_hopeless=lambda _, share: share > hopeless_from).sweeps == sweeps

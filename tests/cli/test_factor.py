@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from xml.etree import ElementTree
 
 import numpy as np
@@ -64,7 +66,7 @@ def test_from_a_file_to_answers(counts, tmp_path):
     assert (
         CliRunner().invoke(app, call.replace("svg", "pdf --overwrite").replace("--report", "")).exit_code == 0
     )
-    assert sorted(each.suffix for each in (folder / "figures").iterdir()) == [".pdf"] * 4 + [".svg"]
+    assert sorted(each.suffix for each in (folder / "figures").iterdir()) == [".pdf"] * 5 + [".svg"]
     (tmp_path / "catalogue.csv").write_text("changed")
     assert "other settings" in CliRunner().invoke(app, call).output
 
@@ -112,3 +114,50 @@ def test_all_decisions_are_kept_and_the_individual_weights_have_intervals(counts
     long = intervals.pivot(index="sample", columns="component", values="weight")
     assert "clay 0" in weights and set(long) == set(weights) and intervals.eval("low <= weight <= high").all()
     np.testing.assert_allclose(long.reindex_like(weights), weights)
+
+
+def test_a_stopped_fit_is_resumed(counts, tmp_path):
+    def run(flags):
+        return CliRunner().invoke(app, f"factor counts.tsv.gz --samples columns {flags}").output
+
+    folder = tmp_path / "factored" / "counts"
+    assert "stopped by --max-sweeps 90" in run(f"{QUICK} --max-sweeps 90 --report")
+    assert "stopped early" in run(f"{QUICK} --max-sweeps 90 --report")
+    assert "or --resume to go on" in run(QUICK)
+    assert "made with --components 5" in run("--components 4 --resume")
+    resumed = run("--draws 20 --resamples 8 --resume")
+    assert "the earlier fit's --components 5" in resumed and "with --resume to go on" in resumed
+    assert "stopped" not in resumed and not (folder / "report.html").exists()
+    run(f"{QUICK} --resamples 8 -o whole")
+    for name in ("component_intervals.csv", "weights.csv", "summary.csv", "answers.csv"):
+        assert (folder / name).read_text() == (tmp_path / "whole" / "counts" / name).read_text()
+    intervals, nmf = (
+        pd.read_csv(folder / "component_intervals.csv"),
+        bgsnmf.BayesianNMF.load(folder / "fit.npz"),
+    )
+    for column, bagged in (("high", False), ("bagged_high", True)):
+        np.testing.assert_allclose(intervals[column], nmf.components_interval(bagged=bagged)[1].ravel(), 1e-4)
+    (folder / "weights.csv").write_text("mine")
+    assert "changed since" in run("--draws 40 --resume")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="signals")
+def test_ctrl_c_keeps_the_chains_but_no_result(counts, tmp_path):
+    """The signal comes when the sampling begins."""
+    code = """
+import os, signal
+from bgsnmf.cli.main import main
+from bgsnmf.tables.fitting.chains import TableChains
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sample = TableChains.sample
+TableChains.sample = lambda *given: (os.kill(os.getpid(), signal.SIGINT), sample(*given))
+main()
+"""
+    call = f"factor counts.tsv.gz --samples columns {QUICK}"
+    done = subprocess.run([sys.executable, "-c", code, *call.split(), "--draws", "9000"], capture_output=True)
+    assert done.returncode == 130 and b"repeat the command with --resume" in done.stderr
+    assert [path.name for path in (tmp_path / "factored").iterdir()] == ["counts.unfinished.npz"]
+    assert CliRunner().invoke(app, f"{call} --resume --max-sweeps 10").exit_code == 0
+    assert [path.name for path in (tmp_path / "factored").iterdir()] == ["counts"]
+    assert bgsnmf.BayesianNMF.load(tmp_path / "factored" / "counts" / "fit.npz").n_sweeps_ >= 10

@@ -6,6 +6,11 @@ from scipy.optimize import linear_sum_assignment
 PASSES = 2
 
 
+def best_order(overlap: np.ndarray) -> np.ndarray:
+    """For each row, its column in the matching that has the most overlap."""
+    return linear_sum_assignment(np.nan_to_num(overlap), maximize=True)[1]
+
+
 def orders(components: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """For each draw, the order of its components that is nearest to the draws' mean.
 
@@ -19,6 +24,6 @@ def orders(components: np.ndarray, shares: np.ndarray) -> np.ndarray:
         overlap = np.multiply(
             *(mean @ each.swapaxes(1, 2) for mean, each in zip(reference, roots, strict=True))
         )
-        order = np.array([linear_sum_assignment(each, maximize=True)[1] for each in np.nan_to_num(overlap)])
+        order = np.array(list(map(best_order, overlap)))
         reference = [each[np.arange(len(order))[:, None], order].mean(axis=0) for each in roots]
     return order

@@ -1,5 +1,6 @@
 """Draws of a table's factors as components: normalised, aligned, and known to be on or off."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from bgsnmf.bayes.reading.summaries import Arrays
 
 HELD_MARGIN = 3  # standard deviations by which a held component must stand out
 ALIKE = 0.95  # the cosine from which two starts found the same component
+REPRODUCED = 0.9  # and from which a resampled table holds it
 SAMPLE_STATISTICS = ("diverging", "acceptance_rate", "step_size", "n_steps", "lp")
 
 
@@ -19,6 +21,13 @@ class LearntPrior(NamedTuple):
     share: np.ndarray  # the prior mean of a weight that is present, over its sample's total
     shape: np.ndarray
     prevalence: np.ndarray  # one, unless the weights have spikes
+
+
+class Bagged(NamedTuple):
+    """One draw from the posterior of each resampled table. Both arrays start with (resample, component)."""
+
+    profiles: np.ndarray
+    on: np.ndarray
 
 
 class Components(NamedTuple):
@@ -31,6 +40,7 @@ class Components(NamedTuple):
     kept: np.ndarray  # the components that are reported, the largest share first
     stability: np.ndarray  # for each of those, the share of the independent starts that found it
     prior: LearntPrior
+    bagged: Bagged | None = None
 
 
 class Posterior(NamedTuple):
@@ -43,6 +53,10 @@ class Posterior(NamedTuple):
     @property
     def sets(self) -> tuple[Components, ...]:
         return self.common, *self.individual
+
+    def with_sets(self, sets: Iterable[Components]) -> "Posterior":
+        common, *individual = sets
+        return self._replace(common=common, individual=individual)
 
 
 class _Drawn(NamedTuple):
@@ -171,10 +185,15 @@ def _kept(on: np.ndarray, shares: np.ndarray) -> np.ndarray:
     return chosen[np.argsort(-shares.mean(axis=0)[chosen], kind="stable")]
 
 
-def _stability(profiles: np.ndarray, on: np.ndarray) -> np.ndarray:
-    """For each component, the largest share of the chains that have it on and are alike to one of them."""
-    means, found = profiles.mean(axis=1).swapaxes(0, 1), on.mean(axis=1).T >= 0.5
-    return ((cosines(means, means) >= ALIKE) & found[:, None] & found[..., None]).mean(axis=2).max(axis=1)
+def stability(
+    means: np.ndarray, on: np.ndarray, of_starts: np.ndarray, on_in_starts: np.ndarray
+) -> np.ndarray:
+    """For each component, the largest share of the starts that have it on and are alike to one chain's mean.
+
+    All arrays are aligned, and start with (chain, component).
+    """
+    alike = cosines(means.swapaxes(0, 1), of_starts.swapaxes(0, 1)) >= ALIKE
+    return (alike & on.T[..., None] & on_in_starts.T[:, None]).mean(axis=2).max(axis=1)
 
 
 def _components(
@@ -190,6 +209,6 @@ def _components(
     profiles, weights, shares, on, *prior = arrays
     kept = _kept(on, shares)
     profiles, weights, shares, on = (x.reshape(*size, *x.shape[1:]) for x in (profiles, weights, shares, on))
-    stability = _stability(profiles[:, :, kept], on[:, :, kept])
+    means, found = profiles[:, :, kept].mean(axis=1), on[:, :, kept].mean(axis=1) >= 0.5
     learnt = LearntPrior(*(x.mean(axis=0, dtype=float) for x in prior))
-    return Components(profiles, weights, shares, on, kept, stability, learnt)
+    return Components(profiles, weights, shares, on, kept, stability(means, found, means, found), learnt)

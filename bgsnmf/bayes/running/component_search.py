@@ -23,6 +23,7 @@ LEAST_GAIN = 3.0  # in the log likelihood. A smaller gain may come from the furt
 # A trial that is no further behind than this gets more iterations. It is a share of the χ² of pure noise.
 PROMISING = 0.06
 SPLITS = 0.35  # the share of new components that are a half of another one
+SHAKE = 0.3  # the standard deviation of the logarithm of each entry, in a start near a mode
 
 
 class Candidate(NamedTuple):
@@ -101,6 +102,12 @@ class ComponentSearch:
         if trial.log_likelihood > best.log_likelihood - self.margin:
             trial = self.refit(trial.mixture, 2 * ITERATIONS)
         return trial if trial.log_likelihood > best.log_likelihood else best
+
+    def shaken(self, mixture: Mixture) -> Mixture:
+        """A point fit from a start that is far wider than the posterior, but mostly stays in its mode."""
+        bases, weights = (x * self.rng.lognormal(0, SHAKE, x.shape) for x in mixture[:2])
+        bases = np.where(mixture.is_free[:, None], bases, mixture.bases)
+        return self.refit(mixture._replace(bases=bases, weights=weights), ITERATIONS).mixture
 
     def run(self, mixture: Mixture, trials: int) -> Mixture:
         """The best mixture that so many swaps find."""

@@ -1,7 +1,7 @@
 """The one driver of chains, for songs, matrices and tables. It is given a kernel, and a monitor."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -38,6 +38,10 @@ class Chain:
     sampled: int = 0  # sweeps after the warm-up
     records: dict[int, Arrays] = field(default_factory=dict)  # by the sweep after the warm-up
     factors: dict[int, Arrays] = field(default_factory=dict)
+
+    def copy(self) -> "Chain":
+        """One that can go on while this one stays. Its monitor must keep no means."""
+        return replace(self, records=dict(self.records), factors=dict(self.factors))
 
 
 @partial(tuned_jit, donate_argnames="means")
@@ -155,9 +159,9 @@ class Driver:
 
         return self.each(WARMING_UP, prepare, range(self.schedule.chains), self.schedule.warmup)
 
-    def _extend(self, chain: Chain, thinnings: list[int]) -> None:
-        """Sample as far as the first of the thinnings asks, and store what any of them will need."""
-        goal, factors_apart = thinnings[0] * self.schedule.draws, thinnings[0] * self.schedule.keep_factors
+    def extend(self, chain: Chain, goal: int, thinnings: list[int]) -> None:
+        """Sample up to that sweep, and store what any of the thinnings needs."""
+        factors_apart = thinnings[0] * self.schedule.keep_factors
 
         def is_needed(sweep: int) -> bool:
             return any(sweep % each == 0 for each in thinnings)
@@ -174,31 +178,16 @@ class Driver:
                 large = {site: x for site, x in chain.state.items() if site not in records[0] and x.size}
                 chain.factors[chain.sampled - 1] = jax.device_get(large)
 
-    def sample(
-        self,
-        chains: list[Chain],
-        has_converged: Callable[[Arrays], bool] = lambda _: False,
-        is_hopeless: Callable[[Arrays, float], bool] = lambda records, share: False,
-    ) -> Draws:
-        """Sample until the stopping rule is met, or for as long as the schedule allows.
-
-        `is_hopeless` may end the run earlier. It also gets the share of the allowed sweeps made so far.
-        """
+    def sample(self, chains: list[Chain], has_converged: Callable[[Arrays], bool] = lambda _: False) -> Draws:
+        """Sample until the stopping rule is met, or for as long as the schedule allows."""
         thinnings, made = self.schedule.thinnings, 0
         for place, thinning in enumerate(thinnings):
             goal = thinning * self.schedule.draws
-            extend = partial(self._extend, thinnings=thinnings[place:])
+            extend = partial(self.extend, goal=goal, thinnings=thinnings[place:])
             self.each(f"Sampling to sweep {goal:,}", extend, chains, goal - made)
             made = goal
-            records = {
-                name: np.array(
-                    [[chain.records[n][name] for n in range(0, goal, thinning)] for chain in chains]
-                )
-                for name in chains[0].records[0]
-            }
+            records = stacked(stacked(chain.records[n] for n in range(0, goal, thinning)) for chain in chains)
             if thinning == thinnings[-1] or may_stop(records, has_converged):
-                break
-            if is_hopeless(records, thinning / thinnings[-1]):
                 break
         means = [jax.device_get(chain.means) for chain in chains]
         parts, factor_means = (stacked(each.get(kind, {}) for each in means) for kind in ("parts", "factors"))

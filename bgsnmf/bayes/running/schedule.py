@@ -1,6 +1,7 @@
 """How long chains run, and the rule by which they stop."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from bgsnmf.bayes.reading.summaries import Arrays
@@ -8,12 +9,19 @@ from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
 
 
+def thinnings() -> Iterator[int]:
+    """Those of the checks: 1, 2, 3, 4, 6, 8... Any two in a row store all that later ones need."""
+    yield 1
+    for power in itertools.count():
+        yield 2 << power
+        yield 3 << power
+
+
 @dataclass(frozen=True)
 class Schedule:
     """Each chain discards `warmup` sweeps, and then stores `draws` evenly spaced ones.
 
-    At first they lie `least_thinning` sweeps apart. The chains may go on until they lie `most_thinning`
-    apart, which is the cap.
+    The chains may go on until those lie `most_thinning` sweeps apart, which is the cap.
     """
 
     chains: int
@@ -21,7 +29,6 @@ class Schedule:
     warmup: int
     keep_factors: int = 0  # the factors of every n-th draw are stored too
     most_thinning: int = 1
-    least_thinning: int = 1
 
     def __post_init__(self) -> None:
         checks.count("chains", self.chains, 1, checks.MAX_CHAINS)
@@ -31,11 +38,9 @@ class Schedule:
 
     @property
     def thinnings(self) -> list[int]:
-        """Those at which to check: 1, 2, 3, 4, 6, 8... Kept factors need each to divide the next."""
-        most = max(self.most_thinning // self.least_thinning, 1)
-        powers = [2**k for k in range(most.bit_length())]
-        between = [] if self.keep_factors else [3 * k for k in powers if 3 * k <= most]
-        return [self.least_thinning * k for k in sorted(powers + between)]
+        """Those up to the cap. Kept factors need each to divide the next."""
+        allowed = itertools.takewhile(lambda each: each <= max(self.most_thinning, 1), thinnings())
+        return [each for each in allowed if each % 3 or not self.keep_factors]
 
     def check_storage(self, per_draw: int, factors: int) -> None:
         """Refuse a run whose stored draws pass the limit. Both sizes count float32 values."""

@@ -1,6 +1,9 @@
-"""The warm-up of a table's chains. Each starts from the best of its own point fits, and searches alone."""
+"""The warm-up of a table's chains. Each starts from the best of its own point fits, and searches alone.
 
-from functools import partial
+It is made a few sweeps at a time, so that it can be stopped and can go on.
+"""
+
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,86 +11,134 @@ import numpy as np
 from jax import Array
 
 from bgsnmf.bayes.model.segments import State
-from bgsnmf.bayes.reading.components import Posterior, Reader
+from bgsnmf.bayes.reading.components import Reader
 from bgsnmf.bayes.reading.summaries import Arrays
-from bgsnmf.bayes.running.component_moves import factors_of, mixture_of, regrouped, regrouped_factors
+from bgsnmf.bayes.running.component_moves import (
+    Mixture,
+    factors_of,
+    mixture_of,
+    regrouped,
+    regrouped_factors,
+)
 from bgsnmf.bayes.running.component_search import ComponentSearch
-from bgsnmf.bayes.running.driver import WARMING_UP, Chain, Driver, stacked
+from bgsnmf.bayes.running.driver import Driver, stacked
 from bgsnmf.bayes.running.start import random_start, state_around
+from bgsnmf.bayes.running.table_chain import Phase, TableChain
 
 # Along the directions that only the priors hold, the posterior is wider than across them by about the
 # fourth root of a sample's χ². A trajectory has this many legs for each unit of that, within limits. Early in
 # the warm-up it has only the kernel's first few.
 LEGS_PER_WIDTH, LEGS = 1.6, (4, 16)
 SWEEPS_PER_START = 50  # a chain makes one random point fit for so many sweeps of the warm-up
+MOST_STARTS = 32
 SWEEPS_PER_TRIAL = 3  # and its search makes up to one trial for so many
 LEAST_SHARE = 0.002  # the search takes a component as on from this share, though it may be too weak to report
+LAST = 10  # sweeps whose records are kept
 
 
-class Warmed(NamedTuple):
-    chain: Chain
-    last: Posterior  # of its last few sweeps
+class _Keys(NamedTuple):
+    start: Array
+    exploring: Array
+    settling: Array
+    resettling: Array
 
 
 class TableWarmUp:
-    def __init__(self, driver: Driver, reader: Reader) -> None:
-        self.driver, self.reader, self.problem = driver, reader, driver.problem
+    def __init__(self, driver: Driver, reader: Reader, key: Array) -> None:
+        self.driver, self.reader, self.problem, self.key = driver, reader, driver.problem, key
         self.sweeps = driver.schedule.warmup
         # Weights alone have one mode, and need only a part of the sweeps.
         self.quarter = -(-self.sweeps // (4 if self.problem.has_free_bases else 15))
+        self.short_legs_end = self.quarter + self.quarter // 2
 
-    def _searched(self, record: Arrays, rng: np.random.Generator) -> Arrays:
-        """The factors of a better point fit near a recorded draw."""
+    def _keys(self, number: int) -> _Keys:
+        first, settling, resettling = jax.random.split(jax.random.fold_in(self.key, number), 3)
+        start, exploring = jax.random.split(first)
+        return _Keys(start, exploring, settling, resettling)
+
+    def _begun(self, number: int, phase: Phase, key: Array, state: State, last: list[Arrays]) -> TableChain:
+        return TableChain(number, phase, self.driver.begin(number, key, state), last)
+
+    def independent(self, number: int) -> TableChain:
+        """A new chain that knows nothing of the others."""
+        keys, problem = self._keys(number), self.problem
+        if not problem.has_free_bases:
+            return self._begun(number, Phase.SETTLING, keys.settling, random_start(keys.start, problem), [])
+        state = random_start(keys.start, problem, min(-(-self.sweeps // SWEEPS_PER_START), MOST_STARTS))
+        return self._begun(number, Phase.EXPLORING, keys.exploring, state, [])
+
+    def _search_from(self, number: int, record: Arrays) -> tuple[ComponentSearch, Mixture]:
         problem = self.problem
         draw = self.reader.posterior(stacked([stacked([record])]), align=False)
         on = np.concatenate([each.on[0, 0] | (each.shares[0, 0] > LEAST_SHARE) for each in draw.sets])
         mixture = mixture_of(problem, record)
         noise: Any = {site: record[site] for site in problem.likelihood.noise_shapes(problem)}
         of_noise = (len(self.reader.real) ** 0.5 + self.reader.features**0.5) ** 2
-        search = ComponentSearch(problem, noise, of_noise, rng)
-        mixture = search.run(mixture._replace(on=on | ~mixture.is_free), self.sweeps // SWEEPS_PER_TRIAL)
-        return factors_of(problem, regrouped(mixture) or mixture)
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(self._keys(number).start)))
+        return ComponentSearch(problem, noise, of_noise, rng), mixture._replace(on=on | ~mixture.is_free)
 
-    def settled(self, number: int, key: Array, state: State) -> Warmed:
-        """The warm-up after the search. It tunes the kernel for the mode that the state lies in.
+    def near(self, number: int, record: Arrays) -> TableChain:
+        """A new chain for the mode of a recorded draw. It starts well away from the draw itself."""
+        search, mixture = self._search_from(number, record)
+        state = state_around(self.problem, factors_of(self.problem, search.shaken(mixture)))
+        return self._begun(number, Phase.RESETTLING, self._keys(number).resettling, state, [])
 
-        The last stage has the whole trajectories, in which a component that only fits noise dies out.
-        """
-        driver = self.driver
-        chain = driver.begin(number, key, state)
-        record = driver.warm(chain, self.quarter, 0.1)[-1]
-        driver.warm(chain, self.quarter // 2, 0.05)
+    def without_noise(self, warm: TableChain) -> TableChain:
+        """A chain that warmed up under a negative binomial goes on as Poisson's."""
+        state = {site: x for site, x in warm.chain.state.items() if site != "noise_precision"}
+        last = [{name: x for name, x in each.items() if name != "noise_precision"} for each in warm.last]
+        return self._begun(warm.number, Phase.RESETTLING, jax.random.split(warm.chain.key)[0], state, last)
+
+    def _searched(self, explored: TableChain) -> TableChain:
+        """A chain from a better point fit near the last draw."""
+        number = explored.number
+        search, mixture = self._search_from(number, explored.last[-1])
+        mixture = search.run(mixture, self.sweeps // SWEEPS_PER_TRIAL)
+        state = state_around(self.problem, factors_of(self.problem, regrouped(mixture) or mixture))
+        return self._begun(number, Phase.SETTLING, self._keys(number).settling, state, explored.last)
+
+    def _regrouped(self, settled: TableChain) -> TableChain:
+        """A point fit spreads a component over the groups, so that only now it may show to be one group's."""
+        problem, number = self.problem, settled.number
+        factors = regrouped_factors(
+            problem, problem.likelihood.effective_factors(problem, settled.chain.state)
+        )
+        if factors is None:
+            return replace(settled, phase=Phase.WARM)
+        state = state_around(problem, factors)
+        return self._begun(number, Phase.RESETTLING, self._keys(number).resettling, state, settled.last)
+
+    def _lengthen_trajectories(self, now: TableChain) -> None:
+        """In whole trajectories, a component that only fits noise dies out."""
+        record, chain = now.last[-1], now.chain
         chi_square = record["common_chi_square"].sum() + record["individual_chi_square"].sum()
         width = np.nan_to_num(chi_square / len(self.reader.real)) ** 0.25
         legs = np.int32(np.clip(np.round(LEGS_PER_WIDTH * width), *LEGS))
         chain.tuning = chain.tuning._replace(legs=jax.device_put(legs, chain.key.sharding))
-        records = driver.warm(chain, 2 * self.quarter - self.quarter // 2, 0.02)
-        return Warmed(chain, self.reader.posterior(stacked([stacked(records)])))
 
-    def _first_state(self, number: int, key: Array) -> State:
-        problem = self.problem
-        start_key, chain_key = jax.random.split(key)
-        if not problem.has_free_bases:
-            return random_start(start_key, problem)
-        state = random_start(start_key, problem, -(-self.sweeps // SWEEPS_PER_START))
-        record = self.driver.warm(self.driver.begin(number, chain_key, state), self.quarter, 0.1)[-1]
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(start_key)))
-        return state_around(problem, self._searched(record, rng))
+    def sweeps_left(self, now: TableChain) -> int:
+        whole = {Phase.EXPLORING: 4 * self.quarter, Phase.WARM: 0}.get(now.phase, 3 * self.quarter)
+        return max(whole - now.chain.sweeps, 0)
 
-    def _one(self, number: int, key: Array) -> Warmed:
-        problem = self.problem
-        first_key, settling_key, regrouped_key = jax.random.split(jax.random.fold_in(key, number), 3)
-        warmed = self.settled(number, settling_key, self._first_state(number, first_key))
-        # A point fit spreads a component over the groups, so that only now it may show to be one group's.
-        factors = regrouped_factors(
-            problem, problem.likelihood.effective_factors(problem, warmed.chain.state)
-        )
-        return (
-            warmed if factors is None else self.settled(number, regrouped_key, state_around(problem, factors))
-        )
+    def _after_stage(self, now: TableChain) -> TableChain:
+        if now.phase == Phase.EXPLORING:
+            return self._searched(now)
+        if now.chain.sweeps == self.short_legs_end:
+            self._lengthen_trajectories(now)
+        if self.sweeps_left(now):
+            return now
+        return self._regrouped(now) if now.phase == Phase.SETTLING else replace(now, phase=Phase.WARM)
 
-    def run(self, key: Array) -> list[Warmed]:
-        sweeps = self.quarter * (4 if self.problem.has_free_bases else 3)
-        return self.driver.each(
-            WARMING_UP, partial(self._one, key=key), range(self.driver.schedule.chains), sweeps
-        )
+    def advanced(self, now: TableChain, most: int) -> TableChain:
+        """After up to so many more sweeps of the warm-up. The tuning moves less in each stage."""
+        stages = (self.quarter, 0.1), (self.short_legs_end, 0.05), (3 * self.quarter, 0.02)
+        while most and now.phase != Phase.WARM:
+            chain = now.chain.copy()
+            end, gain = next(stage for stage in stages if stage[0] > chain.sweeps)
+            count = min(most, end - chain.sweeps)
+            last = now.last + self.driver.warm(chain, count, gain)
+            now = replace(now, chain=chain, last=last[-LAST:])
+            most -= count
+            if chain.sweeps == end:
+                now = self._after_stage(now)
+        return now

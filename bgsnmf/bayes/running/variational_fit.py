@@ -73,6 +73,7 @@ class VariationalFit:
         self, ascent: Ascent, allowed: np.ndarray, cells: int, most_passes: int, on_pass: Callable[[], None]
     ) -> None:
         self.ascent, self.allowed, self.on_pass = ascent, allowed, on_pass
+        self.best: Start | None = None  # of all rounds so far, for a fit that is stopped
         self.least_rise = TOLERANCE * cells
         self.rounds_left = max(most_passes // ROUND, FIRST_ROUNDS + 2)
 
@@ -87,7 +88,9 @@ class VariationalFit:
             state, last = jax.block_until_ready(_one_pass(self.ascent, state, last, learns_shapes, share))
             self.on_pass()
         bound = sum(np.sum(np.asarray(terms), dtype=float) for terms in _bound(self.ascent, state))
-        return Start(state, float(np.nan_to_num(bound, nan=-np.inf)))
+        found = Start(state, float(np.nan_to_num(bound, nan=-np.inf)))
+        self.best = found if self.best is None or found.bound > self.best.bound else self.best
+        return found
 
     def raised(self, now: Start) -> Start:
         """After one more round, which is kept only if the bound has risen. Dead components are dropped."""

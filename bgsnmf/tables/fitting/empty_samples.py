@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bgsnmf.bayes.reading.components import Components, LearntPrior
+from bgsnmf.bayes.reading.components import Bagged, Components, LearntPrior, Posterior
 from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.support.arraylike import listed
 from bgsnmf.tables.inputs.companions import Cohort
@@ -40,7 +40,8 @@ def _no_components(like: Components, samples: int) -> Components:
     profiles, weights, shares, on = (x[:, :, :0] for x in like[:4])
     weights = np.zeros((*weights.shape[:3], samples), weights.dtype)
     prior = LearntPrior(*(x[:0] for x in like.prior))
-    return Components(profiles, weights, shares, on, like.kept[:0], like.stability[:0], prior)
+    bagged = like.bagged and Bagged(*(x[:, :0] for x in like.bagged))
+    return Components(profiles, weights, shares, on, like.kept[:0], like.stability[:0], prior, bagged)
 
 
 def _notes(cohort: Cohort) -> list[str]:
@@ -56,15 +57,9 @@ def _notes(cohort: Cohort) -> list[str]:
     ]
 
 
-def with_empty(fitted: FittedTable, cohort: Cohort) -> FittedTable:
-    """The fit of the other samples, as one of the whole cohort."""
+def _of_whole_cohort(posterior: Posterior, fitted: FittedTable, cohort: Cohort) -> Posterior:
     table, is_fitted = cohort.table, ~cohort.table.is_empty
-    if is_fitted.all():
-        return fitted
-    if not is_fitted.any():
-        nothing = Diagnostics.of(Status.FAILED, "X holds only zeros, so it has no components")
-        return fitted.judged(nothing.noting("Do not use this result."))
-    posterior, numbers = fitted.posterior, np.unique(cohort.group[is_fitted])
+    numbers = np.unique(cohort.group[is_fitted])
     every_group = np.arange(cohort.group.max() + 1)
     # A group that the fit did not have takes the prior and the noise of the next one.
     source = np.minimum(np.searchsorted(numbers, every_group), len(numbers) - 1)
@@ -78,16 +73,31 @@ def with_empty(fitted: FittedTable, cohort: Cohort) -> FittedTable:
         else:
             individual.append(_no_components(own, members.sum()))
     noise = posterior.noise_precision
-    posterior = posterior._replace(
+    return posterior._replace(
         common=_with_samples(common, is_fitted, totals, cohort.group),
         individual=individual,
         noise_precision=noise[:, :, source] if noise.shape[2] > 1 else noise,
+    )
+
+
+def with_empty(fitted: FittedTable, cohort: Cohort) -> FittedTable:
+    """The fit of the other samples, as one of the whole cohort."""
+    table = cohort.table
+    if not table.is_empty.any():
+        return fitted
+    if table.is_empty.all():
+        nothing = Diagnostics.of(Status.FAILED, "X holds only zeros, so it has no components")
+        return replace(fitted, conditional=None, other_answers=()).judged(
+            nothing.noting("Do not use this result.")
+        )
+    others = (
+        x._replace(posterior=_of_whole_cohort(x.posterior, fitted, cohort)) for x in fitted.other_answers
     )
     return replace(
         fitted,
         table=table if fitted.is_approximate else table.dense(),
         group=cohort.group,
         groups=cohort.groups,
-        posterior=posterior,
-        diagnostics=fitted.diagnostics.noting(*_notes(cohort)),
-    )
+        posterior=_of_whole_cohort(fitted.posterior, fitted, cohort),
+        other_answers=tuple(others),
+    ).noting(*_notes(cohort))

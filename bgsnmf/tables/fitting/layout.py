@@ -9,6 +9,7 @@ from bgsnmf.bayes.model.layout import rows_of_groups
 from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
 from bgsnmf.bayes.model.problem import Problem, table_problem
 from bgsnmf.bayes.model.sample_sizes import SizeRule, mean_sizes
+from bgsnmf.bayes.reading.components import Posterior
 from bgsnmf.tables.fitting.plan import Plan
 from bgsnmf.tables.inputs.table import Table
 
@@ -85,3 +86,16 @@ def lay_out(plan: Plan) -> Layout:
         bases = widened(held_bases(plan.known.values / plan.units), 1)
         problem = replace(problem, held={"common": bases[:, None]})
     return Layout(problem, rows[rows >= 0])
+
+
+def _with_samples_at(posterior: Posterior, places: np.ndarray) -> Posterior:
+    return posterior._replace(common=posterior.common._replace(weights=posterior.common.weights[..., places]))
+
+
+def in_table_order(posterior: Posterior, group: np.ndarray) -> Posterior:
+    """The problem has its samples group by group."""
+    return _with_samples_at(posterior, np.argsort(np.argsort(group, kind="stable")))
+
+
+def in_problem_order(posterior: Posterior, group: np.ndarray) -> Posterior:
+    return _with_samples_at(posterior, np.argsort(group, kind="stable"))

@@ -11,9 +11,9 @@ from bgsnmf.bayes.model.settings import ModelSettings
 from bgsnmf.bayes.model.weights_prior import PRESENCES
 from bgsnmf.bayes.reading.components import Posterior
 from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
-from bgsnmf.bayes.running.driver import Progress
 from bgsnmf.support.errors import InputError
 from bgsnmf.tables.fitting.settings import Settings
+from bgsnmf.tables.fitting.supervision import Supervision
 from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.shares import largest_first, with_shares_in
@@ -32,7 +32,7 @@ class Method(ABC):
         """Refuse what the method cannot do."""
 
     @abstractmethod
-    def fit(self, plan: "Plan", progress: Progress) -> FittedTable:
+    def fit(self, plan: "Plan", supervision: Supervision) -> FittedTable:
         """The fit, with the verdict on its convergence."""
 
 
@@ -94,4 +94,5 @@ class Plan:
             is_approximate=self.method.is_approximate,
             presence=PRESENCES[self.model.presence],
             priors=self.model.priors,
+            chains=len(posterior.log_likelihood),
         )

@@ -1,71 +1,71 @@
-"""Fit a table by sampling: warm the chains up, settle the likelihood, and sample until they converge."""
+"""Fit a table by sampling: warm the chains up, settle the likelihood, and sample the best answer."""
 
+import itertools
 import math
 from dataclasses import replace
+from functools import partial
 
-import jax
 import numpy as np
 
-from bgsnmf.bayes.kernels.choice import kernel_for
 from bgsnmf.bayes.model.likelihoods.negative_binomial import NegativeBinomial
 from bgsnmf.bayes.model.likelihoods.poisson import Poisson
-from bgsnmf.bayes.model.problem import Problem
-from bgsnmf.bayes.reading.components import Posterior, Reader
+from bgsnmf.bayes.reading.answers import chains_by_answer, with_stability
+from bgsnmf.bayes.reading.components import Posterior
+from bgsnmf.bayes.reading.diagnostics import FEWEST_DRAWS
 from bgsnmf.bayes.reading.summaries import Arrays
-from bgsnmf.bayes.running.driver import WARMING_UP, Driver, Progress
-from bgsnmf.bayes.running.monitors import ComponentMonitor
-from bgsnmf.bayes.running.schedule import Schedule
-from bgsnmf.bayes.running.table_warm_up import TableWarmUp, Warmed
+from bgsnmf.bayes.running.schedule import may_stop, thinnings
+from bgsnmf.bayes.running.table_chain import evenly
 from bgsnmf.support.errors import InputError
-from bgsnmf.tables.fitting.layout import lay_out
+from bgsnmf.tables.fitting import verdict
+from bgsnmf.tables.fitting.bagging import bagged, widening_notes
+from bgsnmf.tables.fitting.chains import TableChains
+from bgsnmf.tables.fitting.layout import in_table_order
 from bgsnmf.tables.fitting.likelihood_choice import is_overdispersed
 from bgsnmf.tables.fitting.plan import Method, Plan
 from bgsnmf.tables.fitting.settings import SAMPLING, Settings
+from bgsnmf.tables.fitting.supervision import Stopped, Supervision
 from bgsnmf.tables.fitting.variational import unsupported
-from bgsnmf.tables.fitting.verdict import has_converged, is_hopeless, sampling_verdict
 from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.fitted_table import FittedTable
 
 MAX_SAMPLED_CELLS = 20_000_000
-AUTO_DRAWS = 300  # stored for each chain, where there is room
+AUTO_DRAWS = 300  # the sweeps before the first check, and the draws of each chain where there is room
 # The cap on the sweeps goes by their work, and not by the clock, so that a seed decides the result. A step
 # costs 1 + components / 16 for each cell, and SEGMENT_WORK for each segment.
 CAP_WORK, SEGMENT_WORK, CAP_SWEEPS = 6e10, 2e4, (900, 28_800)
 PRESENCE_STEPS = 600  # what the presence moves of a sweep count for, in steps
+JUDGED_CHAINS = 3  # the best answer gets at least so many
 
 
-def _schedule(plan: Plan, problem: Problem, steps: float) -> Schedule:
-    chains, draws, warmup = plan.settings.chains, plan.settings.draws, plan.settings.warmup
-    room = plan.room(chains)
-    if not isinstance(draws, str):
-        thinning = -(-draws // room)
-        return Schedule(chains, draws // thinning, warmup, 0, thinning, thinning)
-    components = plan.model.common + plan.model.individual
-    work = problem.data.size * (1 + components / 16) + SEGMENT_WORK * len(problem.data)
-    if plan.model.has_spikes:
+def _cap(chains: TableChains) -> int:
+    problem, model, tuning = chains.problem, chains.plan.model, chains[0].chain.tuning
+    work = problem.data.size * (1 + (model.common + model.individual) / 16) + SEGMENT_WORK * len(problem.data)
+    steps = float(tuning.steps * tuning.legs)
+    if model.has_spikes:
         steps = PRESENCE_STEPS + (steps if problem.has_free_bases else 0)
-    cap = np.clip(CAP_WORK / (work * steps), *CAP_SWEEPS)
-    stored = min(room, AUTO_DRAWS)
-    least = AUTO_DRAWS // stored
+    return AUTO_DRAWS * round(np.clip(CAP_WORK / (work * steps), *CAP_SWEEPS) / AUTO_DRAWS)
+
+
+def _goals(chains: TableChains) -> list[int]:
+    """The sweeps after which the chains are checked. Chains that had ended make at least as many again."""
+    settings, made = chains.plan.settings, max(each.chain.sampled for each in chains.running)
+    done = made if chains.standing.has_ended else 0
+    if not isinstance(settings.draws, str):
+        return [settings.draws + made if settings.draws <= done else max(settings.draws, made)]
+    checks = (AUTO_DRAWS * each for each in thinnings() if AUTO_DRAWS * each >= max(made, 2 * done))
+    first = next(checks)
     # One chain cannot show that it has converged, so it does not go on.
-    if chains == 1:
-        return Schedule(chains, stored, warmup, 0, least, least)
-    return Schedule(chains, stored, warmup, 0, max(round(cap / stored), least), least)
+    cap = first if settings.chains == 1 else _cap(chains) + done
+    return [first, *itertools.takewhile(lambda goal: goal <= cap, checks)]
 
 
-def _warm_up(plan: Plan, progress: Progress) -> TableWarmUp:
-    problem = lay_out(plan).problem
-    driver = Driver(problem, kernel_for(problem), ComponentMonitor(), _schedule(plan, problem, 1), progress)
-    return TableWarmUp(driver, Reader(problem, plan.table.shape[1]))
-
-
-def _settle_likelihood(plan: Plan, problem: Problem, warmed: list[Warmed]) -> Plan:
+def _with_settled_likelihood(chains: TableChains) -> Plan:
     """Counts are Poisson's unless the chains, under a negative binomial, found a dispersion above zero."""
-    precision = float(np.median([each.last.noise_precision.mean() for each in warmed]))
-    mean = np.asarray(problem.fitted(warmed[0].chain.state)) * problem.likelihood.seen
-    learnt = (
-        int(warmed[0].last.common.on[0, -1, problem.held_count("common") :].sum()) + plan.model.individual
-    )
+    plan, problem = chains.plan, chains.problem
+    last = chains.reader.posterior(evenly([each.last for each in chains.running]))
+    precision = float(np.median(last.noise_precision.mean(axis=(1, 2, 3))))
+    mean = np.asarray(problem.fitted(chains[0].chain.state)) * problem.likelihood.seen
+    learnt = int(last.common.on[0, -1, chains.reader.held :].sum()) + plan.model.individual
     if not plan.settings.shares_noise or is_overdispersed(mean[problem.valid > 0], precision, learnt):
         return replace(
             plan, likelihood=NegativeBinomial, why_likelihood="the counts vary more than Poisson's"
@@ -73,21 +73,125 @@ def _settle_likelihood(plan: Plan, problem: Problem, warmed: list[Warmed]) -> Pl
     return replace(plan, likelihood=Poisson, why_likelihood="the counts vary no more than Poisson's")
 
 
-def _without_noise(warm_up: TableWarmUp, warmed: list[Warmed]) -> list[Warmed]:
-    """Chains that warmed up under a negative binomial go on as Poisson's."""
+class _Draws:
+    """The draws of some chains, as they stand, sorted into answers."""
 
-    def go_on(number: int) -> Warmed:
-        chain = warmed[number].chain
-        state = {site: x for site, x in chain.state.items() if site != "noise_precision"}
-        return warm_up.settled(number, jax.random.split(chain.key)[0], state)
+    def __init__(self, chains: TableChains, records: dict[int, list[Arrays]]) -> None:
+        self.chains, self.numbers = chains, list(records)
+        self.records = evenly(list(records.values()))
+        self.of_all = self.read(self.records)
+        can_differ = chains.problem.has_free_bases and np.isfinite(self.of_all.log_likelihood).all()
+        self.answers = chains_by_answer(self.of_all) if can_differ else [list(range(len(records)))]
 
-    return warm_up.driver.each(WARMING_UP, go_on, range(len(warmed)), 3 * warm_up.quarter)
+    def read(self, records: Arrays) -> Posterior:
+        return in_table_order(self.chains.reader.posterior(records), self.chains.plan.group)
+
+    def records_of(self, answer: list[int]) -> Arrays:
+        return (
+            self.records if len(self.answers) == 1 else {name: x[answer] for name, x in self.records.items()}
+        )
+
+    def posterior_of(self, answer: list[int]) -> Posterior:
+        starts = self.chains.plan.settings.chains
+        if len(answer) == len(self.numbers) == starts:
+            return self.of_all
+        own = self.read(self.records_of(answer))
+        return with_stability(own, self.of_all, starts, self.chains.reader.held)
+
+    @property
+    def best_chains(self) -> tuple[int, ...]:
+        return tuple(self.numbers[place] for place in self.answers[0])
 
 
-def _in_table_order(posterior: Posterior, group: np.ndarray) -> Posterior:
-    """The problem has its samples group by group."""
-    weights = posterior.common.weights[..., np.argsort(np.argsort(group, kind="stable"))]
-    return posterior._replace(common=posterior.common._replace(weights=weights))
+class _Run:
+    def __init__(self, plan: Plan, supervision: Supervision) -> None:
+        self.chains, self.settings, self.supervision = (
+            TableChains(plan, supervision),
+            plan.settings,
+            supervision,
+        )
+        self.room = plan.room(self.settings.chains)
+
+    def _warm_up(self) -> None:
+        chains = self.chains
+        if not len(chains):
+            chains.add(chains.warm_up.independent, self.settings.chains)
+        if chains.plan.likelihood_is_a_guess:
+            chains.warm()
+            chains.go_on_under(_with_settled_likelihood(chains))
+        chains.warm()
+
+    def _draws(self) -> _Draws:
+        """Of the independent starts, and of further chains that have caught up with the least of those."""
+        starts = [self.chains[number].chain.sampled for number in range(self.settings.chains)]
+        usable = (each for each in self.chains.standing.chains if each.chain.sampled >= min(starts))
+        return _Draws(self.chains, {each.number: each.draws for each in usable})
+
+    def _sample(self, goal: int, cap: int) -> _Draws:
+        """Bring the best answer to that sweep, with enough chains. The others stay where they are."""
+        chains, starts = self.chains, self.settings.chains
+        most_draws = min(self.room, AUTO_DRAWS) if isinstance(self.settings.draws, str) else self.room
+        stage = f"Sampling to sweep {goal:,}" + (f" of at most {cap:,}" if cap > goal else "")
+        while True:
+            chains.sample(stage, goal, most_draws)
+            draws = self._draws()
+            chains.update(running=draws.best_chains)
+            lacking = min(starts, JUDGED_CHAINS) - len(draws.best_chains)
+            if lacking > 0 and len(chains) + lacking <= 2 * starts and goal >= FEWEST_DRAWS:
+                chains.add(partial(chains.warm_up.near, record=chains.running[0].draws[-1]), lacking)
+                chains.warm("Warming up more chains for the best answer")
+            elif all(each.chain.sampled >= goal for each in chains.running):
+                return draws
+
+    def _sample_to_the_end(self) -> _Draws:
+        chains, goals = self.chains, _goals(self.chains)
+        chains.update(has_ended=False)
+        if not isinstance(self.settings.draws, str):  # every chain makes as many as were asked for
+            chains.update(running=tuple(range(len(chains))))
+            chains.warm()
+        for goal in goals:
+            draws = self._sample(goal, goals[-1])
+            records = draws.records_of(draws.answers[0])
+            if goal == goals[-1] or may_stop(records, lambda x: verdict.has_converged(draws.read(x))):  # noqa: B023
+                break
+            if verdict.is_hopeless(draws.read(records), goal / goals[-1]):
+                break
+        return draws
+
+    def _judged(self, draws: _Draws, is_stopped: bool) -> FittedTable:
+        answers = [
+            verdict.Sampled(
+                self.chains.plan.fitted(draws.posterior_of(answer)),
+                sweeps=min(self.chains[draws.numbers[place]].chain.sampled for place in answer),
+                starts=sum(draws.numbers[place] < self.settings.chains for place in answer),
+            )
+            for answer in draws.answers
+        ]
+        return verdict.judged(self.chains.plan, answers, is_stopped)
+
+    def _reached(self) -> FittedTable:
+        """Where a limit has stopped the chains."""
+        starts = self.chains.standing.chains[: self.settings.chains]
+        if min(each.chain.sampled for each in starts) >= FEWEST_DRAWS:
+            return self._judged(self._draws(), is_stopped=True)
+        draws = _Draws(self.chains, {each.number: each.last for each in starts})
+        draws.answers = [[number] for number in np.argsort(-draws.of_all.log_likelihood.mean(axis=1))]
+        return verdict.of_warm_up(self.chains.plan, draws.posterior_of(draws.answers[0]))
+
+    def fit(self) -> FittedTable:
+        try:
+            self._warm_up()
+            draws = self._sample_to_the_end()
+        except Stopped:
+            fitted, is_stopped = self._reached(), True
+        else:
+            fitted, is_stopped = bagged(self._judged(draws, is_stopped=False), self.chains)
+        stopped_after = self.supervision.sweeps if is_stopped else None
+        fitted = replace(
+            fitted, checkpoint=self.chains.checkpoint(has_ended=not is_stopped), stopped_after=stopped_after
+        )
+        notes = verdict.stop_notes(fitted, self.settings) + widening_notes(fitted, self.settings.terms)
+        return fitted.noting(*notes)
 
 
 class Sampling(Method):
@@ -103,27 +207,5 @@ class Sampling(Method):
                 f"use {remedy}, or keep the features that vary most"
             )
 
-    def fit(self, plan: Plan, progress: Progress) -> FittedTable:
-        warm_up = _warm_up(plan, progress)
-        warmed = warm_up.run(jax.random.key(plan.settings.seed))
-        if plan.likelihood_is_a_guess:
-            plan = _settle_likelihood(plan, warm_up.problem, warmed)
-        if not isinstance(warm_up.problem.likelihood, plan.likelihood):
-            warm_up = _warm_up(plan, progress)
-            warmed = _without_noise(warm_up, warmed)
-        driver, reader = warm_up.driver, warm_up.reader
-        chains = [each.chain for each in warmed]
-        driver.schedule = _schedule(
-            plan, driver.problem, float(chains[0].tuning.steps * chains[0].tuning.legs)
-        )
-
-        def read(records: Arrays) -> FittedTable:
-            return plan.fitted(_in_table_order(reader.posterior(records), plan.group))
-
-        draws = driver.sample(
-            chains,
-            lambda records: has_converged(read(records).posterior),
-            lambda records, share: is_hopeless(read(records).posterior, share),
-        )
-        fitted = read(draws.records)
-        return fitted.judged(sampling_verdict(fitted, draws.sweeps).noting(*plan.notes))
+    def fit(self, plan: Plan, supervision: Supervision) -> FittedTable:
+        return _Run(plan, supervision).fit()

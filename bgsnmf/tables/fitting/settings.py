@@ -1,7 +1,7 @@
 """How to fit a table, as the estimator and the command both say it."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
 from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS
 from bgsnmf.bayes.model.likelihoods.cellwise import NOISES, Cellwise
@@ -9,11 +9,13 @@ from bgsnmf.bayes.model.priors import Priors
 from bgsnmf.bayes.model.weights_prior import PRESENCES
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
+from bgsnmf.tables.results.terms import PARAMETERS, Terms
 
 AUTO = "auto"
+MAX_RESAMPLES = 10_000
 METHOD_NAMES = SAMPLING, VARIATIONAL = "sampling", "variational"
-# The estimator follows scikit-learn in these names. All others are the same.
-PARAMETERS = {"components": "n_components", "individual": "n_individual", "seed": "random_state"}
+# Chains can go on only under these settings. The others say how long they run.
+FIXED = "components", "individual", "likelihood", "noise", "presence", "chains", "warmup", "seed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,11 @@ class Settings:
     draws: int | str = AUTO
     warmup: int = 400
     seed: int = 0
+    resamples: int | str = AUTO
+    max_seconds: float | None = None
+    max_sweeps: int | None = None
+
+    terms: ClassVar[Terms] = Terms()
 
     def __post_init__(self) -> None:
         checks.count("n_components", self.components, 0, checks.MAX_BASES)
@@ -43,6 +50,12 @@ class Settings:
         checks.draws(self.draws)
         checks.count("warmup", self.warmup, 1, checks.MAX_SWEEPS)
         checks.count("random_state", self.seed, 0, 2**32 - 1)
+        if not (isinstance(self.resamples, str) and self.resamples == AUTO):
+            checks.count('resamples, unless it is "auto",', self.resamples, 0, MAX_RESAMPLES)
+        if self.max_seconds is not None:
+            checks.amount("max_seconds", self.max_seconds, positive=True)
+        if self.max_sweeps is not None:
+            checks.count("max_sweeps", self.max_sweeps)
         if not isinstance(self.priors, Priors | None):
             raise InputError(f"priors must be a bgsnmf.Priors or None, not {self.priors!r}")
         if (asked := self.asked_likelihood) and not asked.has_noise_level and not self.shares_noise:

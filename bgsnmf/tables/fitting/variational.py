@@ -1,6 +1,7 @@
 """Fit a large table by the variational method, and read its best start as a posterior of draws."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,14 +16,14 @@ from bgsnmf.bayes.model.weights_prior import BY_SAMPLE
 from bgsnmf.bayes.reading.components import ALIKE, Components, LearntPrior, Posterior, cosines
 from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.bayes.running.component_moves import allowed_components
-from bgsnmf.bayes.running.driver import Progress
 from bgsnmf.bayes.running.variational_fit import Start, VariationalFit, first_state
 from bgsnmf.support.compiling import tuned_jit
 from bgsnmf.support.errors import InputError
-from bgsnmf.support.parallel import thread_map
+from bgsnmf.support.parallel import given_up_when, thread_map
 from bgsnmf.tables.fitting.layout import held_bases
 from bgsnmf.tables.fitting.plan import Method, Plan
-from bgsnmf.tables.fitting.settings import VARIATIONAL, Settings
+from bgsnmf.tables.fitting.settings import AUTO, VARIATIONAL, Settings
+from bgsnmf.tables.fitting.supervision import Supervision
 from bgsnmf.tables.fitting.verdict import shared_components
 from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.fitted_table import FittedTable
@@ -30,7 +31,8 @@ from bgsnmf.tables.results.fitted_table import FittedTable
 DRAWS = 100  # from the approximation, where there is room
 USUAL_PASSES = 150  # of a start. The progress bar goes by this.
 BYTES_PER_CELL = 48  # the table, and its copies by samples and by features while they are made
-COVERAGE = (
+INTERVALS = (
+    "The variational method makes no resamples, so there are no bagged intervals.",
     "The intervals are those of the best start, and too narrow: on simulated counts, 90 % intervals covered "
     "56 to 79 % of the true values.",
     "They cover far fewer where the components can be rotated into each other.",
@@ -46,6 +48,8 @@ def unsupported(settings: Settings, table: Table, counts: bool) -> str:
     asked = {
         f"likelihood={settings.likelihood!r}": settings.asked_likelihood
         and settings.likelihood not in ASCENTS,
+        f"resamples={settings.resamples!r}": settings.resamples not in (AUTO, 0),
+        "max_sweeps": settings.max_sweeps is not None,
         "uncertainty": table.uncertainty is not None,
         f"presence={settings.presence!r}": settings.presence == BY_SAMPLE.name,
         f"noise={settings.noise!r}": settings.noise == "group" or (counts and not settings.shares_noise),
@@ -110,11 +114,12 @@ def _stability(best: Approximation, starts: list[Start]) -> np.ndarray:
 
 
 class _Drawer:
-    """One chain of independent draws from the best start."""
+    """One chain of independent draws from the best start of an answer."""
 
-    def __init__(self, plan: Plan, ascent: Ascent, starts: list[Start]) -> None:
-        self.plan, self.best, state = plan, starts[0], starts[0].state
-        self.count = min(DRAWS if isinstance(plan.settings.draws, str) else plan.settings.draws, plan.room(1))
+    def __init__(self, plan: Plan, ascent: Ascent, best: Start, starts: list[Start]) -> None:
+        self.plan, self.best, state = plan, best, best.state
+        room = plan.room(1) if best is starts[0] else max(plan.room(1) // len(starts), 2)
+        self.count = min(DRAWS if isinstance(plan.settings.draws, str) else plan.settings.draws, room)
         self.uses = np.asarray(state.uses)
         self.weights = np.asarray(state.weights.mean)
         self.bases = np.asarray(state.bases.mean)
@@ -173,28 +178,63 @@ class _Drawer:
         return Posterior(common, individual, noise, np.full((1, self.count), self.best.bound), {})
 
 
-def _verdict(fitted: FittedTable, starts: list[Start]) -> Diagnostics:
-    best, settled = starts[0], "the variational bound has settled"
+def _by_answer(starts: list[Start]) -> list[list[Start]]:
+    """A start is of the first answer all of whose components it has. The best starts come first."""
+    answers: list[list[Start]] = []
+    for start in starts:
+        for answer in answers:
+            best = answer[0].state
+            if _stability(best, [start])[np.asarray(best.uses).any(axis=0)].all():
+                answer.append(start)
+                break
+        else:
+            answers.append([start])
+    return answers
+
+
+def _verdict(settings: Settings, starts: list[Start], is_stopped: bool) -> Diagnostics:
+    """On the starts of one answer."""
+    best, settled, terms = starts[0], "the variational bound has settled", settings.terms
     if not np.isfinite(best.bound):
-        return Diagnostics.of(Status.FAILED, "the variational bound is not finite").noting(
-            "Do not use this result."
-        )
+        found = Diagnostics.of(Status.FAILED, "the variational bound is not finite")
+        return found.noting("Do not use this result.")
     if not best.settled:
         found = Diagnostics.of(Status.NOT_CONVERGED, "the variational bound was still rising")
-        found = found.noting("Try a larger warmup, which allows more passes.")
-    elif len(starts) == 1:
-        found = Diagnostics.of(
-            Status.NOT_CHECKED, f"{settled}, but one start cannot show that others would agree"
-        )
-    elif any((each.stability < 1).any() for each in fitted.posterior.sets):
-        found = Diagnostics.of(Status.SEVERAL_ANSWERS, f"{settled}, but the starts differ")
-        gap = f"The worst start's bound is {best.bound - starts[-1].bound:,.0f} below the best."
-        found = found.noting(shared_components(fitted, len(starts)), gap)
-    else:
-        found = Diagnostics.of(
-            Status.CONVERGED, f"{settled}, and all {len(starts)} starts found these components"
-        )
-    return found.noting(*COVERAGE)
+        advice = f"Try {terms.setting('warmup', 4 * settings.warmup)}, which allows more passes."
+        return found if is_stopped else found.noting(advice)
+    if len(starts) == 1:
+        reason = f"{settled}, but one start cannot show that others would agree"
+        return Diagnostics.of(Status.NOT_CHECKED, reason)
+    return Diagnostics.of(Status.CONVERGED, f"{settled}, and all {len(starts)} starts found these components")
+
+
+def _fitted(plan: Plan, ascent: Ascent, starts: list[Start], is_stopped: bool) -> FittedTable:
+    """Starts that have not settled are not yet answers."""
+    settings, answers = plan.settings, _by_answer(starts) if starts[0].settled else [starts]
+    notes = [*INTERVALS, *plan.notes]
+    if is_stopped:
+        limit = settings.terms.setting("max_seconds", settings.max_seconds)
+        notes.insert(0, f"It was stopped by {limit}; the variational method cannot go on from there.")
+
+    def answer(own: list[Start]) -> FittedTable:
+        fitted = plan.fitted(_Drawer(plan, ascent, own[0], starts).posterior())
+        condition = "This is conditional on one of several answers." if len(answers) > 1 else ""
+        found = _verdict(settings, own, is_stopped).noting(condition, *notes)
+        return replace(fitted, diagnostics=found, chains=len(own))
+
+    best, *others = map(answer, answers)
+    if not others:
+        return best
+    found = Diagnostics.of(Status.SEVERAL_ANSWERS, "the variational bound has settled, but the starts differ")
+    found = found.noting(
+        f"All that is reported is of the best of {len(answers)} answers; see {settings.terms.answers}.",
+        shared_components(best, len(starts), settings.terms),
+        f"The worst start's bound is {starts[0].bound - starts[-1].bound:,.0f} below the best.",
+        *notes,
+    )
+    return replace(
+        best, diagnostics=found, conditional=best.diagnostics, other_answers=tuple(x.answer for x in others)
+    )
 
 
 class Variational(Method):
@@ -205,15 +245,19 @@ class Variational(Method):
         if asked := unsupported(settings, table, counts):
             raise InputError(f"method='variational' does not support {asked}; use method='sampling'")
 
-    def fit(self, plan: Plan, progress: Progress) -> FittedTable:
-        settings, table = plan.settings, plan.table
+    def fit(self, plan: Plan, supervision: Supervision) -> FittedTable:
+        settings, table, progress = plan.settings, plan.table, supervision.progress
+        if supervision.earlier:
+            raise InputError("the variational method cannot go on from chains")
         allowed = allowed_components(int(plan.group.max()) + 1, plan.model.common, plan.model.individual)
         _check_memory(table, allowed.shape[1])
         progress("Reading the cells", 0)
         ascent, levels = ascent_for(plan)
         done = np.zeros(settings.chains)
 
-        def start(number: int) -> Start:
+        def start(number: int) -> tuple[Start | None, bool]:
+            """Also whether it was stopped. The first start makes at least one round."""
+
             def on_pass() -> None:
                 done[number] += (1 - done[number]) / (USUAL_PASSES / 2)
                 progress("Raising the bound", done.mean())
@@ -222,11 +266,12 @@ class Variational(Method):
             fit = VariationalFit(
                 ascent, allowed, table.stored.size + sum(table.shape), settings.warmup, on_pass
             )
-            found = fit.run(first)
-            done[number] = 1
-            return found
+            with given_up_when(lambda: supervision.is_late() and bool(number or fit.best)):
+                found = fit.run(first)
+                done[number] = 1
+                return found, False
+            return fit.best, True
 
-        starts = sorted(thread_map(start, range(settings.chains)), key=lambda each: -each.bound)
+        starts, stopped = zip(*thread_map(start, range(settings.chains)), strict=True)
         progress("Drawing from the approximation", 1)
-        fitted = plan.fitted(_Drawer(plan, ascent, starts).posterior())
-        return fitted.judged(_verdict(fitted, starts).noting(*plan.notes))
+        return _fitted(plan, ascent, sorted(filter(None, starts), key=lambda each: -each.bound), any(stopped))

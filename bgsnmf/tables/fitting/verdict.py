@@ -1,17 +1,32 @@
 """The verdict on a table's chains. It covers every entry of every component that is reported."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from bgsnmf.bayes.reading.components import Posterior
-from bgsnmf.bayes.reading.diagnostics import R_HAT_LIMIT, Diagnostics, Status, judge
+from bgsnmf.bayes.reading.diagnostics import ESS_LIMIT, R_HAT_LIMIT, Diagnostics, Status, judge
+from bgsnmf.support import checks
+from bgsnmf.tables.fitting.plan import Plan
+from bgsnmf.tables.fitting.settings import Settings
+from bgsnmf.tables.results.answers import with_every_chain
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.sample_weights import miss_the_limits, unsettled_note, watched
+from bgsnmf.tables.results.terms import Terms
 
 WATCHED_SHARE = 0.01  # of a sample, from which the spare components are judged
 NOTABLE_SHARE = 0.05  # and from which the verdict mentions them
 MOST_NAMES = 12
+MARGIN, MOST_GROWTH = 2, 16  # the advised sweeps, over those that seem to be needed and over those made
+
+
+class Sampled(NamedTuple):
+    """One answer, before it is judged."""
+
+    fitted: FittedTable
+    sweeps: int  # of each of its chains
+    starts: int  # how many of those were independent
 
 
 def _spare_share(posterior: Posterior) -> np.ndarray:
@@ -53,7 +68,7 @@ def _kept_alike(posterior: Posterior) -> bool:
 def _judged(posterior: Posterior) -> Diagnostics:
     found, common = judge(_everything(posterior), posterior.statistics["diverging"].mean()), posterior.common
     if found.converged and not _kept_alike(posterior):
-        return found.overruled(Status.SEVERAL_ANSWERS, "the chains keep different components")
+        return found.overruled(Status.NOT_CONVERGED, "the chains keep different components")
     if found.converged and (common.on[:, :, common.kept].mean(axis=(0, 1)) < 0.5).any():
         return found.overruled(Status.NOT_CONVERGED, "the draws do not agree on what the components are")
     return found
@@ -78,67 +93,123 @@ def is_hopeless(posterior: Posterior, share: float) -> bool:
     return (r_hat - 1) * share > R_HAT_LIMIT - 1
 
 
-def shared_components(fitted: FittedTable, starts: int) -> str:
+def shared_components(fitted: FittedTable, starts: int, terms: Terms) -> str:
     """A sentence on the components that all starts found."""
     stability = fitted.posterior.common.stability
     shared = [name for name, share in zip(fitted.names, stability, strict=True) if share == 1]
     if not shared:
-        return f"No component was found by all {starts} starts; see stability_."
+        return f"No component was found by all {starts} starts; see {terms.summary}."
     if len(shared) == len(fitted.names):
-        return f"All {starts} starts share the common components that are reported, and differ in others."
+        return f"All {starts} starts have components much like the common ones that are reported."
     names = ", ".join(shared if len(shared) <= MOST_NAMES else [*shared[:MOST_NAMES], "..."])
     count = f"{len(shared)} of the {len(fitted.names)} components"
-    return f"All {starts} starts share {count} ({names}); see stability_."
+    return f"All {starts} starts share {count} ({names}); see {terms.summary}."
 
 
-def _learns_components(fitted: FittedTable) -> bool:
-    posterior = fitted.posterior
-    return posterior.common.on.shape[2] > len(fitted.known) or posterior.individual[0].on.shape[2] > 0
+def _more_draws(found: Diagnostics, sweeps: int, terms: Terms) -> str:
+    """Where chains mix, the effective draws grow, and R-hat's excess falls, in proportion to the sweeps."""
+    fewest = min(*found.ess.values(), *found.tail_ess.values())
+    lack = max(ESS_LIMIT / max(fewest, 1), (max(found.r_hat.values()) - 1) / (R_HAT_LIMIT - 1), 1)
+    draws = min(sweeps * int(np.ceil(min(MARGIN * lack, MOST_GROWTH))), checks.MAX_SWEEPS)
+    return f"Try {terms.setting('draws', draws)}, with {terms.go_on} to go on from these chains."
 
 
-def _starts_differ(fitted: FittedTable) -> bool:
-    is_unstable = any((each.stability < 1).any() for each in fitted.posterior.sets)
-    return _learns_components(fitted) and (is_unstable or not _kept_alike(fitted.posterior))
+def _shortcomings(plan: Plan, fitted: FittedTable, found: Diagnostics) -> list[str]:
+    """Of one answer whose chains were compared and did not pass."""
+    notes, is_unstable = [], any((each.stability < 1).any() for each in fitted.posterior.sets)
+    if found.disagree and (plan.settings.components or plan.settings.individual):
+        notes.append("The means and intervals are not to be trusted, though `impute` may still do well.")
+        if is_unstable:
+            notes.append(shared_components(fitted, plan.settings.chains, plan.settings.terms))
+    if fitted.presence.has_spikes:
+        notes.append(
+            unsettled_note(miss_the_limits(fitted.posterior.common.weights), fitted.table.row_labels)
+        )
+    return notes
 
 
-def _how_starts_differ(fitted: FittedTable) -> list[str]:
-    log_likelihood = fitted.posterior.log_likelihood
-    gap = np.ptp(log_likelihood.mean(axis=1))
-    spread = log_likelihood.std(axis=1).mean()
-    fit = "about as well" if gap < 4 * spread else f"within {gap:,.0f} in log likelihood"
+def _spare_note(fitted: FittedTable) -> str:
+    if (spare := _spare_share(fitted.posterior).mean()) <= NOTABLE_SHARE:
+        return ""
+    return f"Components that are too weak or too unsteady to report carry {spare:.0%} of a sample."
+
+
+def _conditional(plan: Plan, answer: Sampled) -> FittedTable:
+    """One answer of several, judged in its own right."""
+    fitted, starts = answer.fitted, plan.settings.chains
+    note = (
+        f"This is conditional on one of several answers, which {answer.starts} of the {starts} starts found."
+    )
+    found = _judged(fitted.posterior).noting(note, _spare_note(fitted), *plan.notes)
+    return replace(fitted, diagnostics=found, sweeps=answer.sweeps)
+
+
+def _on_the_best(best: FittedTable, answer: Sampled, starts: int, terms: Terms) -> list[str]:
+    own, further = best.diagnostics.notes[0], best.chains - answer.starts
+    chains = f"its {best.chains} chains" if best.chains > 1 else "its one chain"
+    if further:
+        chains += f", {further} of which started near it"
     return [
-        f"Independent starts gave different answers that fit {fit}.",
-        shared_components(fitted, len(log_likelihood)),
-        "Ask for fewer components, or give known ones.",
+        f"All that is reported is of the best answer, which {answer.starts} of the {starts} starts found; "
+        f"{terms.answers} lists them all.",
+        f"Conditional on that answer, the verdict on {chains}{',' if further else ''} is: {own}",
     ]
 
 
-def _explained(fitted: FittedTable, found: Diagnostics, sweeps: int) -> Diagnostics:
-    """Chains that were compared and did not pass, with what went wrong and what to try."""
-    learns = _learns_components(fitted)
-    if learns and found.disagree:
-        found = found.noting(
-            "The means and intervals are not to be trusted, though `impute` may still do well."
+def _of_several(plan: Plan, answers: list[Sampled]) -> FittedTable:
+    starts, terms = plan.settings.chains, plan.settings.terms
+    best, *others = (_conditional(plan, each) for each in answers)
+    fitted = replace(best, conditional=best.diagnostics, other_answers=tuple(each.answer for each in others))
+    log_likelihood = best.posterior.log_likelihood
+    gap = log_likelihood.mean() - others[-1].posterior.log_likelihood.mean()
+    fit = "about as well" if gap < 4 * log_likelihood.std() else f"within {gap:,.0f} in log likelihood"
+    found = _judged(with_every_chain(fitted).posterior)
+    found = found.overruled(Status.SEVERAL_ANSWERS, f"the chains have settled in {len(answers)} answers")
+    return fitted.judged(
+        found.noting(
+            f"Independent starts gave different answers that fit {fit}.",
+            *_on_the_best(best, answers[0], starts, terms),
+            shared_components(best, starts, terms),
+            _spare_note(best),
         )
-    if _starts_differ(fitted) and found.status != Status.NEEDS_MORE_DRAWS:
-        found = replace(found, status=Status.SEVERAL_ANSWERS).noting(*_how_starts_differ(fitted))
-    elif learns and found.status != Status.NEEDS_MORE_DRAWS:
-        found = found.noting(f"Try draws={2 * sweeps}, or fewer components.")
+    )
+
+
+def judged(plan: Plan, answers: list[Sampled], is_stopped: bool) -> FittedTable:
+    """The fit with its verdict. The best answer comes first."""
+    if len(answers) > 1:
+        fitted = _of_several(plan, answers)
     else:
-        found = found.noting(f"Try draws={2 * sweeps}.")
-    if fitted.presence.has_spikes:
-        found = found.noting(
-            unsettled_note(miss_the_limits(fitted.posterior.common.weights), fitted.table.row_labels)
-        )
-    return found
+        fitted = replace(answers[0].fitted, sweeps=answers[0].sweeps)
+        found = _judged(fitted.posterior)
+        notes = _shortcomings(plan, fitted, found) if found.r_hat and not found.converged else []
+        fitted = fitted.judged(found.noting(*notes, _spare_note(fitted)))
+    best, found = fitted.conditional or fitted.diagnostics, fitted.diagnostics
+    if best.r_hat and not best.converged and not is_stopped:
+        found = found.noting(_more_draws(best, answers[0].sweeps, plan.settings.terms))
+    return fitted.judged(found.noting(*plan.notes))
 
 
-def sampling_verdict(fitted: FittedTable, sweeps: int) -> Diagnostics:
-    found = _judged(fitted.posterior)
-    if found.r_hat and not found.converged:
-        found = _explained(fitted, found, sweeps)
-    if (spare := _spare_share(fitted.posterior).mean()) > NOTABLE_SHARE:
-        found = found.noting(
-            f"Components that are too weak or too unsteady to report carry {spare:.0%} of a sample."
+def of_warm_up(plan: Plan, best_chain: Posterior) -> FittedTable:
+    found = Diagnostics.of(Status.NOT_CHECKED, "the fit was stopped before the end of its warm-up")
+    note = "The components are those of the best chain so far, and the intervals mean nothing yet."
+    return replace(plan.fitted(best_chain), diagnostics=found.noting(note, *plan.notes), sweeps=0)
+
+
+def stop_notes(fitted: FittedTable, settings: Settings) -> list[str]:
+    """What a fit that a limit stopped has reached, and how to go on."""
+    if fitted.stopped_after is None:
+        return []
+    terms = settings.terms
+    is_by_sweeps = settings.max_sweeps and fitted.stopped_after >= settings.max_sweeps
+    limit = "max_sweeps" if is_by_sweeps else "max_seconds"
+    reached = f"{fitted.sweeps:,} sweeps of each chain after the warm-up, and {fitted.resamples} resamples"
+    notes = [
+        f"It was stopped by {terms.setting(limit, getattr(settings, limit))}, with {reached}.",
+        f"Go on with {terms.go_on}.",
+    ]
+    if not is_by_sweeps:
+        notes.append(
+            f"To repeat it exactly, give {terms.setting('max_sweeps', fitted.stopped_after)} instead."
         )
-    return found
+    return notes

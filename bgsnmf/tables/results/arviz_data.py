@@ -9,6 +9,7 @@ import numpy as np
 from bgsnmf.bayes.reading import inference_data
 from bgsnmf.support.compiling import entry
 from bgsnmf.tables.inputs.labels import distinct
+from bgsnmf.tables.results.answers import each_answer, with_every_chain
 from bgsnmf.tables.results.fitted_table import FittedTable
 
 CELL_BYTES = 2**29  # of the groups log_likelihood and posterior_predictive, together
@@ -47,7 +48,7 @@ def _posterior(fitted: FittedTable, labels: dict[str, np.ndarray]) -> tuple[dict
         "weights": (["sample", "component"], fitted.weights(common, common.kept).swapaxes(2, 3)),
         "shares": (["component"], common.shares[:, :, common.kept]),
         "n_components": ([], common.on.sum(axis=2)),
-        "total_log_likelihood": ([], posterior.log_likelihood - fitted.table.observed @ np.log(fitted.units)),
+        "total_log_likelihood": ([], fitted.log_likelihood),
     }
     if fitted.is_approximate:  # it has the bound, and no log likelihood of each draw
         del variables["total_log_likelihood"]
@@ -64,6 +65,19 @@ def _posterior(fitted: FittedTable, labels: dict[str, np.ndarray]) -> tuple[dict
     return variables, coordinates
 
 
+def _bagged(fitted: FittedTable, coordinates: dict[str, Any]) -> Any:
+    """The resamples are the draws of one chain."""
+    import xarray
+
+    common, *individual = (fitted.profiles(each, bagged=True) for each in fitted.posterior.sets)
+    variables = {"components": (["chain", "draw", "component", "feature"], common)}
+    if fitted.individual_names:
+        dimensions = ["chain", "draw", "individual", "feature"]
+        variables["individual_components"] = dimensions, np.concatenate(individual, axis=2)
+    labels = {name: x for name, x in coordinates.items() if name in ("component", "individual", "feature")}
+    return xarray.Dataset(variables, {"chain": [0], "draw": np.arange(fitted.resamples)} | labels)
+
+
 @entry
 def to_arviz(fitted: FittedTable) -> Any:
     """An observation is a cell that is not missing. A large table gives a fixed random set of them.
@@ -73,6 +87,8 @@ def to_arviz(fitted: FittedTable) -> Any:
     """
     import xarray
 
+    answer_of_chain = [number for number, each in enumerate(each_answer(fitted)) for _ in range(each.size[0])]
+    fitted = with_every_chain(fitted)
     table, (chains, count) = fitted.table, fitted.size
     rows, columns, block = fitted.block(BLOCK_CELLS)
     labels = {
@@ -123,6 +139,10 @@ def to_arviz(fitted: FittedTable) -> Any:
         "posterior_predictive": dataset({"X": (["observation"], predicted)}, observations),
         "observed_data": xarray.Dataset({"X": ("observation", block.values[at])}, observations),
     }
+    if answer_of_chain[chains - 1]:
+        groups["posterior"] = groups["posterior"].assign_coords(answer=("chain", answer_of_chain))
+    if fitted.resamples:
+        groups["bagged"] = _bagged(fitted, coordinates)
     if statistics := fitted.posterior.statistics:
         groups["sample_stats"] = dataset({name: ([], x[:, draws]) for name, x in statistics.items()}, {})
     return inference_data.container(groups)

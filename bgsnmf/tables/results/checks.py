@@ -7,6 +7,7 @@ import numpy as np
 
 from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.fitted_table import FittedTable
+from bgsnmf.tables.results.terms import Terms
 
 CELLS, DRAWS = 200_000, 20
 PLAINLY = 2.0  # times the statistic of the replicated tables. Every draw must also lie on that side.
@@ -32,13 +33,15 @@ def _statistics(cells: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> di
     }
 
 
-def _findings(fitted: FittedTable) -> dict[str, tuple[str, str]]:
+def _findings(fitted: FittedTable, terms: Terms) -> dict[str, tuple[str, str]]:
     """For each statistic that applies: what it shows, and what to try."""
-    more = "more components"
+    more, by_feature = "more components", terms.setting("noise", "feature")
     if fitted.cells.counts:
-        wider = "noise='feature'" if fitted.cells.has_noise_level else "likelihood='negative-binomial'"
+        wider = (
+            by_feature if fitted.cells.has_noise_level else terms.setting("likelihood", "negative-binomial")
+        )
         if fitted.is_approximate:
-            wider += " with method='sampling'"
+            wider += f" with {terms.setting('method', 'sampling')}"
         remedy = f"{wider}, or {more}"
         return {
             "spread": ("the counts vary more than it allows", remedy),
@@ -48,19 +51,19 @@ def _findings(fitted: FittedTable) -> dict[str, tuple[str, str]]:
             ),
             "tails": ("some cells lie far outside its noise", remedy),
         }
-    robust = more if fitted.cells.expects_outliers else "likelihood='student'"
+    robust = more if fitted.cells.expects_outliers else terms.setting("likelihood", "student")
     stated = fitted.table.uncertainty is not None
     return {
         "tails": ("some cells lie far outside its noise", robust),
-        "features": ("some features are noisier than others", "noise='feature'"),
+        "features": ("some features are noisier than others", by_feature),
         "level": (
             "large values are noisier than small ones",
-            "larger uncertainties for them" if stated else "uncertainty=",
+            "larger uncertainties for them" if stated else terms.setting("uncertainty"),
         ),
     }
 
 
-def predictive_check(fitted: FittedTable) -> list[str]:
+def predictive_check(fitted: FittedTable, terms: Terms) -> list[str]:
     """Two notes, if the table plainly differs from tables that are simulated from the posterior."""
     rows, columns, block = fitted.block(CELLS)
     cells, rng = fitted.cells, np.random.default_rng(0)
@@ -77,7 +80,7 @@ def predictive_check(fitted: FittedTable) -> list[str]:
         tables = (np.clip(each, mean - reach, mean + reach) for each in (values, replicated))
         pairs.append([_statistics(each, mean, variance) for each in tables])
     failed = []
-    for name, finding in _findings(fitted).items():
+    for name, finding in _findings(fitted, terms).items():
         ratios = np.array([real[name] / (replicated[name] + 1e-30) for real, replicated in pairs])
         if ratios.min() > 1 and np.median(ratios) > (1.5 if name == "spread" else PLAINLY):
             failed.append(finding)

@@ -3,7 +3,7 @@
 import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,18 +11,33 @@ from bgsnmf.bayes.model.likelihoods.cellwise import MEAN_FLOOR, Cellwise
 from bgsnmf.bayes.model.priors import Priors
 from bgsnmf.bayes.model.sample_sizes import SizeRule
 from bgsnmf.bayes.model.weights_prior import Presence
-from bgsnmf.bayes.reading.components import Components, Posterior
+from bgsnmf.bayes.reading.components import REPRODUCED, Components, Posterior, cosines
 from bgsnmf.bayes.reading.diagnostics import Diagnostics
+from bgsnmf.support.errors import InputError
 from bgsnmf.tables.inputs.labels import distinct
 from bgsnmf.tables.inputs.table import Table
+from bgsnmf.tables.results.checkpoint import Checkpoint
+from bgsnmf.tables.results.terms import Terms
 
 ALL = slice(None)
 Draw = tuple[int, ...]  # (chain, draw)
 
 
+class Answer(NamedTuple):
+    """What differs between the answers of one fit. `FittedTable` has the same fields."""
+
+    posterior: Posterior
+    diagnostics: Diagnostics
+    chains: int
+    sweeps: int | None
+
+
 @dataclass(frozen=True, eq=False)
 class FittedTable:
-    """The posterior is of the table divided by `units`. Its weights are in the table's order of rows."""
+    """The posterior is of the table divided by `units`. Its weights are in the table's order of rows.
+
+    Where there are several answers, `posterior` is the best one's, and `diagnostics` are of them all.
+    """
 
     table: Table
     group: np.ndarray  # each sample's, as a number
@@ -36,9 +51,41 @@ class FittedTable:
     is_approximate: bool  # whether the draws are of an approximation, and not of chains
     presence: Presence
     priors: Priors
+    chains: int  # of the best answer, or its variational starts
+    sweeps: int | None = None  # of each of those, after the warm-up
+    other_answers: tuple[Answer, ...] = ()
+    conditional: Diagnostics | None = None  # of the best answer alone, if there are others
+    checkpoint: Checkpoint | None = None
+    stopped_after: int | None = None  # the `max_sweeps` that repeats a fit which a limit stopped
 
     def judged(self, diagnostics: Diagnostics) -> "FittedTable":
         return replace(self, diagnostics=diagnostics)
+
+    def noting(self, *notes: str) -> "FittedTable":
+        """With more notes, which also hold for the best answer alone."""
+        conditional = self.conditional and self.conditional.noting(*notes)
+        return replace(self, diagnostics=self.diagnostics.noting(*notes), conditional=conditional)
+
+    def chains_to_go_on(self, terms: Terms) -> Checkpoint:
+        if self.checkpoint is None:
+            cause = (
+                "is variational"
+                if self.is_approximate
+                else "is of an earlier release, or one answer of several"
+            )
+            raise InputError(
+                f"the fit holds no chains and cannot go on, as it {cause}; {terms.start_anew} starts anew"
+            )
+        return self.checkpoint
+
+    @property
+    def answer(self) -> Answer:
+        return Answer(*(getattr(self, name) for name in Answer._fields))
+
+    @property
+    def log_likelihood(self) -> np.ndarray:
+        """(chain, draw), in the table's units. An approximation has its bound."""
+        return self.posterior.log_likelihood - self.table.observed @ np.log(self.units)
 
     @cached_property
     def size_rule(self) -> SizeRule:
@@ -86,9 +133,29 @@ class FittedTable:
         pairs = zip(self.groups or [], self.posterior.individual, strict=False)
         return [f"{label} {k}" for label, own in pairs for k in range(len(own.kept))]
 
-    def profiles(self, found: Components) -> np.ndarray:
-        """The draws of the components that stayed on, in the table's units. Each sums to one."""
-        draws = found.profiles[:, :, found.kept]
+    @property
+    def resamples(self) -> int:
+        bagged = self.posterior.common.bagged
+        return len(bagged.on) if bagged else 0
+
+    def check_is_bagged(self) -> None:
+        """Known components alone have nothing that resamples could change."""
+        if self.is_approximate:
+            raise InputError("the variational method has no bagged intervals; use method='sampling'")
+        if not self.resamples and (
+            self.individual_names or (self.posterior.common.kept >= len(self.known)).any()
+        ):
+            raise InputError(
+                "there are no bagged intervals, as no resamples were made for this answer. They are made for "
+                "the best answer of a fit that was not stopped. For a short fit, set resamples=100"
+            )
+
+    def profiles(self, found: Components, bagged: bool = False) -> np.ndarray:
+        """The draws of the components that stayed on, in the table's units. Each sums to one.
+
+        The bagged ones come as one chain.
+        """
+        draws = (found.bagged.profiles[None] if bagged and found.bagged else found.profiles)[:, :, found.kept]
         if np.ptp(self.units) > 0:
             draws = draws * self.units
             draws /= draws.sum(axis=3, keepdims=True)
@@ -102,8 +169,30 @@ class FittedTable:
         """Of the common components that stayed on, and then of the individual ones."""
         return np.vstack([self.mean_profiles(each) for each in self.posterior.sets])
 
-    def profile_interval(self, found: Components, level: float) -> tuple[np.ndarray, np.ndarray]:
-        return shortest_interval(self.profiles(found).astype(float), level)
+    def profile_interval(
+        self, found: Components, level: float, bagged: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return shortest_interval(self.profiles(found, bagged).astype(float), level)
+
+    def all_profile_intervals(self, level: float, bagged: bool) -> np.ndarray:
+        """(low and high, component, feature), in the order of `all_mean_profiles`."""
+        return np.concatenate([self.profile_interval(x, level, bagged) for x in self.posterior.sets], axis=1)
+
+    def reproducibility(self, found: Components) -> np.ndarray:
+        """For each component that stayed on, the share of the resamples that hold it."""
+        if not found.bagged:
+            return np.full(len(found.kept), np.nan)
+        alike = cosines(self.profiles(found, bagged=True)[0, :, :, None], self.mean_profiles(found)[:, None])
+        return (found.bagged.on[:, found.kept] & (alike[..., 0, 0] >= REPRODUCED)).mean(axis=0)
+
+    def widening(self, found: Components) -> np.ndarray:
+        """The spread of each component's bagged draws over that of its posterior. A known one has NaN."""
+        plain, bagged = (
+            self.profiles(found, x).var(axis=(0, 1), dtype=float).sum(axis=1) for x in (False, True)
+        )
+        is_learnt = found.kept >= (len(self.known) if found is self.posterior.common else 0)
+        can_compare = is_learnt & (plain > 0) & (self.resamples > 1)
+        return np.sqrt(bagged / np.where(can_compare, plain, np.nan))
 
     def individual_weights(self) -> np.ndarray:
         """(chain, draw, sample, individual component), in the table's units. It is zero outside its group."""

@@ -90,6 +90,9 @@ def _from_format_2(header: Header, arrays: Arrays) -> None:
     diagnostics["status"] = Status.CONVERGED if diagnostics["converged"] else status
     diagnostics["notes"] = re.split(r"(?<=\.) (?=[A-Z])", verdict)
     header["is_approximate"] = header["method"] == "variational"
+    # It has one answer, though that may be an average of several, and no chains to go on from.
+    header |= dict.fromkeys(("sweeps", "conditional", "checkpoint", "stopped_after"))
+    header |= {"other_answers": [], "chains": len(arrays["log_likelihood"])}
     _add_learnt_priors(header, arrays)
 
 

@@ -17,10 +17,14 @@ HATCH = "//////"
 SURE = 0.9  # a component that is called with a lower presence is doubtful
 
 
-def _mutation_bars(ax: Any, types: list[str], mean: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    """Sorted by substitution, and then by the bases around it."""
+def _by_substitution(types: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The order by substitution and then by the bases around it, and each substitution's number in it."""
     order = sorted(range(len(types)), key=lambda k: (types[k][2:5], types[k]))
-    kinds = np.array([SUBSTITUTIONS.index(types[k][2:5]) for k in order])
+    return np.array(order), np.array([SUBSTITUTIONS.index(types[k][2:5]) for k in order])
+
+
+def _mutation_bars(ax: Any, types: list[str], mean: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    order, kinds = _by_substitution(types)
     x = np.arange(len(order))
     ax.bar(x, mean[order], color=np.array(SUBSTITUTION_COLOURS)[kinds])
     ax.vlines(x, low[order], high[order], color="#666", linewidth=0.8)
@@ -70,15 +74,31 @@ def new_panels(count: int) -> Any:
     return figure.subplots(count, sharex=True, squeeze=False)[:, 0]
 
 
-def components(fitted: FittedTable, found: Components, names: list[str], level: float) -> Any:
+def draw_outline(ax: Any, features: list | None, mean: np.ndarray, colour: str) -> None:
+    """A small picture of a component, without labels or intervals."""
+    order, colours = np.arange(len(mean)), [colour]
+    if types := substitution_types(features):
+        order, kinds = _by_substitution(types)
+        colours = [SUBSTITUTION_COLOURS[kind] for kind in kinds]
+    ax.vlines(
+        np.arange(len(mean)), 0, mean[order], colors=colours, linewidth=np.clip(120 / len(mean), 0.5, 6)
+    )
+    ax.set(xticks=[], yticks=[], xlim=(-1, len(mean)))
+
+
+def feature_label(level: float, bagged: bool) -> str:
+    return f"feature (means and {level:.0%} {'bagged' if bagged else 'posterior'} intervals)"
+
+
+def components(fitted: FittedTable, found: Components, names: list[str], level: float, bagged: bool) -> Any:
     means = fitted.mean_profiles(found)
-    low, high = fitted.profile_interval(found, level)
+    low, high = fitted.profile_interval(found, level, bagged)
     axes = new_panels(len(means))
     for k, ax in enumerate(axes):
         draw_component(ax, fitted.table.features, means[k], low[k], high[k], f"C{k}")
         share = found.shares[:, :, found.kept[k]].mean()
         ax.set_title(f"{plot_label(names[k])}: {share:.0%} of a sample", loc="left", fontsize="medium")
-    axes[-1].set_xlabel(f"feature (means and {level:.0%} intervals)")
+    axes[-1].set_xlabel(feature_label(level, bagged))
     return axes
 
 
@@ -172,5 +192,5 @@ def draw_amounts(axes: Any, fitted: FittedTable, found: SampleWeights, names: li
         }
     labels = [plot_label(str(label), 16) for label in ticks.values()]
     axes[-1].set_xticks(list(ticks), labels, rotation=90 if sum(map(len, labels)) > 60 else 0)
-    axes[-1].set_xlabel(f"samples, the largest first (weights and {level:.0%} intervals)")
+    axes[-1].set_xlabel(f"samples, the largest first (weights and {level:.0%} posterior intervals)")
     return axes

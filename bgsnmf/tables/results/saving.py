@@ -9,39 +9,59 @@ import scipy.sparse
 from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS
 from bgsnmf.bayes.model.priors import Priors
 from bgsnmf.bayes.model.weights_prior import PRESENCES
-from bgsnmf.bayes.reading.components import SAMPLE_STATISTICS, Components, LearntPrior, Posterior
+from bgsnmf.bayes.reading.components import SAMPLE_STATISTICS, Bagged, Components, LearntPrior, Posterior
 from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.support.arraylike import is_sparse
 from bgsnmf.support.storage import Archive
 from bgsnmf.tables.inputs.labels import from_json, to_json
 from bgsnmf.tables.inputs.table import Table, as_table
-from bgsnmf.tables.results.fitted_table import FittedTable
+from bgsnmf.tables.results.checkpoint import Checkpoint
+from bgsnmf.tables.results.fitted_table import Answer, FittedTable
 from bgsnmf.tables.results.migration import Arrays, Header, migrate
 from bgsnmf.tables.results.shares import with_shares_in
 
 FILE = Archive("bgsnmf-estimator", 3, "estimator", "fit it again", most_bytes=8 * 2**30)
 SPARSE_PARTS = "data", "indices", "indptr"
-DRAWN = tuple(name for name in Components._fields if name != "prior")
+DRAWN = tuple(name for name in Components._fields if name not in ("prior", "bagged"))
+CHAINS = "chains/"
 
 
-def _arrays(fitted: FittedTable) -> Arrays:
-    table, posterior = fitted.table, fitted.posterior
+def _prefixed(prefix: str, arrays: Arrays) -> Arrays:
+    return {prefix + name: x for name, x in arrays.items()}
+
+
+def _unprefixed(prefix: str, arrays: Arrays) -> Arrays:
+    return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
+
+
+def _posterior_arrays(posterior: Posterior) -> Arrays:
     arrays = posterior.statistics | {
-        "group": fitted.group,
-        "units": fitted.units,
         "noise_precision": posterior.noise_precision,
         "log_likelihood": posterior.log_likelihood,
     }
+    for place, each in enumerate(posterior.sets):
+        fields = {name: getattr(each, name) for name in DRAWN} | each.prior._asdict()
+        fields |= _prefixed("bagged_", each.bagged._asdict()) if each.bagged else {}
+        arrays |= {f"{name}_{place}": array for name, array in fields.items()}
+    return arrays
+
+
+def _arrays(fitted: FittedTable) -> Arrays:
+    table = fitted.table
+    arrays = _posterior_arrays(fitted.posterior) | {"group": fitted.group, "units": fitted.units}
     if table.uncertainty is not None:
         arrays["uncertainty"] = table.uncertainty
     if is_sparse(table.values):
         arrays |= {part: getattr(table.values, part) for part in SPARSE_PARTS}
     else:
         arrays["values"] = table.values
-    for place, each in enumerate(posterior.sets):
-        fields = {name: getattr(each, name) for name in DRAWN} | each.prior._asdict()
-        arrays |= {f"{name}_{place}": array for name, array in fields.items()}
-    return arrays
+    for number, answer in enumerate(fitted.other_answers, 1):
+        arrays |= _prefixed(f"answer{number}/", _posterior_arrays(answer.posterior))
+    return arrays | (_prefixed(CHAINS, fitted.checkpoint.arrays) if fitted.checkpoint else {})
+
+
+def _answer_fields(answer: Answer) -> Header:
+    return {"diagnostics": asdict(answer.diagnostics), "chains": answer.chains, "sweeps": answer.sweeps}
 
 
 def save(path: str | os.PathLike[str], parameters: dict[str, Any], fitted: FittedTable) -> None:
@@ -61,7 +81,11 @@ def save(path: str | os.PathLike[str], parameters: dict[str, Any], fitted: Fitte
         "is_approximate": fitted.is_approximate,
         "presence": fitted.presence.name,
         "priors": asdict(fitted.priors),
-        "diagnostics": asdict(fitted.diagnostics),
+        **_answer_fields(fitted.answer),
+        "other_answers": list(map(_answer_fields, fitted.other_answers)),
+        "conditional": fitted.conditional and asdict(fitted.conditional),
+        "checkpoint": fitted.checkpoint and fitted.checkpoint.fields,
+        "stopped_after": fitted.stopped_after,
     }
     FILE.save(path, header, arrays)
 
@@ -87,7 +111,9 @@ def _values(arrays: Arrays) -> Any:
 def _posterior(arrays: Arrays, groups: int) -> Posterior:
     def components(place: int) -> Components:
         prior = LearntPrior(*(arrays[f"{name}_{place}"] for name in LearntPrior._fields))
-        return Components(**{name: arrays[f"{name}_{place}"] for name in DRAWN}, prior=prior)
+        resampled = [arrays[key] for name in Bagged._fields if (key := f"bagged_{name}_{place}") in arrays]
+        drawn = {name: arrays[f"{name}_{place}"] for name in DRAWN}
+        return Components(**drawn, prior=prior, bagged=Bagged(*resampled) if resampled else None)
 
     common, *individual = map(components, range(1 + groups))
     statistics = {name: arrays[name] for name in SAMPLE_STATISTICS if name in arrays}
@@ -99,13 +125,21 @@ def _diagnostics(stored: dict[str, Any]) -> Diagnostics:
     return Diagnostics(Status(stored["status"]), tuple(stored["notes"]), **figures)
 
 
+def _answer(fields: Header, arrays: Arrays, groups: int) -> Answer:
+    return Answer(
+        _posterior(arrays, groups), _diagnostics(fields["diagnostics"]), fields["chains"], fields["sweeps"]
+    )
+
+
 def _restored(header: Header, archive: Any) -> tuple[dict[str, Any], FittedTable]:
     arrays = dict(archive)
     migrate(header, arrays)
     samples, features, groups, known = map(from_json, header["labels"])
-    posterior = _posterior(arrays, len(groups or [None]))
+    count = len(groups or [None])
+    best = _answer(header, arrays, count)
+    others = enumerate(header["other_answers"], 1)
     if header["format_version"] < 3:  # its shares were in the model's units. Its components keep their order.
-        posterior = with_shares_in(arrays["units"], posterior, arrays["group"])
+        best = best._replace(posterior=with_shares_in(arrays["units"], best.posterior, arrays["group"]))
     fitted = FittedTable(
         table=Table(_values(arrays), samples, features, arrays.get("uncertainty")),
         group=arrays["group"],
@@ -113,12 +147,15 @@ def _restored(header: Header, archive: Any) -> tuple[dict[str, Any], FittedTable
         known=known,
         cells=LIKELIHOODS[header["likelihood"]](),
         units=arrays["units"],
-        posterior=posterior,
-        diagnostics=_diagnostics(header["diagnostics"]),
+        **best._asdict(),
         method=header["method"],
         is_approximate=header["is_approximate"],
         presence=PRESENCES[header["presence"]],
         priors=Priors(**header["priors"]),
+        other_answers=tuple(_answer(each, _unprefixed(f"answer{n}/", arrays), count) for n, each in others),
+        conditional=header["conditional"] and _diagnostics(header["conditional"]),
+        checkpoint=header["checkpoint"] and Checkpoint(header["checkpoint"], _unprefixed(CHAINS, arrays)),
+        stopped_after=header["stopped_after"],
     )
     return _parameters(header, arrays), fitted
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
+from bgsnmf.tables.results.answers import with_every_chain
 from bgsnmf.tables.results.fitted_table import FittedTable
 
 
@@ -16,7 +17,8 @@ def room_for_tables(draws: int, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def from_posterior(fitted: FittedTable, draws: int, rng: np.random.Generator) -> np.ndarray:
-    tables = room_for_tables(draws, fitted.table.shape)
+    """Of all answers."""
+    tables, fitted = room_for_tables(draws, fitted.table.shape), with_every_chain(fitted)
     for table, draw in zip(tables, fitted.spread(draws), strict=True):
         precision = fitted.precision_for(fitted.table, fitted.group, draw)
         table[:] = fitted.cells.variates(rng, fitted.mean(draw), precision) * fitted.units

@@ -6,10 +6,11 @@ import numpy as np
 
 from bgsnmf.bayes.reading.components import Components
 from bgsnmf.bayes.reading.diagnostics import Status, judge
+from bgsnmf.tables.results.answers import with_every_chain
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.sample_weights import watched
 
-COLUMNS = "share", "stability", "r_hat", "ess", "converged"
+COLUMNS = "share", "stability", "r_hat", "ess", "converged", "reproducibility", "widening"
 
 
 def _of_chains(fitted: FittedTable, found: Components, k: int) -> tuple[float, float, bool]:
@@ -29,24 +30,27 @@ def _of_chains(fitted: FittedTable, found: Components, k: int) -> tuple[float, f
     return max(judged.r_hat.values()), fewest, bool(judged.converged and is_kept_alike)
 
 
-def _row(fitted: FittedTable, found: Components, k: int, stability: float) -> tuple:
-    share = found.shares[:, :, k].mean(dtype=float)
+def _verdict(fitted: FittedTable, found: Components, k: int, stability: float) -> tuple[float, float, bool]:
     if fitted.is_approximate:
-        has_settled = fitted.diagnostics.status in (Status.CONVERGED, Status.SEVERAL_ANSWERS)
-        return share, stability, np.nan, np.nan, bool(has_settled and stability == 1)
+        has_settled = (fitted.conditional or fitted.diagnostics).status in (
+            Status.CONVERGED,
+            Status.SEVERAL_ANSWERS,
+        )
+        return np.nan, np.nan, bool(has_settled and stability == 1)
     r_hat, ess, converged = _of_chains(fitted, found, k)
-    return share, stability, r_hat, ess, converged and fitted.diagnostics.status != Status.FAILED
+    return r_hat, ess, converged and fitted.diagnostics.status != Status.FAILED
 
 
 def summary(fitted: FittedTable) -> Any:
-    """A row for each common component, and then for each individual one."""
+    """A row for each common component, and then for each individual one. All answers' chains judge it."""
     import pandas
 
-    rows = [
-        _row(fitted, found, k, stability)
-        for found in fitted.posterior.sets
-        for k, stability in zip(found.kept, found.stability, strict=True)
-    ]
+    rows = []
+    for found, every in zip(fitted.posterior.sets, with_every_chain(fitted).posterior.sets, strict=True):
+        shares = found.shares.mean(axis=(0, 1), dtype=float)
+        columns = found.kept, found.stability, fitted.reproducibility(found), fitted.widening(found)
+        for k, stability, *resampled in zip(*columns, strict=True):
+            rows.append((shares[k], stability, *_verdict(fitted, every, k, stability), *resampled))
     return pandas.DataFrame(
         rows, pandas.Index(fitted.names + fitted.individual_names, name="component"), COLUMNS
     )

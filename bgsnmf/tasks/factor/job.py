@@ -4,10 +4,13 @@ import hashlib
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+from bgsnmf.audio.folders import read_record
+from bgsnmf.bayes.running.driver import Progress
 from bgsnmf.support import checks
 from bgsnmf.support.compiling import entry
 from bgsnmf.support.errors import InputError
@@ -16,6 +19,7 @@ from bgsnmf.tables.fitting.new_samples.samples import own_samples
 from bgsnmf.tables.fitting.new_samples.weights import sample_weights
 from bgsnmf.tables.fitting.run import fit_table
 from bgsnmf.tables.fitting.settings import Settings
+from bgsnmf.tables.fitting.supervision import Supervision
 from bgsnmf.tables.inputs.companions import as_catalogue
 from bgsnmf.tables.inputs.files.decisions import Decisions
 from bgsnmf.tables.inputs.files.found import TableFile
@@ -23,17 +27,19 @@ from bgsnmf.tables.inputs.files.groups import groups_in_column, groups_in_file, 
 from bgsnmf.tables.inputs.files.label_files import label_files, matrix_in
 from bgsnmf.tables.inputs.files.reading import ORIENTATIONS, Missing, Options, read_file, where_samples_are
 from bgsnmf.tables.inputs.table import Table
+from bgsnmf.tables.results.checkpoint import Checkpoint
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.matches import matches
 from bgsnmf.tables.results.summary import summary
+from bgsnmf.tables.results.terms import CommandTerms, Terms
 from bgsnmf.tasks import run_record
-from bgsnmf.tasks.factor import inputs, outputs
+from bgsnmf.tasks.factor import inputs, outputs, resuming
 from bgsnmf.tasks.file_run import REPORT, Output
 from bgsnmf.tasks.releases import Record, is_older
-from bgsnmf.tasks.stream import Progress
 
 FILES = ("known", "uncertainty", "match", "groups_file")  # the settings that are paths
 Announce = Callable[[str, list[str]], None]
+Rescue = Callable[[], str]  # keeps what an interrupted run has made, and says how to go on
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +56,9 @@ class Factor(Settings):
     known: Path | None = None
     uncertainty: Path | None = None
     match: Path | None = None
+    resume: bool = False
+
+    terms: ClassVar[Terms] = CommandTerms()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -67,7 +76,11 @@ class Factor(Settings):
 
     def describe(self) -> dict[str, Any]:
         """A file counts by its content."""
-        flags = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "priors"}
+        flags = {
+            each.name: getattr(self, each.name)
+            for each in fields(self)
+            if each.name not in ("priors", "resume")
+        }
         digests = {name: flags[name] and {"sha256": table_digest(flags[name])} for name in FILES}
         return {"job": "factor"} | flags | digests
 
@@ -145,13 +158,47 @@ def _add_findings(record: Record, fitted: FittedTable, matched: Any) -> None:
         "components": len(fitted.names),
         "likelihood": fitted.cells.name,
         "method": fitted.method,
+        "sweeps": fitted.sweeps,
+        "resamples": fitted.resamples,
     }
     record |= {
         "summary": _headline(fitted),
+        "stopped_after": fitted.stopped_after,
         "diagnostics": asdict(fitted.diagnostics),
         "stability": dict(zip(fitted.names, fitted.posterior.common.stability.tolist(), strict=True)),
         "matches": None if matched is None else matched.reset_index().to_dict("records"),
     }
+
+
+def _resumed(job: Factor, folder: Path) -> tuple[Factor, Checkpoint | None, list[str]]:
+    """The job with the earlier fit's settings, the chains to go on from, and notices about that."""
+    if not job.resume:
+        path = resuming.unfinished_path(folder)
+        return (
+            job,
+            None,
+            [f"this starts anew; --resume would go on from {path}"] if path.is_file() else [],
+        )
+    earlier = resuming.chains_to_resume(job, folder)
+    changes = resuming.inherited(
+        job, earlier.fields["of"] if earlier else read_record(folder).get("settings", {})
+    )
+    flags = " ".join(job.terms.setting(*each) for each in changes.items())
+    notices = [f"this goes on with the earlier fit's {flags}"] if changes else []
+    return (
+        replace(job, **changes),
+        earlier,
+        notices if earlier else [f"there is no fit in {folder} to go on from"],
+    )
+
+
+def _call(job: Factor, source: Path, folder: Path, goes_on: bool) -> run_record.Call:
+    call = run_record.Call(source, table_digest(source), job.describe(), job, "another table")
+    if job.resume:
+        return call._replace(may_change=resuming.MAY_CHANGE, goes_on=goes_on)
+    if read_record(folder).get("chosen", {}).get("sweeps") is not None:
+        return call._replace(remedy=f"{call.remedy}, or --resume to go on from its chains")
+    return call
 
 
 @entry
@@ -160,17 +207,37 @@ def run_table(
     source: Path,
     folder: Path,
     output: Output,
-    progress: Progress = lambda done: None,
+    progress: Progress = lambda stage, share: None,
     protected: Collection[Path] = (),
     announce: Announce = lambda reading, notices: None,
+    on_interruption: Callable[[Rescue], None] = lambda rescue: None,
 ) -> tuple[Record, bool]:
-    """As `run_file`. `announce` is told what was read, and the notices, before the fit begins."""
+    """As `run_file`. `announce` is told what was read, and the notices, before the fit begins.
+
+    `on_interruption` is handed, after each round of the fit, what to call if the process must end.
+    """
+    job, chains, about_chains = _resumed(job, folder)
+    finished: list[Checkpoint | None] = []
+
+    def keep(checkpoint: Callable[[], Checkpoint]) -> None:
+        on_interruption(partial(resuming.keep_unfinished, checkpoint, folder))
 
     def write(new: Path, record: Record) -> None:
         began = time.perf_counter()
-        given = _read(job, source, record, announce)
+        supervision = Supervision(job, progress, chains, keep)
+        given = _read(job, source, record, lambda reading, notices: announce(reading, notices + about_chains))
+        progress("Compiling", 0)
         read = time.perf_counter()
-        fitted = fit_table(job, given.table, given.known, given.groups, given.uncertainty, _staged(progress))
+        fitted = fit_table(
+            job,
+            given.table,
+            given.known,
+            given.groups,
+            given.uncertainty,
+            supervision,
+        )
+        finished.append(fitted.checkpoint)
+        progress("Writing the results", 0)
         weights = sample_weights(fitted, own_samples(fitted), outputs.LEVEL)
         matched = matches(fitted, given.match) if given.match else None
         result = outputs.TableResult(fitted, weights, summary(fitted), matched if job.match else None)
@@ -192,13 +259,10 @@ def run_table(
         ]
         if is_older(earlier) and not output.overwrite and all((folder / name).is_file() for name in asked):
             return asked
-        return [*asked, outputs.SUMMARY, *[outputs.MATCHES] * bool(job.match)]
+        return [*asked, outputs.SUMMARY, outputs.ANSWERS, *[outputs.MATCHES] * bool(job.match)]
 
-    call = run_record.Call(source, table_digest(source), job.describe(), job, "another table")
-    return run_record.run_once(call, folder, files, write, output.overwrite, protected)
-
-
-def _staged(progress: Progress) -> Callable[[str, float], None]:
-    """How many stages a fit has is not known beforehand, so each takes half of what is left."""
-    stages: dict[str, int] = {}
-    return lambda stage, share: progress(1 - (1 - share / 2) / 2 ** stages.setdefault(stage, len(stages)))
+    call = _call(job, source, folder, chains is not None)
+    outcome = run_record.run_once(call, folder, files, write, output.overwrite, protected)
+    for checkpoint in finished:
+        resuming.delete_unfinished(folder, checkpoint)
+    return outcome

@@ -7,11 +7,13 @@ import numpy as np
 
 from bgsnmf.support.text import for_spreadsheet
 from bgsnmf.tables.results import saving
+from bgsnmf.tables.results.answers import answers_table
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.sample_weights import SampleWeights
 
-FILES = ("components.csv", "weights.csv", "component_intervals.csv", "weight_intervals.csv", "fit.npz")
-SUMMARY, MATCHES = "summary.csv", "matches.csv"  # releases before 0.4.0 wrote neither
+FIT = "fit.npz"
+FILES = ("components.csv", "weights.csv", "component_intervals.csv", "weight_intervals.csv", FIT)
+SUMMARY, ANSWERS, MATCHES = "summary.csv", "answers.csv", "matches.csv"  # releases before 0.4.0 wrote none
 LEVEL = 0.9  # of the intervals
 
 
@@ -45,11 +47,11 @@ def _component_intervals(fitted: FittedTable, names: list[str]) -> Any:
     import pandas
 
     features = fitted.table.column_labels
-    low, high = np.concatenate(
-        [fitted.profile_interval(each, LEVEL) for each in fitted.posterior.sets], axis=1
-    )
+    low, high = fitted.all_profile_intervals(LEVEL, bagged=False)
     labels = {"component": np.repeat(names, len(features)), "feature": features * len(names)}
     figures = {"mean": fitted.all_mean_profiles(), "low": low, "high": high}
+    if fitted.resamples:
+        figures["bagged_low"], figures["bagged_high"] = fitted.all_profile_intervals(LEVEL, bagged=True)
     return pandas.DataFrame(labels | {name: values.ravel() for name, values in figures.items()})
 
 
@@ -81,6 +83,7 @@ def write_results(result: TableResult, parameters: dict[str, Any], folder: Path)
     for frame, file in zip(frames, FILES, strict=False):
         _write(frame, folder / file)
     _write(result.summary.reset_index(), folder / SUMMARY)
+    _write(answers_table(fitted).reset_index(), folder / ANSWERS)
     if result.matches is not None:
         _write(result.matches.reset_index(), folder / MATCHES)
-    saving.save(folder / FILES[-1], parameters, fitted)
+    saving.save(folder / FIT, parameters, fitted)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from bgsnmf.audio.recording import from_file
 from bgsnmf.support.errors import InputError
+from bgsnmf.support.progress import Update
 from bgsnmf.tasks.blind.job import Blind
 from bgsnmf.tasks.demo import write_demo
 from bgsnmf.tasks.extract.job import Extract
@@ -125,7 +126,7 @@ class Workshop:
         components: int,
         samples: str,
         groups: str,
-        progress: Progress,
+        progress: Update,
     ) -> tuple[list[Path], str]:
         """The result's files, and its fit as HTML."""
         if not table:

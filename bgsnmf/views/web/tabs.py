@@ -187,7 +187,7 @@ def tables_tab(gr: Any, shop: Workshop) -> None:
     ) -> tuple[str, str, Any]:
         try:
             paths, fit = shop.factor(
-                path, catalogue, most, where, column or "", lambda done: progress(done, desc="Factoring")
+                path, catalogue, most, where, column or "", lambda stage, done: progress(done, desc=stage)
             )
         except (InputError, OSError) as error:
             return _paragraphs(shop, [str(error)]), "", gr.File(visible=False)

@@ -194,3 +194,12 @@ def test_workbooks_that_are_refused(tmp_path):
     for cause, content in causes.items():
         with pytest.raises(InputError, match=cause):
             read_noting(tmp_path / "a", content)
+
+
+def test_a_sparse_matrix_with_a_damaged_size_is_not_read(tmp_path):
+    with h5py.File(tmp_path / "a", "w") as file:
+        file.update({"obs/index": ["a"], "var/index": ["b"], "X/indices": [0], "X/indptr": [0, 1]})
+        file.create_dataset("X/data", (300_000_000,), "f8", chunks=(1,))
+        file["X"].attrs.update({"encoding-type": "csr_matrix", "shape": [1, 1]})
+    with pytest.raises(InputError, match="do not fit together"):
+        read_table(tmp_path / "a")

@@ -12,6 +12,7 @@ from bgsnmf.support.compiling import entry
 from bgsnmf.tables.fitting.new_samples.samples import UNKNOWN, Samples, recognised
 from bgsnmf.tables.fitting.new_samples.weights import solutions
 from bgsnmf.tables.fitting.sampling import MAX_SAMPLED_CELLS
+from bgsnmf.tables.results.answers import each_answer
 from bgsnmf.tables.results.fitted_table import FittedTable
 
 SCORE_FOLDS = 5
@@ -41,20 +42,27 @@ def _stored_means_at(fitted: FittedTable, rows: np.ndarray, columns: np.ndarray)
     return total / math.prod(fitted.size)
 
 
+def _imputed_by(answer: FittedTable, samples: Samples, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    means, fitted_rows = np.empty(len(rows)), samples.fitted_row[rows]
+    is_new = fitted_rows == UNKNOWN
+    if is_new.any():
+        means[is_new] = _means_at(answer, samples, rows[is_new], columns[is_new])
+    if not is_new.all():
+        means[~is_new] = _stored_means_at(answer, fitted_rows[~is_new], columns[~is_new])
+    return means
+
+
 @entry
 def imputed(fitted: FittedTable, samples: Samples) -> Any:
-    """A dense array, unless the table is sparse and too large for sampling."""
+    """By all answers. It is a dense array, unless the table is sparse and too large for sampling."""
     table, samples = samples.table, recognised(fitted, samples)
     filled = (
         table.dense().values.copy() if math.prod(table.shape) <= MAX_SAMPLED_CELLS else table.values.copy()
     )
     rows, columns = missing_cells(filled).nonzero()
-    means, fitted_rows = np.empty(len(rows)), samples.fitted_row[rows]
-    is_new = fitted_rows == UNKNOWN
-    if is_new.any():
-        means[is_new] = _means_at(fitted, samples, rows[is_new], columns[is_new])
-    if not is_new.all():
-        means[~is_new] = _stored_means_at(fitted, fitted_rows[~is_new], columns[~is_new])
+    answers = [fitted] if fitted.is_approximate else each_answer(fitted)
+    by_answer = [_imputed_by(each, samples, rows, columns) for each in answers]
+    means = np.average(by_answer, axis=0, weights=[each.chains for each in answers])
     cells = filled.data if is_sparse(filled) else filled
     cells[np.isnan(cells)] = means * fitted.units[columns]
     return filled

@@ -49,6 +49,9 @@ def _plain(values: Any) -> list:
 
 def _sparse(group: Any, shape: tuple[int, int], by_rows: bool) -> Any:
     check_size("the matrix", shape, max(group[part].size for part in ("data", "indices", "indptr")))
+    # A damaged size would else be read in full, however small the file is.
+    if group["data"].shape != group["indices"].shape or group["indptr"].shape != (shape[not by_rows] + 1,):
+        raise ValueError("the parts of its sparse matrix do not fit together")
     kind = scipy.sparse.csr_array if by_rows else scipy.sparse.csc_array
     matrix = kind(tuple(_contents(group[part]) for part in ("data", "indices", "indptr")), shape)
     matrix.check_format()

@@ -1,0 +1,31 @@
+"""The chains of a table's fit as they stand, so that a later fit can go on from them."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bgsnmf.support.storage import Archive
+
+FILE = Archive("bgsnmf-chains", 1, "file of chains", "delete it to start anew", most_bytes=8 * 2**30)
+
+
+class Checkpoint(NamedTuple):
+    """`tables.fitting.chains` writes and reads both parts."""
+
+    fields: dict[str, Any]  # what JSON can hold
+    arrays: dict[str, np.ndarray]
+
+    @property
+    def seed(self) -> int:
+        return self.fields["of"]["seed"]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Alone, for a fit that has no result yet. Someone is waiting, so it is not compressed."""
+        FILE.save(path, {"chains": self.fields}, self.arrays, lasting=False)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Checkpoint":
+        return FILE.load(
+            path, lambda header, file: cls(header["chains"], {x: file[x] for x in file if x != "header"})
+        )
