@@ -1,7 +1,7 @@
 """How often real tables converge: eight cancer types of `pcawg`, each with at most 6 and 12 components.
 
 DATA holds matrices/. Each fit is kept in the folder fits/VERSION, or in the one that the variable FITS names,
-so a run that was stopped goes on. Delete that folder after a change to the code. All parts use
+so a run that was stopped goes on. Delete that folder after a change to the code. The counts use
 the public names alone, so they also measure an earlier release. CPU time includes compiling.
 """
 
@@ -14,6 +14,8 @@ from pathlib import Path
 import jax
 import numpy as np
 from cases import row, run_parts
+from scipy.optimize import nnls
+from sklearn.datasets import load_digits
 from tables import pooled_r_hat, read, samples
 
 import bgsnmf
@@ -37,16 +39,20 @@ def tumours(data, cancer):
     return read(data, "pcawg")[samples(data, "pcawg")["group"] == cancer]
 
 
+def timed_fit(X, components, **settings):
+    """The fit, and its CPU seconds with all its compiling."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.clear_caches()
+    start = time.process_time()
+    return bgsnmf.BayesianNMF(components, **settings).fit(X), time.process_time() - start
+
+
 def kept_fit(data, cancer, components, draws="auto", seed=0):
     """The fit, and its CPU seconds."""
     path = FITS / f"{cancer}-{components}-{draws}-{seed}.npz"
     timing = path.with_suffix(".json")
     if not timing.exists():
-        jax.config.update("jax_enable_compilation_cache", False)
-        X = tumours(data, cancer)
-        start = time.process_time()
-        nmf = bgsnmf.BayesianNMF(components, draws=draws, random_state=seed).fit(X)
-        seconds = time.process_time() - start
+        nmf, seconds = timed_fit(tumours(data, cancer), components, draws=draws, random_state=seed)
         FITS.mkdir(parents=True, exist_ok=True)
         nmf.save(path)
         timing.write_text(json.dumps(seconds))
@@ -54,13 +60,13 @@ def kept_fit(data, cancer, components, draws="auto", seed=0):
 
 
 def count_converged(data, types, draws):
-    converged, total_seconds = 0, 0.0
+    results = []
     for components, cancer in itertools.product(SIZES, types):
         nmf, seconds = kept_fit(data, cancer, components, draws)
         row(cancer, components, nmf.n_components_, seconds, nmf.diagnostics_)
-        converged += nmf.diagnostics_.converged
-        total_seconds += seconds
-    row("fits, converged, CPU seconds", len(types) * len(SIZES), converged, total_seconds)
+        best = nmf.answer(0) if hasattr(nmf, "answer") else nmf
+        results.append((nmf.diagnostics_.converged, best.diagnostics_.converged, seconds))
+    row("fits; converged, the best answer converged, CPU seconds", len(results), *np.sum(results, axis=0))
 
 
 def default(data):
@@ -74,6 +80,38 @@ def short(data):
 def other_types(data):
     """These types were not looked at while the sampler was written."""
     count_converged(data, OTHER_TYPES, "auto")
+
+
+def several_answers(data):
+    """Tables that end in several answers, against simulated ones of their size and likelihood that converge.
+
+    A simulated table is drawn from the best answer's posterior.
+    """
+    cases = {"120 digits": (load_digits().data[:120], 4), "melanoma": (tumours(data, "Skin-Melanoma"), 12)}
+    for name, (X, components) in cases.items():
+        real, seconds = timed_fit(X, components)
+        simulated, their_seconds = timed_fit(real.answer(0).sample_posterior_predictive(1)[0], components)
+        statuses = (each.diagnostics_.status for each in (real, simulated))
+        row(
+            name,
+            *statuses,
+            real.n_sweeps_,
+            simulated.n_sweeps_,
+            seconds,
+            their_seconds,
+            seconds / their_seconds,
+        )
+
+
+def no_average(data):
+    """The least squared error that the components allow on 120 digits: the fit's, and each chain's own."""
+    X = load_digits().data[:120]
+    for likelihood in ("auto", "gaussian"):
+        nmf = bgsnmf.BayesianNMF(4, likelihood=likelihood, resamples=0).fit(X)
+        of_chains = nmf.posterior_.posterior["components"].mean("draw").values
+        errors = [sum(nnls(each.T, x)[1] ** 2 for x in X) for each in (nmf.components_, *of_chains)]
+        average = sum(nnls(of_chains.mean(axis=0).T, x)[1] ** 2 for x in X)
+        row(nmf.likelihood_, nmf.diagnostics_.status, "ours, each chain's, their average's", *errors, average)
 
 
 def seeds(data):
@@ -93,4 +131,4 @@ def seeds(data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, default, short, other_types, seeds)
+    run_parts(__doc__, default, short, other_types, several_answers, no_average, seeds)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
 
 from bgsnmf.bayes.reading.alignment import best_order
 from bgsnmf.bayes.reading.components import ALIKE, Components, Posterior, cosines, stability
@@ -18,12 +19,11 @@ def _are_apart(found: Components) -> np.ndarray:
     """(chain, chain): whether any component shows the two to be in different modes."""
     on = found.on.mean(axis=1)
     used = on.max(axis=0) >= 0.5
-    roots = np.sqrt(found.profiles[:, :, used]).swapaxes(1, 2)
-    means, variances = roots.mean(axis=2), roots.var(axis=2).sum(axis=2)
-    squares = ((means[:, None] - means) ** 2).sum(axis=3)
-    distances = np.sqrt(squares / (variances[:, None] + variances + 1e-12))
-    by_component = means.swapaxes(0, 1) ** 2
-    are_alike = np.moveaxis(cosines(by_component, by_component), 0, 2) >= ALIKE
+    roots = np.sqrt(found.profiles[:, :, used])
+    means, variances = roots.mean(axis=1).swapaxes(0, 1), roots.var(axis=1).sum(axis=2)
+    squares = np.array([cdist(each, each, "sqeuclidean") for each in means]).reshape(-1, len(on), len(on))
+    distances = np.sqrt(np.moveaxis(squares, 0, 2) / (variances[:, None] + variances + 1e-12))
+    are_alike = np.moveaxis(cosines(means**2, means**2), 0, 2) >= ALIKE
     far = FAR_APART if found.on.shape[1] >= FAR_APART_DRAWS else np.inf
     is_used = np.maximum(on[:, None], on)[..., used] >= 0.5
     differs = is_used & (distances > np.where(are_alike, far, APART))

@@ -11,7 +11,6 @@ from bgsnmf.bayes.reading.summaries import Arrays
 
 HELD_MARGIN = 3  # standard deviations by which a held component must stand out
 ALIKE = 0.95  # the cosine from which two starts found the same component
-REPRODUCED = 0.9  # and from which a resampled table holds it
 SAMPLE_STATISTICS = ("diverging", "acceptance_rate", "step_size", "n_steps", "lp")
 
 

@@ -134,8 +134,7 @@ def judge(draws: Mapping[str, np.ndarray], divergent: float = 0.0) -> Diagnostic
         reason = (
             f"{divergent:.0%} of the trajectories diverged, so the chains may miss a part of the posterior"
         )
-        found = Diagnostics.of(Status.NOT_CONVERGED, f"{reason} ({figures})", **worst)
-        return found.noting("Try a longer warm-up.")
+        return Diagnostics.of(Status.NOT_CONVERGED, f"{reason} ({figures})", **worst)
     if fewest < ESS_LIMIT:
         return Diagnostics.of(Status.NEEDS_MORE_DRAWS, figures, **worst)
     return Diagnostics.of(Status.CONVERGED, f"the chains agree ({figures})", **worst)

@@ -12,13 +12,13 @@ import numpy as np
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.reading.alignment import best_order
 from bgsnmf.bayes.reading.answers import mean_roots, order_like
-from bgsnmf.bayes.reading.components import REPRODUCED, Bagged, Components, Posterior, Reader, cosines
+from bgsnmf.bayes.reading.components import Bagged, Components, Posterior, Reader, cosines
 from bgsnmf.bayes.reading.summaries import Arrays
 from bgsnmf.bayes.running.driver import Chain, Driver, stacked
 
 LEGS_PER_RESAMPLE = 32
 FEWEST_SWEEPS = 3  # for each resample: the noise and the levels move only once in a sweep
-OFF_LEVEL = 2e-18
+OFF_LEVEL = 2e-18  # δ of a component that is switched off
 
 
 def sweeps_per_resample(chain: Chain) -> int:
@@ -37,13 +37,15 @@ def _switched_off(problem: Problem, state: Arrays, spare: dict[str, np.ndarray])
         if problem.settings.has_spikes:
             state[f"{space}_present"] = state[f"{space}_present"] * ~is_spare[problem.segment_groups, :, None]
             continue
-        level = state[f"{space}_sparsity_rate"]
-        off_level = max(OFF_LEVEL, 2 * problem.settings.priors.lowest_level)
-        scale = np.where(is_spare, off_level / level, 1).astype(np.float32)
-        scaled = state[f"{space}_weights"] * scale[problem.segment_groups, :, None]
-        state[f"{space}_weights"] = np.where(problem.valid[:, None] > 0, np.maximum(scaled, 1e-30), 1)
-        state[f"{space}_sparsity"] = state[f"{space}_sparsity"] / scale
-        state[f"{space}_sparsity_rate"] = level * scale
+        level = max(OFF_LEVEL, 2 * problem.settings.priors.lowest_level)
+        sparsity = state[f"{space}_sparsity_shape"] / np.float32(level)
+        prior_mean = 1 / (
+            sparsity[problem.segment_groups, :, None] * np.asarray(problem.weight_profile(space))
+        )
+        is_off = is_spare[problem.segment_groups, :, None] & (problem.valid[:, None] > 0)
+        state[f"{space}_weights"] = np.where(is_off, prior_mean, state[f"{space}_weights"])
+        state[f"{space}_sparsity"] = np.where(is_spare, sparsity, state[f"{space}_sparsity"])
+        state[f"{space}_sparsity_rate"] = np.where(is_spare, level, state[f"{space}_sparsity_rate"])
     return state
 
 
@@ -131,11 +133,9 @@ class ResamplingChain:
         return Bagged(profiles[order], drawn.on[0, 0, order])
 
     def _has_lost_one(self, found: list[Bagged]) -> bool:
-        for draw, means, reference, held in zip(found, self.means, self.answer.sets, self.held, strict=True):
-            holds = draw.on & (cosines(means, draw.profiles).diagonal() >= REPRODUCED)
-            if not holds[reference.kept[reference.kept >= held]].all():
-                return True
-        return False
+        """A chain does not find a learnt component again once it is off, though the next table may hold it."""
+        sets = zip(found, self.answer.sets, self.held, strict=True)
+        return not all(draw.on[each.kept[each.kept >= held]].all() for draw, each, held in sets)
 
     def _next_draw(self) -> list[Bagged]:
         """Of the common components, and of each group's own, in the answer's order."""
@@ -145,7 +145,7 @@ class ResamplingChain:
         draw = Reader(problem, self.reader.features).posterior(stacked([stacked([record])]), align=False)
         found = [self._aligned(place, each) for place, each in enumerate(draw.sets)]
         self._keep_state(at)
-        if self._has_lost_one(found):  # a chain does not find it again, though the next table may hold it
+        if self._has_lost_one(found):
             self.state = self.first
         return found
 

@@ -17,7 +17,6 @@ from bgsnmf.bayes.running.monitors import ComponentMonitor
 from bgsnmf.bayes.running.schedule import Schedule
 from bgsnmf.bayes.running.table_chain import TableChain, as_arrays, from_arrays
 from bgsnmf.bayes.running.table_warm_up import TableWarmUp
-from bgsnmf.support.errors import InputError
 from bgsnmf.support.parallel import cores, thread_map
 from bgsnmf.tables.fitting.layout import lay_out
 from bgsnmf.tables.fitting.plan import Plan
@@ -42,16 +41,6 @@ def _identity(plan: Plan) -> dict[str, Any]:
         "other known components": _digest(plan.known.values),
         "other priors": repr(asdict(plan.model.priors)),
     } | {name: np.asarray(getattr(plan.settings, name)).item() for name in FIXED}
-
-
-def _check_identity(plan: Plan, stored: dict[str, Any]) -> None:
-    terms = plan.settings.terms
-    for name, value in _identity(plan).items():
-        if stored[name] != value:
-            cause = terms.setting(name, stored[name]) if name in FIXED else name
-            raise InputError(
-                f"the fit cannot go on, as its chains were made with {cause}; {terms.start_anew} starts anew"
-            )
 
 
 class Standing(NamedTuple):
@@ -96,7 +85,7 @@ class TableChains:
 
     def _restore(self, plan: Plan, earlier: Checkpoint) -> None:
         fields, arrays = earlier
-        _check_identity(plan, fields["of"])
+        earlier.check_is_of(self.identity, plan.settings.terms)
         likelihood = LIKELIHOODS[fields["likelihood"]]
         self._set_up(replace(plan, likelihood=likelihood, why_likelihood=fields["why_likelihood"]))
 

@@ -122,9 +122,10 @@ class _Run:
         chains.warm()
 
     def _draws(self) -> _Draws:
-        """Of the independent starts, and of further chains that have caught up with the least of those."""
-        starts = [self.chains[number].chain.sampled for number in range(self.settings.chains)]
-        usable = (each for each in self.chains.standing.chains if each.chain.sampled >= min(starts))
+        """Of all chains, but for further ones that were stopped before they had as many as the others."""
+        starts = (self.chains[number].chain.sampled for number in range(self.settings.chains))
+        least = min(*starts, AUTO_DRAWS)
+        usable = (each for each in self.chains.standing.chains if each.chain.sampled >= least)
         return _Draws(self.chains, {each.number: each.draws for each in usable})
 
     def _sample(self, goal: int, cap: int) -> _Draws:
@@ -145,10 +146,10 @@ class _Run:
 
     def _sample_to_the_end(self) -> _Draws:
         chains, goals = self.chains, _goals(self.chains)
-        chains.update(has_ended=False)
-        if not isinstance(self.settings.draws, str):  # every chain makes as many as were asked for
-            chains.update(running=tuple(range(len(chains))))
-            chains.warm()
+        # Every chain makes as many sweeps as were asked for, or else those before the first check.
+        least = AUTO_DRAWS if isinstance(self.settings.draws, str) else goals[0]
+        behind = {each.number for each in chains.standing.chains if each.chain.sampled < least}
+        chains.update(has_ended=False, running=tuple(sorted(behind.union(chains.standing.running))))
         for goal in goals:
             draws = self._sample(goal, goals[-1])
             records = draws.records_of(draws.answers[0])

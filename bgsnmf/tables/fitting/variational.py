@@ -22,7 +22,7 @@ from bgsnmf.support.errors import InputError
 from bgsnmf.support.parallel import given_up_when, thread_map
 from bgsnmf.tables.fitting.layout import held_bases
 from bgsnmf.tables.fitting.plan import Method, Plan
-from bgsnmf.tables.fitting.settings import AUTO, VARIATIONAL, Settings
+from bgsnmf.tables.fitting.settings import VARIATIONAL, Settings
 from bgsnmf.tables.fitting.supervision import Supervision
 from bgsnmf.tables.fitting.verdict import shared_components
 from bgsnmf.tables.inputs.table import Table
@@ -48,7 +48,6 @@ def unsupported(settings: Settings, table: Table, counts: bool) -> str:
     asked = {
         f"likelihood={settings.likelihood!r}": settings.asked_likelihood
         and settings.likelihood not in ASCENTS,
-        f"resamples={settings.resamples!r}": settings.resamples not in (AUTO, 0),
         "max_sweeps": settings.max_sweeps is not None,
         "uncertainty": table.uncertainty is not None,
         f"presence={settings.presence!r}": settings.presence == BY_SAMPLE.name,

@@ -185,7 +185,7 @@ def judged(plan: Plan, answers: list[Sampled], is_stopped: bool) -> FittedTable:
         notes = _shortcomings(plan, fitted, found) if found.r_hat and not found.converged else []
         fitted = fitted.judged(found.noting(*notes, _spare_note(fitted)))
     best, found = fitted.conditional or fitted.diagnostics, fitted.diagnostics
-    if best.r_hat and not best.converged and not is_stopped:
+    if (best.disagree or best.status == Status.NEEDS_MORE_DRAWS) and not is_stopped:
         found = found.noting(_more_draws(best, answers[0].sweeps, plan.settings.terms))
     return fitted.judged(found.noting(*plan.notes))
 

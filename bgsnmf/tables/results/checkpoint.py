@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bgsnmf.support.errors import InputError
 from bgsnmf.support.storage import Archive
+from bgsnmf.tables.results.terms import Terms
 
 FILE = Archive("bgsnmf-chains", 1, "file of chains", "delete it to start anew", most_bytes=8 * 2**30)
 
@@ -19,6 +21,15 @@ class Checkpoint(NamedTuple):
     @property
     def seed(self) -> int:
         return self.fields["of"]["seed"]
+
+    def check_is_of(self, identity: dict[str, Any], terms: Terms) -> None:
+        """Each key is the name of a setting, or else words such as "another table"."""
+        for name, value in identity.items():
+            if (stored := self.fields["of"][name]) != value:
+                cause = terms.setting(name, stored) if name.isidentifier() else name
+                raise InputError(
+                    f"the fit cannot go on, as its chains were made with {cause}; {terms.start_anew} starts anew"
+                )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Alone, for a fit that has no result yet. Someone is waiting, so it is not compressed."""

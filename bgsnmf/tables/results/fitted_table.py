@@ -11,7 +11,7 @@ from bgsnmf.bayes.model.likelihoods.cellwise import MEAN_FLOOR, Cellwise
 from bgsnmf.bayes.model.priors import Priors
 from bgsnmf.bayes.model.sample_sizes import SizeRule
 from bgsnmf.bayes.model.weights_prior import Presence
-from bgsnmf.bayes.reading.components import REPRODUCED, Components, Posterior, cosines
+from bgsnmf.bayes.reading.components import Components, Posterior, cosines
 from bgsnmf.bayes.reading.diagnostics import Diagnostics
 from bgsnmf.support.errors import InputError
 from bgsnmf.tables.inputs.labels import distinct
@@ -19,6 +19,7 @@ from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.checkpoint import Checkpoint
 from bgsnmf.tables.results.terms import Terms
 
+REPRODUCED = 0.9  # the cosine from which a resampled table holds a component
 ALL = slice(None)
 Draw = tuple[int, ...]  # (chain, draw)
 

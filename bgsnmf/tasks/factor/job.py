@@ -4,7 +4,7 @@ import hashlib
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -170,32 +170,11 @@ def _add_findings(record: Record, fitted: FittedTable, matched: Any) -> None:
     }
 
 
-def _resumed(job: Factor, folder: Path) -> tuple[Factor, Checkpoint | None, list[str]]:
-    """The job with the earlier fit's settings, the chains to go on from, and notices about that."""
-    if not job.resume:
-        path = resuming.unfinished_path(folder)
-        return (
-            job,
-            None,
-            [f"this starts anew; --resume would go on from {path}"] if path.is_file() else [],
-        )
-    earlier = resuming.chains_to_resume(job, folder)
-    changes = resuming.inherited(
-        job, earlier.fields["of"] if earlier else read_record(folder).get("settings", {})
-    )
-    flags = " ".join(job.terms.setting(*each) for each in changes.items())
-    notices = [f"this goes on with the earlier fit's {flags}"] if changes else []
-    return (
-        replace(job, **changes),
-        earlier,
-        notices if earlier else [f"there is no fit in {folder} to go on from"],
-    )
-
-
 def _call(job: Factor, source: Path, folder: Path, goes_on: bool) -> run_record.Call:
     call = run_record.Call(source, table_digest(source), job.describe(), job, "another table")
     if job.resume:
-        return call._replace(may_change=resuming.MAY_CHANGE, goes_on=goes_on)
+        remedy = "--resume needs the same files and flags, and a result that is as it was written"
+        return call._replace(may_change=resuming.MAY_CHANGE, goes_on=goes_on, remedy=remedy)
     if read_record(folder).get("chosen", {}).get("sweeps") is not None:
         return call._replace(remedy=f"{call.remedy}, or --resume to go on from its chains")
     return call
@@ -216,7 +195,9 @@ def run_table(
 
     `on_interruption` is handed, after each round of the fit, what to call if the process must end.
     """
-    job, chains, about_chains = _resumed(job, folder)
+    job, chains, about_chains = (
+        resuming.resumed(job, folder) if job.resume else (job, None, resuming.passed_over(folder))
+    )
     finished: list[Checkpoint | None] = []
 
     def keep(checkpoint: Callable[[], Checkpoint]) -> None:

@@ -3,8 +3,9 @@
 import hashlib
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from bgsnmf.audio.folders import RUN_RECORD, read_record
 from bgsnmf.support.errors import InputError
@@ -14,6 +15,7 @@ from bgsnmf.tables.results.checkpoint import Checkpoint
 from bgsnmf.tasks.factor.outputs import FIT
 from bgsnmf.tasks.releases import left_to_default
 
+Job = TypeVar("Job", bound=Settings)
 # A call that goes on may change these settings.
 MAY_CHANGE = "draws", "resamples", "max_seconds", "max_sweeps", "match"
 LONGEST_NAME = 240  # bytes, to leave room for the ending
@@ -26,7 +28,7 @@ def unfinished_path(folder: Path) -> Path:
     return folder.parent / f"{short}.unfinished.npz"
 
 
-def unfinished(folder: Path) -> Checkpoint | None:
+def _unfinished(folder: Path) -> Checkpoint | None:
     """The chains that an interruption left, unless a result was made since."""
     path, record = unfinished_path(folder), folder / RUN_RECORD
     if not path.is_file() or (record.is_file() and record.stat().st_mtime > path.stat().st_mtime):
@@ -60,9 +62,9 @@ def delete_unfinished(folder: Path, finished: Checkpoint | None) -> None:
         path.unlink()
 
 
-def chains_to_resume(job: Settings, folder: Path) -> Checkpoint | None:
+def _chains_to_resume(job: Settings, folder: Path) -> Checkpoint | None:
     """None if there is no earlier fit, or if it has converged and no more is asked of it."""
-    if kept := unfinished(folder):
+    if kept := _unfinished(folder):
         return kept
     if not (record := read_record(folder)) or not (folder / FIT).is_file():
         return None
@@ -76,7 +78,25 @@ def chains_to_resume(job: Settings, folder: Path) -> Checkpoint | None:
     return saving.load(folder / FIT)[1].chains_to_go_on(job.terms)
 
 
-def inherited(job: Settings, earlier: dict[str, Any]) -> dict[str, Any]:
-    """The earlier fit's settings that this call has left to their defaults."""
-    defaults = set(FIXED) & set(left_to_default(job))
-    return {name: x for name, x in earlier.items() if name in defaults and x != getattr(job, name)}
+def resumed(job: Job, folder: Path) -> tuple[Job, Checkpoint | None, list[str]]:
+    """The job, the chains to go on from, and notices about that.
+
+    Settings that the call has left to their defaults are taken from the earlier fit.
+    """
+    chains, record = _chains_to_resume(job, folder), read_record(folder)
+    if not chains and not record:
+        return job, None, [f"there is no fit in {folder} to go on from, so this starts anew"]
+    earlier = chains.fields["of"] if chains else record["settings"]
+    defaults = (name for name in left_to_default(job) if name in FIXED and name in earlier)
+    changes = {name: earlier[name] for name in defaults if earlier[name] != getattr(job, name)}
+    job = replace(job, **changes)
+    if chains:
+        chains.check_is_of({name: getattr(job, name) for name in FIXED}, job.terms)
+    flags = " ".join(job.terms.setting(*each) for each in changes.items())
+    return job, chains, [f"this goes on with the earlier fit's {flags}"] if changes else []
+
+
+def passed_over(folder: Path) -> list[str]:
+    """A notice for a call without --resume."""
+    path = unfinished_path(folder)
+    return [f"this starts anew; --resume would go on from {path}"] if path.is_file() else []

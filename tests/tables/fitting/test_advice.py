@@ -35,18 +35,6 @@ def test_a_higher_limit(rng):
     assert followed(nmf, "n_components").fit(X).n_components_ == 3 and "limit" not in nmf.diagnostics_.verdict
 
 
-def test_a_longer_warm_up_against_divergences(rng):
-    from bgsnmf.bayes.reading.diagnostics import judge
-
-    X = rng.poisson(1e5 * MEAN)
-    short, long = (
-        BayesianNMF(**QUICK | {"warmup": x, "draws": 100}, likelihood="poisson").fit(X) for x in (1, 400)
-    )
-    shares = [float(each.posterior_.sample_stats["diverging"].mean()) for each in (short, long)]
-    verdicts = [judge({"x": rng.normal(size=(4, 200))}, share).verdict for share in shares]
-    assert ["Try a longer warm-up" in each for each in verdicts] == [True, False]
-
-
 def test_more_variational_passes(rng):
     X = rng.poisson(3e4 * MEAN)
     nmf = BayesianNMF(3, method="variational", warmup=50).fit(X)

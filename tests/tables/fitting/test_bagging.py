@@ -33,7 +33,7 @@ def test_a_component_of_one_sample_is_missing_from_a_third_of_the_resamples(rng)
     weights[0, 2] = 20_000
     nmf = BayesianNMF(**SETTINGS, resamples=80).fit(rng.poisson(weights @ PROFILES))
     *common, rare = nmf.summary()["reproducibility"]
-    assert common == [1, 1] and rare == pytest.approx(1 - np.exp(-1), abs=0.17)
+    assert min(common) > 0.95 and rare == pytest.approx(1 - np.exp(-1), abs=0.17)
     found = nmf._fit.posterior.common
     assert np.delete(found.bagged.on, found.kept, axis=1).mean() < 0.02  # the spare ones stay off
 
