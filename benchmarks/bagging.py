@@ -73,7 +73,7 @@ def where_the_model_holds(data):
     """Cohorts of 60 samples of 3 to 5 COSMIC signatures, with spare components."""
     warnings.simplefilter("ignore")
     cosmic, results = read(data, "breast21", "cosmic_v3.2").to_numpy(), []
-    for seed in range(6):
+    for seed in range(10, 16):
         rng, count = np.random.default_rng(seed), 3 + seed % 3
         truth = cosmic[rng.choice(len(cosmic), count, replace=False)]
         nmf = BayesianNMF(random_state=seed).fit(rng.poisson(rng.exponential(2000, (60, count)) @ truth))

@@ -133,7 +133,7 @@ class ResamplingChain:
         return Bagged(profiles[order], drawn.on[0, 0, order])
 
     def _has_lost_one(self, found: list[Bagged]) -> bool:
-        """A chain does not find a learnt component again once it is off, though the next table may hold it."""
+        """A chain does not find a component again once it is off, though the next table may hold it."""
         sets = zip(found, self.answer.sets, self.held, strict=True)
         return not all(draw.on[each.kept[each.kept >= held]].all() for draw, each, held in sets)
 

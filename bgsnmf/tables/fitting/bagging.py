@@ -18,8 +18,7 @@ from bgsnmf.tables.results.terms import Terms
 AUTO_SHARE = 0.3  # of the sweeps that the answer's chains have made
 FEWEST_RESAMPLES, MOST_RESAMPLES = 20, 200  # with "auto". Fewer give no 90 % interval.
 RESAMPLES_PER_ROUND = 3  # of each chain
-# Where the model holds, the widening is √2, and we have seen up to 1.7.
-WELL_ABOVE = 1.8
+WELL_ABOVE = 1.7  # a widening. Where the model holds, it is near √2.
 
 
 def _count(chains: TableChains, members: list[TableChain]) -> int:

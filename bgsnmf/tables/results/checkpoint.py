@@ -27,9 +27,8 @@ class Checkpoint(NamedTuple):
         for name, value in identity.items():
             if (stored := self.fields["of"][name]) != value:
                 cause = terms.setting(name, stored) if name.isidentifier() else name
-                raise InputError(
-                    f"the fit cannot go on, as its chains were made with {cause}; {terms.start_anew} starts anew"
-                )
+                remedy = f"{terms.start_anew} starts anew"
+                raise InputError(f"the fit cannot go on, as its chains were made with {cause}; {remedy}")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Alone, for a fit that has no result yet. Someone is waiting, so it is not compressed."""

@@ -187,13 +187,14 @@ class FittedTable:
         return (found.bagged.on[:, found.kept] & (alike[..., 0, 0] >= REPRODUCED)).mean(axis=0)
 
     def widening(self, found: Components) -> np.ndarray:
-        """The spread of each component's bagged draws over that of its posterior. A known one has NaN."""
-        plain, bagged = (
-            self.profiles(found, x).var(axis=(0, 1), dtype=float).sum(axis=1) for x in (False, True)
-        )
+        """The bagged standard deviation over the posterior's, for each component's median entry.
+
+        A known component has NaN.
+        """
+        plain, bagged = (self.profiles(found, x).std(axis=(0, 1), dtype=float) for x in (False, True))
         is_learnt = found.kept >= (len(self.known) if found is self.posterior.common else 0)
-        can_compare = is_learnt & (plain > 0) & (self.resamples > 1)
-        return np.sqrt(bagged / np.where(can_compare, plain, np.nan))
+        can_compare = is_learnt & (plain > 0).all(axis=1) & (self.resamples > 1)
+        return np.median(bagged / np.where(can_compare[:, None], plain, np.nan), axis=1)
 
     def individual_weights(self) -> np.ndarray:
         """(chain, draw, sample, individual component), in the table's units. It is zero outside its group."""
