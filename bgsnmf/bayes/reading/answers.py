@@ -9,8 +9,8 @@ from bgsnmf.bayes.reading.components import ALIKE, Components, Posterior, cosine
 
 # The distance between two chains' means of a component, over that between two of their draws if the means
 # were equal. For chains in one mode, its square is about one over the effective draws of a chain.
-APART = 0.7  # from this, components that are not alike are of different modes
-FAR_APART = 2  # and from this, also those that are alike
+APART = 0.7  # from this, a component that is unlike in two chains, or on in only one, sets them apart
+FAR_APART = 2  # and from this, any component does
 FAR_APART_DRAWS = 100  # fewer draws understate a chain's spread too much for the second rule
 SWITCHED = 0.9  # one chain has a component on in so many more of its draws than another
 
@@ -24,6 +24,7 @@ def _are_apart(found: Components) -> np.ndarray:
     squares = np.array([cdist(each, each, "sqeuclidean") for each in means]).reshape(-1, len(on), len(on))
     distances = np.sqrt(np.moveaxis(squares, 0, 2) / (variances[:, None] + variances + 1e-12))
     are_alike = np.moveaxis(cosines(means**2, means**2), 0, 2) >= ALIKE
+    are_alike &= np.minimum(on[:, None], on)[..., used] >= 0.5
     far = FAR_APART if found.on.shape[1] >= FAR_APART_DRAWS else np.inf
     is_used = np.maximum(on[:, None], on)[..., used] >= 0.5
     differs = is_used & (distances > np.where(are_alike, far, APART))
@@ -74,6 +75,12 @@ def with_stability(answer: Posterior, every_chain: Posterior, starts: int, held:
         )
 
     return answer.with_sets(map(counted, answer.sets, every_chain.sets, _held_in_sets(answer, held)))
+
+
+def orders_like(reference: Posterior, other: Posterior, held: int) -> list[np.ndarray]:
+    """`order_like`, for the common components and for each group's own."""
+    sets = zip(reference.sets, other.sets, _held_in_sets(reference, held), strict=True)
+    return [order_like(mean_roots(ours), mean_roots(theirs), count) for ours, theirs, count in sets]
 
 
 def joined(answers: list[Posterior], held: int) -> Posterior:

@@ -11,7 +11,7 @@ import numpy as np
 
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.reading.alignment import best_order
-from bgsnmf.bayes.reading.answers import mean_roots, order_like
+from bgsnmf.bayes.reading.answers import orders_like
 from bgsnmf.bayes.reading.components import Bagged, Components, Posterior, Reader, cosines
 from bgsnmf.bayes.reading.summaries import Arrays
 from bgsnmf.bayes.running.driver import Chain, Driver, stacked
@@ -23,6 +23,11 @@ OFF_LEVEL = 2e-18  # δ of a component that is switched off
 
 def sweeps_per_resample(chain: Chain) -> int:
     return max(-(-LEGS_PER_RESAMPLE // int(chain.tuning.legs)), FEWEST_SWEEPS)
+
+
+def resample(reader: Reader, rng: np.random.Generator) -> np.ndarray:
+    """For each of the problem's samples, a random one of its group."""
+    return np.concatenate([rng.choice(members, len(members)) for members in reader.members])
 
 
 def _is_of_samples(site: str) -> bool:
@@ -56,15 +61,11 @@ class ResamplingChain:
         """`answer` is the posterior that the chain is of."""
         self.driver, self.reader, self.answer, self.problem = driver, reader, answer, driver.problem
         self.chain = replace(warm, records={})
-        self.rng = np.random.default_rng(np.asarray(jax.random.key_data(warm.key)))
         self.tuning = jax.device_get(warm.tuning)
         self.held = [reader.held] + [0] * len(answer.individual)
         self.means = [each.profiles.mean(axis=(0, 1)) for each in answer.sets]
         draw = reader.posterior(stacked([stacked(driver.warm(self.chain, 1))]), align=False)
-        self.orders = [
-            order_like(mean_roots(reference), mean_roots(drawn), held)
-            for reference, drawn, held in zip(answer.sets, draw.sets, self.held, strict=True)
-        ]
+        self.orders = orders_like(answer, draw, reader.held)
         self.first = self.state = jax.device_get(self.chain.state)
 
     def _spare(self) -> dict[str, np.ndarray]:
@@ -76,12 +77,10 @@ class ResamplingChain:
             common[: self.reader.held] = False
         return {"common": np.tile(common, (self.problem.groups, 1)), "individual": np.array(individual)}
 
-    def _drawn_places(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each (segment, frame), those of a random sample of its group. Padding stays."""
+    def _places(self, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each (segment, frame), those of the sample that takes its place. Padding stays."""
         places = np.arange(self.problem.valid.size)
-        for members in self.reader.members:
-            own = self.reader.real[members]
-            places[own] = self.rng.choice(own, len(own))
+        places[self.reader.real] = self.reader.real[samples]
         return np.divmod(places.reshape(self.problem.valid.shape), self.problem.valid.shape[1])
 
     def _masses(self, state: Arrays, site: str) -> Any:
@@ -137,9 +136,12 @@ class ResamplingChain:
         sets = zip(found, self.answer.sets, self.held, strict=True)
         return not all(draw.on[each.kept[each.kept >= held]].all() for draw, each, held in sets)
 
-    def _next_draw(self) -> list[Bagged]:
-        """Of the common components, and of each group's own, in the answer's order."""
-        at = self._drawn_places()
+    def draw(self, samples: np.ndarray) -> list[Bagged]:
+        """Of the common components, and of each group's own, in the answer's order.
+
+        `samples` comes from `resample`.
+        """
+        at = self._places(samples)
         problem = self._put_on_device(at)
         record = self.driver.warm(self.chain, sweeps_per_resample(self.chain))[-1]
         draw = Reader(problem, self.reader.features).posterior(stacked([stacked([record])]), align=False)
@@ -149,13 +151,9 @@ class ResamplingChain:
             self.state = self.first
         return found
 
-    def draws(self, count: int) -> list[list[Bagged]]:
-        """One from each of so many resampled tables."""
-        return [self._next_draw() for _ in range(count)]
-
 
 def with_bagged(answer: Posterior, draws: list[list[Bagged]]) -> Posterior:
-    """From what `ResamplingChain.draws` returned."""
+    """From what `ResamplingChain.draw` returned."""
     by_set = (Bagged(*map(np.array, zip(*each, strict=True))) for each in zip(*draws, strict=True))
     return answer.with_sets(
         found._replace(bagged=each) for found, each in zip(answer.sets, by_set, strict=True)

@@ -1,23 +1,27 @@
 """Give a fit its bagged draws: how many resamples, the rounds that make them, and what they show."""
 
+import itertools
+from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
+from bgsnmf.bayes.reading.answers import orders_like
 from bgsnmf.bayes.reading.components import Bagged
-from bgsnmf.bayes.running.resampling import ResamplingChain, sweeps_per_resample, with_bagged
+from bgsnmf.bayes.running.resampling import ResamplingChain, resample, sweeps_per_resample, with_bagged
 from bgsnmf.bayes.running.table_chain import TableChain
 from bgsnmf.tables.fitting.chains import TableChains
 from bgsnmf.tables.fitting.layout import in_problem_order
 from bgsnmf.tables.fitting.supervision import Stopped
+from bgsnmf.tables.results.answers import each_answer
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.terms import Terms
 
 AUTO_SHARE = 0.3  # of the sweeps that the answer's chains have made
 FEWEST_RESAMPLES, MOST_RESAMPLES = 20, 200  # with "auto". Fewer give no 90 % interval.
 RESAMPLES_PER_ROUND = 3  # of each chain
+COMPARED_DRAWS = 40  # of each answer, by which it is told which one fits a resampled table best
 WELL_ABOVE = 1.7  # a widening. Where the model holds, it is near √2.
 
 
@@ -30,24 +34,67 @@ def _count(chains: TableChains, members: list[TableChain]) -> int:
     return count if count >= FEWEST_RESAMPLES and chains.problem.has_free_bases else 0
 
 
-def bagged(fitted: FittedTable, chains: TableChains) -> tuple[FittedTable, bool]:
-    """The running chains are those of the best answer. Also return whether a limit stopped them."""
-    count = _count(chains, chains.running)
+def _log_likelihoods(answer: FittedTable) -> np.ndarray:
+    """Of each sample, in the problem's order."""
+    table, total = answer.table, np.zeros(len(answer.group))
+    for draw in answer.spread(COMPARED_DRAWS):
+        precision = answer.precision_for(table, answer.group, draw)
+        cells = answer.cells.log_density(table.values / answer.units, answer.mean(draw), precision)
+        total += np.nansum(np.asarray(cells), axis=1, dtype=float)
+    return total[np.argsort(answer.group, kind="stable")] / COMPARED_DRAWS
+
+
+class _Bagging:
+    """A chain stays in its mode. So each resampled table goes to a chain of the answer that fits it best."""
+
+    def __init__(self, fitted: FittedTable, chains: TableChains, answers: list[list[int]]) -> None:
+        self.chains, self.rng = chains, np.random.default_rng(chains.plan.settings.seed)
+        fits = each_answer(fitted)
+        posteriors = [in_problem_order(each.posterior, fitted.group) for each in fits]
+        self.fit = (
+            np.array(list(map(_log_likelihoods, fits))) if len(fits) > 1 else np.zeros((1, len(fitted.group)))
+        )
+        self.turns = list(map(itertools.cycle, answers))
+        self.resampling, self.orders = {}, {}
+        for numbers, posterior in zip(answers, posteriors, strict=True):
+            for number in numbers:
+                self.resampling[number] = ResamplingChain(
+                    chains.driver, chains.reader, chains[number].chain, posterior
+                )
+                self.orders[number] = orders_like(posteriors[0], posterior, chains.reader.held)
+
+    def _draws_of(self, work: tuple[int, list[np.ndarray]]) -> list[list[Bagged]]:
+        """In the best answer's order."""
+        number, tables = work
+        draws = map(self.resampling[number].draw, tables)
+        return [
+            [
+                Bagged(each.profiles[order], each.on[order])
+                for each, order in zip(draw, self.orders[number], strict=True)
+            ]
+            for draw in draws
+        ]
+
+    def one_round(self, count: int) -> list[list[Bagged]]:
+        work = defaultdict(list)
+        for _ in range(count):
+            samples = resample(self.chains.reader, self.rng)
+            work[next(self.turns[self.fit[:, samples].sum(axis=1).argmax()])].append(samples)
+        return [draw for own in self.chains.in_one_round(self._draws_of, work.items()) for draw in own]
+
+
+def bagged(fitted: FittedTable, chains: TableChains, answers: list[list[int]]) -> tuple[FittedTable, bool]:
+    """`answers` has the chains of each. Also return whether a limit stopped the resampling."""
+    count = _count(chains, [chains[number] for number in answers[0]])
     if not count or not np.isfinite(fitted.posterior.log_likelihood).all():
         return fitted, False
-    answer = in_problem_order(fitted.posterior, fitted.group)
-    resampling = [
-        ResamplingChain(chains.driver, chains.reader, each.chain, answer) for each in chains.running
-    ]
-    draws: list[list[Bagged]] = []
+    bagging, draws = _Bagging(fitted, chains, answers), list[list[Bagged]]()
     with suppress(Stopped):
         while len(draws) < count:
             chains.supervision.progress("Resampling", len(draws) / count)
-            turns = min(RESAMPLES_PER_ROUND, -(-(count - len(draws)) // len(resampling)))
-            found = chains.in_one_round(partial(ResamplingChain.draws, count=turns), resampling)
-            draws += [draw for own in found for draw in own]
+            draws += bagging.one_round(min(RESAMPLES_PER_ROUND * len(answers[0]), count - len(draws)))
     if len(draws) >= min(count, FEWEST_RESAMPLES):
-        fitted = replace(fitted, posterior=with_bagged(fitted.posterior, draws[:count]))
+        fitted = replace(fitted, posterior=with_bagged(fitted.posterior, draws))
     return fitted, len(draws) < count
 
 

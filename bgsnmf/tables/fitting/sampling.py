@@ -99,8 +99,8 @@ class _Draws:
         return with_stability(own, self.of_all, starts, self.chains.reader.held)
 
     @property
-    def best_chains(self) -> tuple[int, ...]:
-        return tuple(self.numbers[place] for place in self.answers[0])
+    def chains_by_answer(self) -> list[list[int]]:
+        return [[self.numbers[place] for place in answer] for answer in self.answers]
 
 
 class _Run:
@@ -136,8 +136,8 @@ class _Run:
         while True:
             chains.sample(stage, goal, most_draws)
             draws = self._draws()
-            chains.update(running=draws.best_chains)
-            lacking = min(starts, JUDGED_CHAINS) - len(draws.best_chains)
+            chains.update(running=tuple(draws.chains_by_answer[0]))
+            lacking = min(starts, JUDGED_CHAINS) - len(chains.running)
             if lacking > 0 and len(chains) + lacking <= 2 * starts and goal >= FEWEST_DRAWS:
                 chains.add(partial(chains.warm_up.near, record=chains.running[0].draws[-1]), lacking)
                 chains.warm("Warming up more chains for the best answer")
@@ -163,10 +163,10 @@ class _Run:
         answers = [
             verdict.Sampled(
                 self.chains.plan.fitted(draws.posterior_of(answer)),
-                sweeps=min(self.chains[draws.numbers[place]].chain.sampled for place in answer),
-                starts=sum(draws.numbers[place] < self.settings.chains for place in answer),
+                sweeps=min(self.chains[number].chain.sampled for number in numbers),
+                starts=sum(number < self.settings.chains for number in numbers),
             )
-            for answer in draws.answers
+            for answer, numbers in zip(draws.answers, draws.chains_by_answer, strict=True)
         ]
         return verdict.judged(self.chains.plan, answers, is_stopped)
 
@@ -186,7 +186,9 @@ class _Run:
         except Stopped:
             fitted, is_stopped = self._reached(), True
         else:
-            fitted, is_stopped = bagged(self._judged(draws, is_stopped=False), self.chains)
+            fitted, is_stopped = bagged(
+                self._judged(draws, is_stopped=False), self.chains, draws.chains_by_answer
+            )
         stopped_after = self.supervision.sweeps if is_stopped else None
         fitted = replace(
             fitted, checkpoint=self.chains.checkpoint(has_ended=not is_stopped), stopped_after=stopped_after

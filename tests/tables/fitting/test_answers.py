@@ -59,6 +59,10 @@ def test_the_stability_counts_all_independent_starts_and_no_others(nmf):
     assert arviz().summary(nmf.posterior_, var_names=["shares"])["r_hat"].max() > 1.1
 
 
+def test_resampled_tables_may_favour_another_answer(nmf):
+    assert nmf.summary()["reproducibility"].min() < 1
+
+
 def test_impute_averages_over_all_chains(nmf, X):
     each = [nmf.answer(number).impute(X).iloc[0, 0] for number in nmf.answers_.index]
     assert nmf.impute(X).iloc[0, 0] == pytest.approx(np.average(each, weights=nmf.answers_["chains"]))
