@@ -53,11 +53,12 @@ def _attempt(
     protected: frozenset[Path],
     source: Path,
     folder: Path,
+    progress: Callable[..., None] = lambda *done: None,
     **more: Any,
 ) -> Outcome:
     keep_compiled_code()
     try:
-        return Outcome(source, folder, *run(job, source, folder, output, protected=protected, **more))
+        return Outcome(source, folder, *run(job, source, folder, output, progress, protected, **more))
     except Exception as error:
         text = terminal.describe(error)
         if not isinstance(error, InputError | OSError | MemoryError):

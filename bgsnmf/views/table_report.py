@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bgsnmf.tables.results.answers import answers_table
+from bgsnmf.tables.results.answers import answers_table, each_answer
+from bgsnmf.tables.results.summary import summary
 from bgsnmf.tasks.factor.outputs import TableResult
 from bgsnmf.tasks.releases import Record
 from bgsnmf.views import media, table_figures
@@ -40,12 +41,14 @@ def _shown(record: Record, result: TableResult) -> list[Shown]:
 def table_values(record: Record, result: TableResult) -> dict[str, Any]:
     """What the template `table_fit.html` shows."""
     plots, answers = table_figures.table_plots(record, result), answers_table(result.fitted)
+    of_best = summary(each_answer(result.fitted)[0]) if len(answers) > 1 else result.summary
     return {
         "record": record,
         "components": _shown(record, result),
         "matches": table_figures.learnt_matches(record, result.fitted),
         "answers": list(answers.itertuples()),
         "side_by_side": media.picture(*plots["answers"]).uri if len(answers) > 1 else None,
+        "in_best": of_best["converged"].to_dict(),
         "resamples": result.fitted.resamples,
         "has_catalogue": bool(result.fitted.known),
         **{name: media.picture(*plots[name]).uri for name in ("weights", "amounts", "residuals")},

@@ -22,7 +22,9 @@ def nmf():
 
 
 def test_following_the_note_on_the_limit_finds_the_missing_component(nmf):
-    assert "limit of 2 learnt components, so the table may hold more. Allow 4" in str(fit(2).diagnostics_)
+    assert "limit of 2 learnt components, so the table may hold more. Try n_components=4" in str(
+        fit(2).diagnostics_
+    )
     assert nmf.n_components_ == 3 and "limit" not in str(nmf.diagnostics_)
 
 

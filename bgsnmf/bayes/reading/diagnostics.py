@@ -92,6 +92,17 @@ class Diagnostics:
         """Whether any R-hat is over the limit."""
         return max(self.r_hat.values(), default=1) > R_HAT_LIMIT
 
+    @property
+    def least_ess(self) -> float:
+        """In the bulk or in the tails, of chains that were compared."""
+        return min(*self.ess.values(), *self.tail_ess.values())
+
+    @property
+    def figures(self) -> str:
+        """The worst ones of chains that were compared, in words."""
+        name, r_hat = max(self.r_hat.items(), key=lambda item: item[1])
+        return f"R-hat up to {min(r_hat, 99):.2f}, for {name}; effective draws down to {self.least_ess:.0f}"
+
 
 def _are_copies(draws: Mapping[str, np.ndarray]) -> bool:
     chains = len(next(iter(draws.values())))
@@ -125,17 +136,16 @@ def judge(draws: Mapping[str, np.ndarray], divergent: float = 0.0) -> Diagnostic
         return Diagnostics.of(Status.NOT_CHECKED, "R-hat needs at least two chains", **worst | {"r_hat": {}})
     if not worst["r_hat"] or _are_copies(draws):
         return Diagnostics.of(Status.FAILED, "the chains are copies of each other, so they prove nothing")
-    name, r_hat = max(worst["r_hat"].items(), key=lambda item: item[1])
-    fewest = min(*worst["ess"].values(), *worst["tail_ess"].values())
-    figures = f"R-hat up to {min(r_hat, 99):.2f}, for {name}; effective draws down to {fewest:.0f}"
-    if r_hat > R_HAT_LIMIT:
+    measured = Diagnostics(Status.NOT_CHECKED, (), **worst)
+    figures = measured.figures
+    if measured.disagree:
         return Diagnostics.of(Status.NOT_CONVERGED, f"the chains disagree ({figures})", **worst)
     if divergent > MOST_DIVERGENT:
         reason = (
             f"{divergent:.0%} of the trajectories diverged, so the chains may miss a part of the posterior"
         )
         return Diagnostics.of(Status.NOT_CONVERGED, f"{reason} ({figures})", **worst)
-    if fewest < ESS_LIMIT:
+    if measured.least_ess < ESS_LIMIT:
         return Diagnostics.of(Status.NEEDS_MORE_DRAWS, figures, **worst)
     return Diagnostics.of(Status.CONVERGED, f"the chains agree ({figures})", **worst)
 

@@ -41,6 +41,8 @@ def fit_table(
     cohort = read_cohort(X, groups, uncertainty)
     plan = make_plan(settings, without_empty(cohort), known)
     fitted = plan.method.fit(plan, supervision)
+    if fitted.sweeps == 0:  # it was stopped in the warm-up, so there is nothing to check yet
+        return with_empty(fitted, cohort)
     notes = [_limit_note(settings, fitted), *predictive_check(fitted, settings.terms)]
     if checks_samples(fitted):
         fit = np.mean([fitted.mean(draw) for draw in fitted.spread(20)], axis=0) * fitted.units

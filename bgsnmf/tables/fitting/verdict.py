@@ -108,8 +108,7 @@ def shared_components(fitted: FittedTable, starts: int, terms: Terms) -> str:
 
 def _more_draws(found: Diagnostics, sweeps: int, terms: Terms) -> str:
     """Where chains mix, the effective draws grow, and R-hat's excess falls, in proportion to the sweeps."""
-    fewest = min(*found.ess.values(), *found.tail_ess.values())
-    lack = max(ESS_LIMIT / max(fewest, 1), (max(found.r_hat.values()) - 1) / (R_HAT_LIMIT - 1), 1)
+    lack = max(ESS_LIMIT / max(found.least_ess, 1), (max(found.r_hat.values()) - 1) / (R_HAT_LIMIT - 1), 1)
     draws = min(sweeps * int(np.ceil(min(MARGIN * lack, MOST_GROWTH))), checks.MAX_SWEEPS)
     return f"Try {terms.setting('draws', draws)}, with {terms.go_on} to go on from these chains."
 
@@ -145,15 +144,16 @@ def _conditional(plan: Plan, answer: Sampled) -> FittedTable:
 
 
 def _on_the_best(best: FittedTable, answer: Sampled, starts: int, terms: Terms) -> list[str]:
-    own, further = best.diagnostics.notes[0], best.chains - answer.starts
-    chains = f"its {best.chains} chains" if best.chains > 1 else "its one chain"
-    if further:
-        chains += f", {further} of which started near it"
-    return [
+    own, further = best.diagnostics, best.chains - answer.starts
+    notes = [
         f"All that is reported is of the best answer, which {answer.starts} of the {starts} starts found; "
-        f"{terms.answers} lists them all.",
-        f"Conditional on that answer, the verdict on {chains}{',' if further else ''} is: {own}",
+        f"{terms.answers} lists them all."
     ]
+    if not own.r_hat:
+        return [*notes, "That answer could not yet be judged in its own right."]
+    outcome = "have converged" if own.converged else "have not converged"
+    notes.append(f"Conditional on that answer, its {best.chains} chains {outcome} ({own.figures}).")
+    return [*notes, f"Of those, {further} started near it." if further else ""]
 
 
 def _of_several(plan: Plan, answers: list[Sampled]) -> FittedTable:

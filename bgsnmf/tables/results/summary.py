@@ -26,8 +26,7 @@ def _of_chains(fitted: FittedTable, found: Components, k: int) -> tuple[float, f
         return np.nan, np.nan, fitted.diagnostics.converged
     on = found.on[:, :, k].mean(axis=1)
     is_kept_alike = np.ptp(on) < 0.9 and on.mean() >= 0.5
-    fewest = min(*judged.ess.values(), *judged.tail_ess.values())
-    return max(judged.r_hat.values()), fewest, bool(judged.converged and is_kept_alike)
+    return max(judged.r_hat.values()), judged.least_ess, bool(judged.converged and is_kept_alike)
 
 
 def _verdict(fitted: FittedTable, found: Components, k: int, stability: float) -> tuple[float, float, bool]:

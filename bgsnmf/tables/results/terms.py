@@ -29,4 +29,4 @@ class CommandTerms(Terms):
 
     def setting(self, name: str, value: Any = None) -> str:
         flag = "--" + name.replace("_", "-")
-        return flag if value is None else f"{flag} {value}"
+        return flag if value is None else f"{flag} {str(value).removesuffix('.0')}"

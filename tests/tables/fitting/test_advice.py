@@ -1,4 +1,7 @@
-"""Each piece of advice is followed on a table that draws it, and must then have helped."""
+"""Each piece of advice is followed on a table that draws it, and must then have helped.
+
+That on the limit of the components is in test_summary.py.
+"""
 
 import ast
 import re
@@ -26,13 +29,6 @@ def test_more_draws(draws, rng):
     nmf = BayesianNMF(5, draws=draws).fit(X)
     assert "warm_start=True" in nmf.diagnostics_.verdict
     assert followed(nmf, "draws").set_params(warm_start=True).fit(X).diagnostics_.converged
-
-
-def test_a_higher_limit(rng):
-    X = rng.poisson(300 * MEAN)
-    nmf = BayesianNMF(2, likelihood="poisson").fit(X)
-    assert "reached its limit of 2" in nmf.diagnostics_.verdict
-    assert followed(nmf, "n_components").fit(X).n_components_ == 3 and "limit" not in nmf.diagnostics_.verdict
 
 
 def test_more_variational_passes(rng):

@@ -32,6 +32,7 @@ def test_the_answers_are_listed_best_first(nmf):
     assert len(answers) > 1 and answers["log_likelihood"].is_monotonic_decreasing
     assert nmf.diagnostics_.status == "several answers" and not nmf.diagnostics_.converged
     assert answers["chains"][0] >= 3 and "Conditional on that answer" in nmf.diagnostics_.verdict
+    assert "Converged" not in nmf.diagnostics_.verdict
     with pytest.raises(InputError, match="number of an answer"):
         nmf.answer(len(answers))
 

@@ -16,10 +16,10 @@ def test_one_component_varies_as_the_bootstrap_says(wobble, rng):
     X = rng.poisson(2000 * (PROFILES[0] + 0.02) * rng.lognormal(0, wobble, (60, 24)))
     nmf = BayesianNMF(**SETTINGS | {"n_components": 1, "draws": 200}, resamples=150).fit(X)
     pooled = X[rng.integers(60, size=(2000, 60))].sum(axis=1)
-    of_resampling = (pooled / pooled.sum(axis=1, keepdims=True)).var(axis=0).sum()
-    of_posterior = (nmf.components_ * (1 - nmf.components_)).sum() / X.sum()
+    of_resampling = (pooled / pooled.sum(axis=1, keepdims=True)).var(axis=0)
+    of_posterior = (nmf.components_ * (1 - nmf.components_)) / X.sum()
     assert nmf.summary()["widening"].item() == pytest.approx(
-        np.sqrt(1 + of_resampling / of_posterior), rel=0.15
+        np.median(np.sqrt(1 + of_resampling / of_posterior)), rel=0.15
     )
     assert ("plain intervals are too narrow" in nmf.diagnostics_.verdict) == (wobble > 0)
     plain, bagged = (np.diff(nmf.components_interval(bagged=each), axis=0).sum() for each in (False, True))

@@ -54,7 +54,7 @@ class Cellwise(Likelihood):
     def variates(self, rng: Any, mean: AnyArray, precision: AnyArray) -> AnyArray:
         """Draws of the cells by a NumPy generator, which takes any shape without compiling."""
 
-    def log_density(self, x: Array, mean: Array, precision: Array) -> Array:
+    def log_density(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> Array:
         return self.log_kernel(x, mean, precision) + self.log_peak(x, precision)
 
     def log_probability(self, x: Array, mean: Array, precision: Array, step: AnyArray) -> Array:
