@@ -86,10 +86,13 @@ class _Draws:
     def read(self, records: Arrays) -> Posterior:
         return in_table_order(self.chains.reader.posterior(records), self.chains.plan.group)
 
+    def have_converged(self, records: Arrays) -> bool:
+        return verdict.has_converged(self.read(records))
+
     def records_of(self, answer: list[int]) -> Arrays:
-        return (
-            self.records if len(self.answers) == 1 else {name: x[answer] for name, x in self.records.items()}
-        )
+        if len(self.answers) == 1:
+            return self.records
+        return {name: x[answer] for name, x in self.records.items()}
 
     def posterior_of(self, answer: list[int]) -> Posterior:
         starts = self.chains.plan.settings.chains
@@ -104,12 +107,11 @@ class _Draws:
 
 
 class _Run:
+    """One call of the method, from the chains as they stand to the result."""
+
     def __init__(self, plan: Plan, supervision: Supervision) -> None:
-        self.chains, self.settings, self.supervision = (
-            TableChains(plan, supervision),
-            plan.settings,
-            supervision,
-        )
+        self.settings, self.supervision = plan.settings, supervision
+        self.chains = TableChains(plan, supervision)
         self.room = plan.room(self.settings.chains)
 
     def _warm_up(self) -> None:
@@ -153,7 +155,7 @@ class _Run:
         for goal in goals:
             draws = self._sample(goal, goals[-1])
             records = draws.records_of(draws.answers[0])
-            if goal == goals[-1] or may_stop(records, lambda x: verdict.has_converged(draws.read(x))):  # noqa: B023
+            if goal == goals[-1] or may_stop(records, draws.have_converged):
                 break
             if verdict.is_hopeless(draws.read(records), goal / goals[-1]):
                 break
@@ -186,9 +188,8 @@ class _Run:
         except Stopped:
             fitted, is_stopped = self._reached(), True
         else:
-            fitted, is_stopped = bagged(
-                self._judged(draws, is_stopped=False), self.chains, draws.chains_by_answer
-            )
+            fitted = self._judged(draws, is_stopped=False)
+            fitted, is_stopped = bagged(fitted, self.chains, draws.chains_by_answer)
         stopped_after = self.supervision.sweeps if is_stopped else None
         fitted = replace(
             fitted, checkpoint=self.chains.checkpoint(has_ended=not is_stopped), stopped_after=stopped_after

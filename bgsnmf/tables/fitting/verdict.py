@@ -164,7 +164,8 @@ def _of_several(plan: Plan, answers: list[Sampled]) -> FittedTable:
     gap = log_likelihood.mean() - others[-1].posterior.log_likelihood.mean()
     fit = "about as well" if gap < 4 * log_likelihood.std() else f"within {gap:,.0f} in log likelihood"
     found = _judged(with_every_chain(fitted).posterior)
-    found = found.overruled(Status.SEVERAL_ANSWERS, f"the chains have settled in {len(answers)} answers")
+    if found.status != Status.NOT_CHECKED:  # a few draws do not show where a chain has settled
+        found = found.overruled(Status.SEVERAL_ANSWERS, f"the chains have settled in {len(answers)} answers")
     return fitted.judged(
         found.noting(
             f"Independent starts gave different answers that fit {fit}.",

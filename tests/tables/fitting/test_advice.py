@@ -43,12 +43,18 @@ def _noisier_features(rng):
     return MEAN + 0.1 + rng.normal(size=MEAN.shape) * np.where(np.arange(24) < 4, 0.03, 0.002)
 
 
+def _wilder_features(rng):
+    precision = np.where(np.arange(24) < 3, 4, 1000)
+    return rng.negative_binomial(precision, precision / (precision + 3000 * MEAN + 300))
+
+
 @pytest.mark.parametrize(
     ("likelihood", "name", "table", "fault"),
     [
         ("poisson", "likelihood", lambda rng: rng.negative_binomial(3, 3 / (3 + 100 * MEAN)), "vary more"),
         ("gaussian", "likelihood", lambda rng: MEAN + 0.003 * rng.standard_t(2, MEAN.shape), "far outside"),
         ("gaussian", "noise", _noisier_features, "features are noisier"),
+        ("negative-binomial", "noise", _wilder_features, "far outside"),
     ],
 )
 def test_another_kind_of_noise(likelihood, name, table, fault, rng):
@@ -64,6 +70,7 @@ def test_uncertainties_where_large_values_are_noisier(rng):
     assert (
         "large values are noisier" in nmf.diagnostics_.verdict and "uncertainty=" in nmf.diagnostics_.verdict
     )
+    assert "larger uncertainties for them" in nmf.fit(X, uncertainty=0 * X + 0.01).diagnostics_.verdict
     assert "does not suit" not in nmf.fit(X, uncertainty=0.05 * X).diagnostics_.verdict
 
 
