@@ -44,6 +44,10 @@ def _log_likelihoods(answer: FittedTable) -> np.ndarray:
     return total[np.argsort(answer.group, kind="stable")] / COMPARED_DRAWS
 
 
+def _in_order(draw: Bagged, order: np.ndarray) -> Bagged:
+    return Bagged(draw.profiles[order], draw.on[order])
+
+
 class _Bagging:
     """A chain stays in its mode. So each resampled table goes to a chain of the answer that fits it best."""
 
@@ -51,9 +55,9 @@ class _Bagging:
         self.chains, self.rng = chains, np.random.default_rng(chains.plan.settings.seed)
         fits = each_answer(fitted)
         posteriors = [in_problem_order(each.posterior, fitted.group) for each in fits]
-        self.fit = (
-            np.array(list(map(_log_likelihoods, fits))) if len(fits) > 1 else np.zeros((1, len(fitted.group)))
-        )
+        self.log_likelihoods = np.zeros((1, len(fitted.group)))  # (answer, sample)
+        if len(fits) > 1:
+            self.log_likelihoods = np.array(list(map(_log_likelihoods, fits)))
         self.turns = list(map(itertools.cycle, answers))
         self.resampling, self.orders = {}, {}
         for numbers, posterior in zip(answers, posteriors, strict=True):
@@ -67,19 +71,14 @@ class _Bagging:
         """In the best answer's order."""
         number, tables = work
         draws = map(self.resampling[number].draw, tables)
-        return [
-            [
-                Bagged(each.profiles[order], each.on[order])
-                for each, order in zip(draw, self.orders[number], strict=True)
-            ]
-            for draw in draws
-        ]
+        return [list(map(_in_order, draw, self.orders[number])) for draw in draws]
 
     def one_round(self, count: int) -> list[list[Bagged]]:
         work = defaultdict(list)
         for _ in range(count):
             samples = resample(self.chains.reader, self.rng)
-            work[next(self.turns[self.fit[:, samples].sum(axis=1).argmax()])].append(samples)
+            best = self.log_likelihoods[:, samples].sum(axis=1).argmax()
+            work[next(self.turns[best])].append(samples)
         return [draw for own in self.chains.in_one_round(self._draws_of, work.items()) for draw in own]
 
 

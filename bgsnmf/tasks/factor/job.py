@@ -195,9 +195,7 @@ def run_table(
 
     `on_interruption` is handed, after each round of the fit, what to call if the process must end.
     """
-    job, chains, about_chains = (
-        resuming.resumed(job, folder) if job.resume else (job, None, resuming.passed_over(folder))
-    )
+    job, chains, about_chains = resuming.resumed(job, folder) if job.resume else resuming.anew(job, folder)
     finished: list[Checkpoint | None] = []
 
     def keep(checkpoint: Callable[[], Checkpoint]) -> None:
@@ -209,14 +207,7 @@ def run_table(
         given = _read(job, source, record, lambda reading, notices: announce(reading, notices + about_chains))
         progress("Compiling", 0)
         read = time.perf_counter()
-        fitted = fit_table(
-            job,
-            given.table,
-            given.known,
-            given.groups,
-            given.uncertainty,
-            supervision,
-        )
+        fitted = fit_table(job, given.table, given.known, given.groups, given.uncertainty, supervision)
         finished.append(fitted.checkpoint)
         progress("Writing the results", 0)
         weights = sample_weights(fitted, own_samples(fitted), outputs.LEVEL)

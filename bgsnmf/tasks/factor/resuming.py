@@ -96,7 +96,7 @@ def resumed(job: Job, folder: Path) -> tuple[Job, Checkpoint | None, list[str]]:
     return job, chains, [f"this goes on with the earlier fit's {flags}"] if changes else []
 
 
-def passed_over(folder: Path) -> list[str]:
-    """A notice for a call without --resume."""
+def anew(job: Job, folder: Path) -> tuple[Job, Checkpoint | None, list[str]]:
+    """The same for a call without --resume."""
     path = unfinished_path(folder)
-    return [f"this starts anew; --resume would go on from {path}"] if path.is_file() else []
+    return job, None, [f"this starts anew; --resume would go on from {path}"] if path.is_file() else []
