@@ -16,7 +16,6 @@ from typer.testing import CliRunner
 
 import bgsnmf
 from bgsnmf.cli.main import app
-from bgsnmf.tasks.factor.demo import write_demo_table
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -50,11 +49,11 @@ def write_recordings(folder, piece):
 
 
 def write_tables(folder, rng):
-    write_demo_table(folder / "counts.tsv")
     catalogue = pd.DataFrame(rng.dirichlet(np.full(12, 0.5), 4), [*"ABCD"], [*"abcdefghijkl"])
     means = pd.DataFrame(rng.exponential(200, (30, 2)), columns=[*"AB"]).rename("s{}".format) @ catalogue[:2]
     catalogue.to_csv(folder / "catalogue.tsv", sep="\t")
-    means.apply(rng.poisson).to_csv(folder / "tumours.tsv", sep="\t")
+    for name in ("counts.tsv", "tumours.tsv"):
+        means.apply(rng.poisson).to_csv(folder / name, sep="\t")
     (means + rng.normal(0, 0.1 * means + 1)).to_csv(folder / "con.csv")
     (0.1 * means + 1).to_csv(folder / "unc.csv")
 
