@@ -105,8 +105,9 @@ def test_a_whole_mp3_that_ends_in_a_picture(tmp_path, after):
     header, footer = (
         b"APETAGEX" + struct.pack("<IIII8x", 2000, len(item) + 32, 1, flags) for flags in (5 << 29, 4 << 29)
     )
-    found = opened(tmp_path, coded("mp3", "libmp3lame") + header + item + footer + after)
-    assert (found.frames, found.notices) == (len(NOISE), ())
+    sound = coded("mp3", "libmp3lame")  # the delay that it states differs between releases of FFmpeg
+    found = opened(tmp_path, sound + header + item + footer + after)
+    assert (found.frames, found.notices) == (len(soundfile.read(io.BytesIO(sound))[0]), ())
 
 
 @pytest.mark.parametrize("frames", [100, 1000, 3001, 6400, 20_000])
