@@ -63,6 +63,7 @@ def write_tables(folder, rng):
 def test_code_blocks(path, tmp_path, monkeypatch, piece, rng):
     """Python and console blocks run among the files that they name. Shell blocks install or serve."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("bgsnmf.tables.fitting.sampling.CAP_SWEEPS", (300, 300))  # no page needs more
     write_recordings(tmp_path, piece)
     write_tables(tmp_path, rng)
     names = {}

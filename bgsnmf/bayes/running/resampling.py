@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bgsnmf.bayes.model.problem import Problem
@@ -44,9 +45,7 @@ def _switched_off(problem: Problem, state: Arrays, spare: dict[str, np.ndarray])
             continue
         level = max(OFF_LEVEL, 2 * problem.settings.priors.lowest_level)
         sparsity = state[f"{space}_sparsity_shape"] / np.float32(level)
-        prior_mean = 1 / (
-            sparsity[problem.segment_groups, :, None] * np.asarray(problem.weight_profile(space))
-        )
+        prior_mean = 1 / np.asarray(problem.weight_rate(space, jnp.asarray(sparsity)))
         is_off = is_spare[problem.segment_groups, :, None] & (problem.valid[:, None] > 0)
         state[f"{space}_weights"] = np.where(is_off, prior_mean, state[f"{space}_weights"])
         state[f"{space}_sparsity"] = np.where(is_spare, sparsity, state[f"{space}_sparsity"])

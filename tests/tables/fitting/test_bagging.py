@@ -38,6 +38,7 @@ def test_a_component_of_one_sample_is_missing_from_a_third_of_the_resamples(rng)
     assert np.delete(found.bagged.on, found.kept, axis=1).mean() < 0.02  # the spare ones stay off
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_resamples_change_nothing_else(rng):
     X = rng.poisson(WEIGHTS @ PROFILES)
     without, resampled = (BayesianNMF(**SETTINGS, resamples=count).fit(X) for count in (0, 5))
