@@ -66,6 +66,12 @@ def report(found, truth, types):
     row("% there at presence ≥ 0.9, at ≤ 0.1; % of 90 % intervals that cover", *there, 100 * inside.mean())
 
 
+def report_peers(data, name, truth, types):
+    for tool, weights in table(data, name, "peer_weights.csv.gz").groupby("Tool"):
+        scores = combined(weights.drop(columns="Tool"), truth)
+        row(tool, scores.mean(), *scores.groupby(types).mean())
+
+
 def allowed(data):
     X, catalogue, truth, lists, types = cohort(data)
     fits = (
@@ -73,8 +79,20 @@ def allowed(data):
         for _, each in lists.groupby(types)
     )
     report(pd.concat([each.weights_table() for each in fits], ignore_index=True), truth, types)
-    for tool, weights in table(data, "sig_fit_jiang", "peer_weights.csv.gz").groupby("Tool"):
-        row(tool, combined(weights.drop(columns="Tool"), truth).mean())
+    report_peers(data, "sig_fit_jiang", truth, types)
+
+
+def further_types(data):
+    """Colorectal and kidney tumours, each with the signatures that are allowed in it."""
+    files = "X.csv.gz", "truth_components.csv", "truth_weights.csv.gz", "allowed_signatures.csv.gz"
+    X, catalogue, truth, lists = (table(data, "sig_fit_jiang_more", file) for file in files)
+    types = pd.Series(X.index.str.split("::").str[0], X.index)
+    fits = (
+        fitted(X.loc[each.index], n_components=0, known=catalogue.loc[each.columns[each.any()]])
+        for _, each in lists.groupby(types)
+    )
+    report(pd.concat([each.weights_table() for each in fits], ignore_index=True), truth, types)
+    report_peers(data, "sig_fit_jiang_more", truth, types)
 
 
 def whole_catalogue(data):
@@ -122,4 +140,13 @@ def many_types(data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, allowed, whole_catalogue, against_sigprofiler, more_samples, pancreas, many_types)
+    run_parts(
+        __doc__,
+        allowed,
+        further_types,
+        whole_catalogue,
+        against_sigprofiler,
+        more_samples,
+        pancreas,
+        many_types,
+    )

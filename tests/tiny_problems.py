@@ -39,6 +39,7 @@ TABLE_PRIORS = replace(
 TABLES = {
     "gaussian": ("gaussian", "feature", False, "table"),
     "student": ("student", "group", True, "table"),
+    "proportional": ("proportional", "shared", True, "table"),
     "poisson": ("poisson", "shared", True, "table"),
     "negative-binomial": ("negative-binomial", "shared", True, "table"),
     "presence": ("poisson", "shared", True, "sample"),

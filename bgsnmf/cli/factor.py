@@ -80,11 +80,14 @@ def factor(
     individual: Annotated[
         int, flag(MODEL, "N", "Components that each group may have to itself, at most.")
     ] = 0,
-    known: Annotated[
-        Path | None, flag(MODEL, "FILE", "A catalogue of components that are held fixed.")
+    known: Annotated[Path | None, flag(MODEL, "FILE", "A catalogue of known components.")] = None,
+    only: Annotated[str | None, flag(MODEL, "A,B", "Use only these entries of the catalogue.")] = None,
+    without: Annotated[str | None, flag(MODEL, "A,B", "Leave these entries out.")] = None,
+    opportunities: Annotated[
+        Path | None, flag(MODEL, "FILE", "A factor for each feature, as for exomes with a genome catalogue.")
     ] = None,
     likelihood: Annotated[
-        str, flag(MODEL, "NAME", "gaussian, student, poisson or negative-binomial.")
+        str, flag(MODEL, "NAME", "gaussian, student, proportional, poisson or negative-binomial.")
     ] = "auto",
     noise: Annotated[
         str, flag(MODEL, "WHAT", "What has a noise level of its own: shared, feature or group.")
@@ -145,6 +148,9 @@ def factor(
         groups_file=absolute(groups_file),
         groups_column=groups_column,
         known=absolute(known),
+        only=only,
+        without=without,
+        opportunities=absolute(opportunities),
         uncertainty=absolute(uncertainty),
         match=absolute(match),
     )

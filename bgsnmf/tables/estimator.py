@@ -23,7 +23,8 @@ from bgsnmf.support.errors import InputError
 from bgsnmf.support.progress import progress_bar
 from bgsnmf.tables.fitting.choices import make_plan
 from bgsnmf.tables.fitting.new_samples import prediction
-from bgsnmf.tables.fitting.new_samples.samples import own_samples, read_samples
+from bgsnmf.tables.fitting.new_samples.proportions import proportions
+from bgsnmf.tables.fitting.new_samples.samples import Samples, own_samples, read_samples
 from bgsnmf.tables.fitting.new_samples.weights import reported_weights, sample_weights
 from bgsnmf.tables.fitting.prior_tables import from_prior
 from bgsnmf.tables.fitting.run import fit_table
@@ -53,12 +54,14 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         fits only the weights of those.
     n_individual : int
         Components that each group may have to itself, at most.
-    likelihood : {"auto", "gaussian", "student", "poisson", "negative-binomial"}
-        "student" is Gaussian noise with outliers. "auto" goes by the data.
+    likelihood : {"auto", "gaussian", "student", "proportional", "poisson", "negative-binomial"}
+        "student" is Gaussian noise with outliers, and "proportional" is Gaussian noise that grows with the
+        signal. "auto" goes by the data.
     noise : {"shared", "feature", "group"}
         What has a noise level of its own.
     known : table of shape (components, features), optional
-        Components that are held fixed. A DataFrame's index names them.
+        A catalogue of components. A DataFrame's index names them. They are held fixed, unless the samples
+        plainly deviate from them in the same way. The verdict says which.
     presence : {"auto", "table", "sample"}
         With "sample", a component may be absent from any one sample. With "table", it is on or off for all.
         "auto" is "sample" for counts with known components.
@@ -178,7 +181,9 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             return interrupted
         return self._fitted.chains_to_go_on(Settings.terms) if hasattr(self, "_fitted") else None
 
-    def fit(self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None) -> "BayesianNMF":
+    def fit(
+        self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None, *, opportunities: Any = None
+    ) -> "BayesianNMF":
         """Fit the table. A fit that has not converged raises scikit-learn's `ConvergenceWarning`.
 
         Parameters
@@ -188,6 +193,9 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         groups : labels of shape (samples,), optional
         uncertainty : table of the shape of X, optional
             The standard deviation of each cell, for a Gaussian or Student likelihood.
+        opportunities : numbers of shape (features,), optional
+            A factor on each feature's mean, such as an exome's share of each triplet over the genome's.
+            `known` and `components_` are without it, and the weights stay in the units of X.
         """
         earlier = self._earlier_chains()
         settings = self._settings(earlier)
@@ -195,7 +203,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         try:
             with progress_bar("Compiling", self.progress) as progress:
                 supervision = Supervision(settings, progress, earlier, latest.append)
-                self._adopt(fit_table(settings, X, self.known, groups, uncertainty, supervision))
+                cohort = read_cohort(X, groups, uncertainty, opportunities=opportunities)
+                self._adopt(fit_table(settings, cohort, self.known, supervision))
         except KeyboardInterrupt:
             self._interrupted = latest[-1]() if latest else earlier
             raise
@@ -280,9 +289,12 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
 
         return pandas.DataFrame(weights, samples.table.samples)
 
-    def fit_transform(self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None) -> np.ndarray:
+    def fit_transform(
+        self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None, *, opportunities: Any = None
+    ) -> np.ndarray:
         """`fit`, and then `transform`."""
-        return self.fit(X, groups=groups, uncertainty=uncertainty).transform(X, groups, uncertainty)
+        self.fit(X, groups=groups, uncertainty=uncertainty, opportunities=opportunities)
+        return self.transform(X, groups, uncertainty)
 
     def weights_table(
         self, X: Any = None, groups: Any = None, level: float = 0.9, uncertainty: Any = None
@@ -306,13 +318,27 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             hold the weight. A sample's rows depend on the fit and on that sample alone. With the variational
             method, `presence` is only 1 or 0, for a component that the fit has on or off.
         """
-        fitted = self._fit
-        samples = (
-            own_samples(fitted, groups, uncertainty)
-            if X is None
-            else read_samples(fitted, X, groups, uncertainty)
-        )
-        return sample_weights(fitted, samples, checks.level(level)).frame()
+        return sample_weights(self._fit, self._samples(X, groups, uncertainty), checks.level(level)).frame()
+
+    def _samples(self, X: Any, groups: Any, uncertainty: Any) -> Samples:
+        if X is None:
+            return own_samples(self._fit, groups, uncertainty)
+        return read_samples(self._fit, X, groups, uncertainty)
+
+    def proportions(
+        self, X: Any = None, level: float = 0.9, *, groups: Any = None, uncertainty: Any = None
+    ) -> Any:
+        """The mixing proportions of the fit's samples, or of new ones. Each sample's sum to one.
+
+        A known component counts at the scale in which it was given: if a sample is half of one entry and half
+        of another that is ten times as bright, both have 0.5. A learnt one counts by its share of the signal.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `sample` and `component`, with the `proportion` and its interval, `low` to `high`.
+        """
+        return proportions(self._fit, self._samples(X, groups, uncertainty), checks.level(level))
 
     def summary(self) -> Any:
         """A verdict for each common component, and then for each individual one.
@@ -325,7 +351,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             the chains of all answers. The variational method has no R-hat: there a component has converged
             if every start found it. `reproducibility` is the share of the resamples that hold it, at a cosine
             of 0.9. `widening` is the spread of its bagged draws over that of its posterior, which is √2 where
-            the model holds. Both are NaN without resamples.
+            the model holds. Both are NaN without resamples. With `known`, `moved` is one less the cosine
+            between a component's entry and the form in which this cohort holds it.
         """
         return summary(self._fit)
 
@@ -341,8 +368,13 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         return matches(self._fit, catalogue)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The common part of the samples that have these weights. Named columns are matched by name."""
-        return in_precision_of(X, weights_by_name(X, self._fit.names) @ self.components_)
+        """The common part of the samples that have these weights. Named columns are matched by name.
+
+        It has the opportunities, and the cohort's deviations from the catalogue, which `components_` lack.
+        """
+        fitted = self._fit
+        profiles = fitted.fitted_profiles(fitted.posterior.common)
+        return in_precision_of(X, weights_by_name(X, fitted.names) @ profiles)
 
     def impute(self, X: Any, groups: Any = None, uncertainty: Any = None) -> Any:
         """X with each missing cell at its posterior mean, in X's own order. A DataFrame stays one."""

@@ -103,7 +103,9 @@ def _draw_residuals(fitted: FittedTable, ax: Any) -> None:
     """Of some cells, in standard deviations of the noise."""
     rows, columns, block = fitted.block(RESIDUAL_CELLS)
     mean = np.mean([fitted.mean(draw, rows, columns) for draw in fitted.spread(20)], axis=0)
-    variance = fitted.cells.variance(mean, fitted.precision_for(block, fitted.group[rows], None, columns))
+    variance = fitted.cells_at().variance(
+        mean, fitted.precision_for(block, fitted.group[rows], None, columns)
+    )
     seen = ~np.isnan(block.values)
     residuals = ((block.values / fitted.units[columns] - mean) / np.sqrt(variance))[seen]
     fit = (mean * fitted.units[columns])[seen]

@@ -28,7 +28,8 @@ def informative_tables(problem, rng):
         state = hierarchy.draw_from_prior(rng, problem)
         mean = state["common_weights"].mT @ state["common_bases"][:, 0]
         precision = np.maximum(state.get("noise_precision", 1), 1e-30)
-        table = problem.likelihood.variates(rng, mean + 1e-12, precision) if mean.max() < 1e9 else 0 * mean
+        cells = problem.likelihood.given(state)
+        table = cells.variates(rng, mean + 1e-12, precision) if mean.max() < 1e9 else 0 * mean
         if np.median(table) > 0.3 and table.max() < 300:
             states.append(state)
             tables.append(table)

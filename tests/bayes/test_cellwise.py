@@ -25,6 +25,7 @@ def some_state(problem, seed=1):
     state |= {site: x + 8 for site, x in state.items() if "sparsity_" in site or site == "feature_shape"}
     state |= {site: x + 0.5 for site, x in state.items() if site.endswith("weight_shape")}
     state |= {site: x / 2 for site, x in state.items() if site.endswith("prevalence")}
+    state |= {site: x + 0.4 for site, x in state.items() if site == "noise_power"}
     return problem.with_held(state | {site: x // 1 for site, x in state.items() if site.endswith("present")})
 
 
@@ -42,6 +43,7 @@ def test_densities_and_variates_in_float32(mean, precision):
     laws = {
         "gaussian": stats.norm(mean, precision**-0.5),
         "student": stats.t(4, mean, precision**-0.5),
+        "proportional": stats.norm(mean, ((0.01 + mean**1.5) / precision) ** 0.5),
         "poisson": stats.poisson(mean),
         "negative-binomial": stats.nbinom(precision, precision / (precision + mean)),
     }

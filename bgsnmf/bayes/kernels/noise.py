@@ -58,16 +58,44 @@ def _squared_errors(cells: Cellwise, problem: Problem, mean: Array, multipliers:
     return Misfit(cells.pooled(problem, jnp.ones(())), cells.pooled(problem, errors))
 
 
+def _spreads(narrowest: Array) -> Array:
+    """Of three Metropolis steps on a logarithm, whose posterior may be that narrow, or decades wide."""
+    return jnp.stack([3 * narrowest, 3 * narrowest**0.5, jnp.full_like(narrowest, 3)])
+
+
 @update.register
 def _(cells: Gaussian, seed: Array, problem: Problem, state: State, mean: Array) -> dict[str, Any]:
-    return {SITE: precision_given(problem, _squared_errors(cells, problem, mean, 1.0))}
+    """The sites of the noise's form move first, with the precision integrated out."""
+
+    def precision_under(form: State) -> Gamma:
+        multipliers = 1 / cells.given(form).relative_variance(mean)
+        return precision_given(problem, _squared_errors(cells, problem, mean, multipliers))
+
+    form = {site: state[site] for site in cells.FORM_PRIORS}
+    narrowest = (1 + cells.pooled(problem, jnp.ones(())).sum() / 2) ** -0.5
+    for number, (site, prior) in enumerate(cells.FORM_PRIORS.items()):
+
+        def log_marginal(value: Array, site: str = site, prior: Any = prior) -> Array:
+            trial = form | {site: value}
+            widths = cells.pooled(problem, jnp.log(cells.given(trial).relative_variance(mean)) / 2)
+            tau = precision_under(trial)
+            return prior.log_density(value) - (widths + tau.shape * jnp.log(tau.rate / tau.shape)).sum()
+
+        (own_seed,) = variates.seeds_of(seed, number, 1)
+        form[site] = variates.metropolis(own_seed, form[site], log_marginal, _spreads(narrowest), (1, 1, 1))
+    return form | {SITE: precision_under(form)}
 
 
 @update.register
 def _(cells: Student, seed: Array, problem: Problem, state: State, mean: Array) -> dict[str, Any]:
-    """Each cell's multiplier is drawn from Gamma((ν + 1)/2, (ν + τ E²)/2), and the rest is Gaussian."""
+    """Each cell's multiplier is drawn from Gamma((ν + 1)/2, (ν + τ E²)/2), and the rest is Gaussian.
+
+    A temperature divides that shape. `pooled` divides the errors by it too, which is undone here.
+    """
+    temperature = 1.0 if cells.temperature is None else cells.temperature[..., None]
     rates = (FREEDOM + cells.precision(problem, state) * (problem.data - mean) ** 2) / 2
-    multipliers = variates.gamma(seed, jnp.full_like(rates, (FREEDOM + 1) / 2)) / rates
+    multipliers = variates.gamma(seed, jnp.full_like(rates, (FREEDOM + 1) / 2) / temperature)
+    multipliers *= temperature / rates
     return {SITE: precision_given(problem, _squared_errors(cells, problem, mean, multipliers))}
 
 
@@ -77,8 +105,7 @@ def _(cells: NegativeBinomial, seed: Array, problem: Problem, state: State, mean
 
     Its posterior is as narrow as n^(−½) for large counts, and decades wide where the counts are Poisson's.
     """
-    narrowest = (1 + cells.pooled(problem, jnp.ones(())) / 2) ** -0.5
-    spreads = jnp.stack([3 * narrowest, 3 * narrowest**0.5, jnp.full_like(narrowest, 3)])
+    spreads = _spreads((1 + cells.pooled(problem, jnp.ones(())) / 2) ** -0.5)
     drawn = variates.metropolis(
         seed, state[SITE], lambda r: log_density(problem, mean, r), spreads, (1, 1, 1)
     )

@@ -35,7 +35,9 @@ class Gamma(NamedTuple):
 
     def log_density(self, value: Array) -> Array:
         x = value - self.shift
-        return self.expected_log_density(x, 0.0 if self.shift else jnp.log(x))  # a shifted one is exponential
+        if self.shift:  # it is exponential
+            return jnp.where(x >= 0, self.expected_log_density(x, 0.0), -jnp.inf)
+        return self.expected_log_density(x, jnp.log(x))
 
     def expected_log_density(self, mean: Any, log_mean: Any) -> Array:
         """The mean of the log density, given the means of x and of log x."""
@@ -46,6 +48,17 @@ class Gamma(NamedTuple):
         if self.lowest:
             return special.gammainccinv(self.shape, rng.random(size) * np.exp(self.log_mass)) / self.rate
         return self.shift + rng.gamma(np.asarray(self.shape), size=size) / np.asarray(self.rate)
+
+
+class Uniform(NamedTuple):
+    low: float
+    high: float
+
+    def log_density(self, value: Array) -> Array:
+        return stats.uniform.logpdf(value, self.low, self.high - self.low)
+
+    def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:
+        return rng.uniform(*self, size)
 
 
 class Beta(NamedTuple):

@@ -36,7 +36,7 @@ KINDS = (
 def sites(problem: Problem) -> list[str]:
     """The sites that have entries, each after those that its prior depends on."""
     of_spaces = [f"{space}_{kind}" for space in problem.subspaces for kind in KINDS]
-    ordered = "feature_shape", "feature_rate", *of_spaces, "noise_precision"
+    ordered = "feature_shape", "feature_rate", *of_spaces, "noise_precision", *problem.likelihood.FORM_PRIORS
     shapes = problem.site_shapes()
     return [site for site in ordered if site in shapes]
 
@@ -92,8 +92,10 @@ def prior(problem: Problem, state: State, site: str) -> Any:
     settings, priors = problem.settings, problem.settings.priors
     space, kind = site.split("_", 1)
     match space, kind:
-        case "noise", _:
+        case "noise", "precision":
             return Gamma(*priors.noise_precision or problem.likelihood.NOISE_PRIOR)
+        case "noise", _:
+            return problem.likelihood.FORM_PRIORS[site]
         case "feature", "shape":
             assert priors.feature_shape
             return Gamma.above(*priors.feature_shape)

@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import AffineTransform
 
 from bgsnmf.bayes.model import hierarchy
-from bgsnmf.bayes.model.distributions import Bernoulli, Beta, Gamma
+from bgsnmf.bayes.model.distributions import Bernoulli, Beta, Gamma, Uniform
 from bgsnmf.bayes.model.layout import uncut
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State, basis_axis
@@ -55,6 +55,8 @@ class _CutGamma(dist.Gamma):
 def _distribution(prior: Any) -> dist.Distribution:
     if isinstance(prior, Beta):
         return dist.Beta(*prior)
+    if isinstance(prior, Uniform):
+        return dist.Uniform(*prior)
     if isinstance(prior, Bernoulli):
         return dist.Bernoulli(prior.probability)
     if prior.shift:
@@ -113,8 +115,8 @@ def model(X: Any, *, data_shape: tuple[int, ...] | None = None, **settings: Any)
         `common` and `individual` are the numbers of bases (5 and 3), and `segment_frames` is the length
         of a segment (a quarter of the frames). `weights` is "lsm" or "laplace", and `priors` a `Priors`.
 
-        `likelihood` is "poisson", "negative-binomial", "gaussian" or "student". It gives the model that
-        `BayesianNMF` samples, with X transposed: one segment, no individual bases, and
+        `likelihood` is "poisson", "negative-binomial", "gaussian", "student" or "proportional". It gives the
+        model that `BayesianNMF` samples, with X transposed: one segment, no individual bases, and
         `Priors.for_tables()`. `noise` and `presence` are then as in `BayesianNMF`.
 
     Examples

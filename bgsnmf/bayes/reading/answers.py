@@ -101,4 +101,5 @@ def joined(answers: list[Posterior], held: int) -> Posterior:
         noise_precision=np.concatenate([each.noise_precision for each in answers]),
         log_likelihood=np.concatenate([each.log_likelihood for each in answers]),
         statistics={name: np.concatenate([x.statistics[name] for x in answers]) for name in best.statistics},
+        noise_form={site: np.concatenate([x.noise_form[site] for x in answers]) for site in best.noise_form},
     )

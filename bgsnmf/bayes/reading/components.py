@@ -48,6 +48,7 @@ class Posterior(NamedTuple):
     noise_precision: np.ndarray  # (chain, draw, group or 1, feature or 1)
     log_likelihood: np.ndarray
     statistics: Arrays  # of the sampler, in each draw
+    noise_form: Arrays = {}  # noqa: RUF012 (never changed). The likelihood's further sites, in each draw.
 
     @property
     def sets(self) -> tuple[Components, ...]:
@@ -83,6 +84,7 @@ class Reader:
         self.features = features
         self.held = problem.held_count("common")
         self.has_spikes = problem.settings.has_spikes
+        self.form_sites = list(problem.likelihood.FORM_PRIORS)
         sizes = np.abs(np.asarray(problem.data)[..., :features])
         margins = sizes.mean(axis=(0, 1)), sizes.mean(axis=2).ravel()[self.real]
         # Counts are compared where their noise is even: over the roots of their margins.
@@ -159,7 +161,8 @@ class Reader:
             individual.append(_components(own, totals[..., members], on, 0 if align else None, size))
         noise = records.get("noise_precision", np.ones((*size, 1, 1), np.float32))[..., : self.features]
         statistics = {name: records[name] for name in SAMPLE_STATISTICS if name in records}
-        return Posterior(common, individual, noise, records["log_likelihood"], statistics)
+        form = {site: records[site] for site in self.form_sites}
+        return Posterior(common, individual, noise, records["log_likelihood"], statistics, form)
 
 
 def _own_share(rows: np.ndarray, order: np.ndarray) -> np.ndarray:

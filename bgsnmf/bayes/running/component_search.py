@@ -36,7 +36,7 @@ class ComponentSearch:
         """`of_noise` is the χ² that a component reaches when it is fitted to pure noise."""
         self.problem, self.noise, self.rng = problem, noise, rng
         self.margin = PROMISING * of_noise
-        self.cells = jax.device_get(problem.likelihood)
+        self.cells = jax.device_get(problem.likelihood).given(noise)
         precision = self.cells.precision(problem, noise)
         self.data, self.seen, self.precision = (
             np.broadcast_to(cells, problem.data.shape)[np.asarray(problem.valid) > 0]

@@ -127,6 +127,11 @@ class Driver:
             key, given, state, jax.device_put(_first_tuning(given, state), self.devices[place]), means
         )
 
+    def adopted(self, number: int, chain: Chain) -> Chain:
+        """A copy of another driver's chain, whose problem had the same shapes, for this one's problem."""
+        given = self.copies[number % len(self.devices)]
+        return replace(chain.copy(), given=given, state=given[0].with_held(chain.state))
+
     def _advance(self, chain: Chain, most: int, gain: float, sampling: bool) -> list[Arrays]:
         """Make up to `most` sweeps in one compiled call, and return their records."""
         stop_if_cancelled()

@@ -64,7 +64,10 @@ class ComponentMonitor(Monitor):
         for kind in ("sparsity", "weight_shape", "prevalence"):
             found[kind] = hierarchy.of_all_rows(state, kind)
         found["lp"] = statistics["log_likelihood"] + hierarchy.log_prior(problem, state)
-        return found | statistics | {site: state[site] for site in cells.noise_shapes(problem)}
+        found |= statistics | {site: state[site] for site in cells.noise_shapes(problem)}
+        if cells.temperature is not None:  # all samples have the same
+            found["log_likelihood"] *= cells.temperature.max()
+        return found
 
 
 @pytree

@@ -51,9 +51,7 @@ def movable(problem: Problem, **on: Any) -> State:
 def _multipliers(problem: Problem, noise: State, factors: State, sites: list[str]) -> State:
     """The ratio of the two parts of the likelihood's gradient: that which raises an entry, and the other."""
     mean, back = jax.vjp(lambda some: problem.fitted(factors | some), {site: factors[site] for site in sites})
-    weights = problem.likelihood.fit_weights(problem, noise, mean)
-    up = back(weights * jnp.maximum(problem.data, 0))[0]
-    down = back(weights * (mean + jnp.maximum(-problem.data, 0)))[0]
+    up, down = (back(part)[0] for part in problem.likelihood.slope_parts(problem, noise, mean))
     return {site: (up[site] + 1e-20) / (down[site] + 1e-20) for site in sites}
 
 

@@ -102,7 +102,7 @@ class ResamplingChain:
             }
 
         cells = self.problem.likelihood
-        moved = {name: of_cells(getattr(cells, name)) for name in ("seen", "sizes", "stated_precision")}
+        moved = {name: of_cells(getattr(cells, name)) for name in cells.OF_SAMPLES}
         problem = replace(self.problem, data=of_cells(self.problem.data), likelihood=replace(cells, **moved))
         tuning = self.tuning._replace(
             usual=of_sites(self.tuning.usual), usual_mean=of_cells(self.tuning.usual_mean)

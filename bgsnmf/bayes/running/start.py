@@ -70,6 +70,7 @@ def _first_weights_prior(problem: Problem, state: State, space: str) -> State:
 def state_around(problem: Problem, factors: State) -> State:
     """Complete the factors of a point fit to a state of the model."""
     state = {site: jnp.ones(shape) for site, shape in problem.site_shapes().items()} | factors
+    state |= problem.likelihood.first_form()
     for site in hierarchy.sites(problem):
         if site.endswith("_shape"):  # each starts at one above its floor
             state[site] += hierarchy.prior(problem, state, site).shift

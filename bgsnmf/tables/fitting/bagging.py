@@ -39,7 +39,7 @@ def _log_likelihoods(answer: FittedTable) -> np.ndarray:
     table, total = answer.table, np.zeros(len(answer.group))
     for draw in answer.spread(COMPARED_DRAWS):
         precision = answer.precision_for(table, answer.group, draw)
-        cells = answer.cells.log_density(table.values / answer.units, answer.mean(draw), precision)
+        cells = answer.cells_at(draw).log_density(table.values / answer.units, answer.mean(draw), precision)
         total += np.nansum(np.asarray(cells), axis=1, dtype=float)
     return total[np.argsort(answer.group, kind="stable")] / COMPARED_DRAWS
 

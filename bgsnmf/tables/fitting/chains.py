@@ -11,10 +11,12 @@ import numpy as np
 
 from bgsnmf.bayes.kernels.choice import kernel_for
 from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS
+from bgsnmf.bayes.model.segments import State
 from bgsnmf.bayes.reading.components import Reader
 from bgsnmf.bayes.running.driver import WARMING_UP, Driver
 from bgsnmf.bayes.running.monitors import ComponentMonitor
 from bgsnmf.bayes.running.schedule import Schedule
+from bgsnmf.bayes.running.soft_catalogue import COURSE, Softening, is_inexact, softened, softened_problem
 from bgsnmf.bayes.running.table_chain import TableChain, as_arrays, from_arrays
 from bgsnmf.bayes.running.table_warm_up import TableWarmUp
 from bgsnmf.support.parallel import cores, thread_map
@@ -38,7 +40,8 @@ def _identity(plan: Plan) -> dict[str, Any]:
         "another table": _digest(plan.table.values),
         "other uncertainties": _digest(plan.table.uncertainty),
         "other groups": _digest(plan.group),
-        "other known components": _digest(plan.known.values),
+        "other known components": _digest(plan.catalogue.entries),
+        "other opportunities": _digest(plan.catalogue.opportunities),
         "other priors": repr(asdict(plan.model.priors)),
     } | {name: np.asarray(getattr(plan.settings, name)).item() for name in FIXED}
 
@@ -53,7 +56,7 @@ class Standing(NamedTuple):
 
 def _checkpoint(plan: Plan, identity: dict[str, Any], standing: Standing) -> Checkpoint:
     stored = [as_arrays(each) for each in standing.chains]
-    fields = {
+    fields: dict[str, Any] = {
         "of": identity,
         "likelihood": plan.likelihood.name,
         "why_likelihood": plan.why_likelihood,
@@ -61,9 +64,10 @@ def _checkpoint(plan: Plan, identity: dict[str, Any], standing: Standing) -> Che
         "running": standing.running,
         "has_ended": standing.has_ended,
     }
-    return Checkpoint(
-        fields, {f"{n}/{name}": x for n, (_, own) in enumerate(stored) for name, x in own.items()}
-    )
+    arrays = {f"{n}/{name}": x for n, (_, own) in enumerate(stored) for name, x in own.items()}
+    if plan.softening:
+        arrays["moved_entries"], *fields["softening"] = plan.softening
+    return Checkpoint(fields, arrays)
 
 
 class TableChains:
@@ -77,6 +81,9 @@ class TableChains:
 
     def _set_up(self, plan: Plan) -> None:
         settings, problem = plan.settings, lay_out(plan).problem
+        if plan.known:
+            self.entries = np.asarray(problem.held["common"][:, 0], float)
+            problem = softened_problem(problem, plan.softening)
         schedule = Schedule(settings.chains, 1, settings.warmup)
         self.plan, self.problem = plan, problem
         self.driver = Driver(problem, kernel_for(problem), ComponentMonitor(), schedule)
@@ -87,7 +94,10 @@ class TableChains:
         fields, arrays = earlier
         earlier.check_is_of(self.identity, plan.settings.terms)
         likelihood = LIKELIHOODS[fields["likelihood"]]
-        self._set_up(replace(plan, likelihood=likelihood, why_likelihood=fields["why_likelihood"]))
+        plan = replace(plan, likelihood=likelihood, why_likelihood=fields["why_likelihood"])
+        if "softening" in fields:
+            plan = replace(plan, softening=Softening(arrays["moved_entries"], *fields["softening"]))
+        self._set_up(plan)
 
         def restored(number: int, own: dict[str, Any]) -> TableChain:
             prefix = f"{number}/"
@@ -149,6 +159,37 @@ class TableChains:
             )
 
         self._run(stage, lambda each: max(goal - each.chain.sampled, 0), step)
+
+    def settle_catalogue(self) -> None:
+        """If the warm chains show that the catalogue is not exact, estimate how far it is off.
+
+        The chains share that estimate as they make it. So they are dropped, and new ones must start.
+        """
+
+        def states() -> list[State]:
+            return [each.chain.state for each in self.running]
+
+        if not self.plan.softening:
+            if not is_inexact(self.problem, states()):
+                self.plan = replace(self.plan, softening=Softening.exact(self.entries))
+                return
+            self._set_up(replace(self.plan, softening=softened(self.problem, states(), self.entries, None)))
+
+        def step(now: TableChain) -> TableChain:
+            chain = self.driver.adopted(now.number, now.chain)
+            return replace(now, chain=chain, last=self.driver.warm(chain, COURSE.sweeps, 0.1))
+
+        def first_round(number: int) -> TableChain:
+            return self.warm_up.advanced(self.warm_up.independent(number), self.supervision.round)
+
+        while (last := self.plan.softening) and not last.is_final:
+            self.supervision.progress("Adjusting the catalogue", last.steps / COURSE.steps)
+            chains = self.in_one_round(step, self.running)
+            latest = softened(self.problem, [each.chain.state for each in chains], self.entries, last)
+            self._set_up(replace(self.plan, softening=latest))
+            if latest.is_final:  # within the same round, so that no checkpoint has the old chains for warm
+                chains = thread_map(first_round, range(len(chains)))
+            self.update(chains=tuple(chains))
 
     def go_on_under(self, plan: Plan) -> None:
         """The likelihood is settled. If it is another one, the chains must settle again."""

@@ -9,18 +9,20 @@ from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
 from bgsnmf.bayes.model.likelihoods.gaussian import Gaussian
 from bgsnmf.bayes.model.likelihoods.negative_binomial import NegativeBinomial
 from bgsnmf.bayes.model.likelihoods.poisson import Poisson
+from bgsnmf.bayes.model.likelihoods.proportional import Proportional
 from bgsnmf.bayes.model.priors import Priors
 from bgsnmf.bayes.model.settings import ModelSettings
 from bgsnmf.bayes.model.weights_prior import BY_SAMPLE, BY_TABLE, PRESENCES
 from bgsnmf.support.errors import InputError
 from bgsnmf.tables.fitting.layout import units_of
-from bgsnmf.tables.fitting.likelihood_choice import by_spread, why_not_counts
+from bgsnmf.tables.fitting.likelihood_choice import by_spread, why_not_counts, why_proportional
 from bgsnmf.tables.fitting.plan import Method, Plan
 from bgsnmf.tables.fitting.sampling import MAX_SAMPLED_CELLS, Sampling
 from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.fitting.variational import Variational, unsupported
 from bgsnmf.tables.inputs.companions import Cohort, as_catalogue
 from bgsnmf.tables.inputs.table import Table
+from bgsnmf.tables.results.catalogue import Catalogue
 
 METHODS: dict[str, Method] = {each.name: each for each in (Sampling(), Variational())}
 # A leapfrog step costs 1 + components / 16 for each cell. Up to this cost, sampling takes minutes.
@@ -60,7 +62,7 @@ def _check(settings: Settings, table: Table, has_groups: bool) -> None:
 def make_plan(settings: Settings, cohort: Cohort, known: Any = None) -> Plan:
     """Check the table and what comes with it, and settle every "auto"."""
     settings.check_has_components(known is not None)
-    table, group, labels = cohort
+    table, group, labels = cohort.table, cohort.group, cohort.groups
     _check(settings, table, labels is not None)
     known = Table(np.empty((0, table.shape[1])), []) if known is None else as_catalogue("known", known, table)
     common = len(known.values) + settings.components
@@ -75,12 +77,16 @@ def make_plan(settings: Settings, cohort: Cohort, known: Any = None) -> Plan:
     method, why_method = _method(settings, table, len(known.values), counts)
     method.check(settings, table, counts)
     table = table if method.is_approximate else table.dense()
+    rank = common + settings.individual * len(labels or ())
     if likelihood is None and method.is_approximate:
         likelihood, why = Poisson, "the table holds counts"
     elif likelihood is None:
-        likelihood, why = _likelihood_of_counts(
-            settings, table, common + settings.individual * len(labels or ())
-        )
+        likelihood, why = _likelihood_of_counts(settings, table, rank)
+    # Uncertainties and levels for each feature already say how the noise differs.
+    is_open = not settings.asked_likelihood and table.uncertainty is None and settings.noise != "feature"
+    may_grow = likelihood is Gaussian and is_open and not method.is_approximate
+    if may_grow and (growth := why_proportional(table.values, rank, settings.seed)):
+        likelihood, why = Proportional, f"{why}, and {growth}"
 
     by_sample = likelihood.counts and len(known.values) and not method.is_approximate
     presence = PRESENCES.get(settings.presence, BY_SAMPLE if by_sample else BY_TABLE)
@@ -91,4 +97,21 @@ def make_plan(settings: Settings, cohort: Cohort, known: Any = None) -> Plan:
         priors=settings.priors or Priors.for_tables(),
     )
     units = units_of(table, likelihood, settings.noise)
-    return Plan(settings, table, group, labels, known, likelihood, why, method, why_method, model, units)
+    catalogue = Catalogue(known.values, cohort.opportunities)
+    if not catalogue.as_seen.any(axis=1).all():
+        name = known.row_labels[catalogue.as_seen.any(axis=1).argmin()]
+        raise InputError(f"the opportunities are zero wherever the known component {name!r} has a value")
+    return Plan(
+        settings=settings,
+        table=table,
+        group=group,
+        groups=labels,
+        known=known.samples or [],
+        catalogue=catalogue,
+        likelihood=likelihood,
+        why_likelihood=why,
+        method=method,
+        why_method=why_method,
+        model=model,
+        units=units,
+    )

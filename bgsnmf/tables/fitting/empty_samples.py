@@ -20,7 +20,8 @@ def without_empty(cohort: Cohort) -> Cohort:
         return cohort
     table = replace(table.part(kept), samples=list(compress(table.row_labels, kept)), features=table.features)
     numbers, group = np.unique(cohort.group[kept], return_inverse=True)
-    return Cohort(table, group, cohort.groups and [cohort.groups[number] for number in numbers])
+    groups = cohort.groups and [cohort.groups[number] for number in numbers]
+    return cohort._replace(table=table, group=group, groups=groups)
 
 
 def _with_samples(found: Components, is_fitted: np.ndarray, totals: np.ndarray, group: Any) -> Components:

@@ -82,9 +82,10 @@ def lay_out(plan: Plan) -> Layout:
         problem = replace(problem, likelihood=replace(problem.likelihood, seen=seen[..., :1]))
     if len(owners) > owners[-1] + 1:
         problem = replace(problem, group=np.eye(owners[-1] + 1, dtype=bool)[owners])
-    if len(plan.known.values):
-        bases = widened(held_bases(plan.known.values / plan.units), 1)
-        problem = replace(problem, held={"common": bases[:, None]})
+    if plan.known:
+        problem = replace(
+            problem, held={"common": widened(held_bases(plan.catalogue.as_seen / plan.units), 1)[:, None]}
+        )
     return Layout(problem, rows[rows >= 0])
 
 

@@ -13,6 +13,9 @@ LEAST_DISPERSION = 0.25  # of Poisson's variance: whole numbers that vary less a
 MOST_SIGMAS = 2  # by which Pearson's statistic may pass its mean, for counts to be Poisson's at first sight
 LEAST_EVIDENCE = 9  # the Fisher information about log r, from which the dispersion stands 3 σ above zero
 PILE = 10  # times more cells at the least value than just above it
+# Noise grows plainly if it is this much wider in the top quarter of the cells than in the lowest, and if its
+# variance rises at least about as the mean does.
+LEAST_WIDENING, LEAST_POWER, FEWEST_CELLS = 2.0, 0.8, 200
 LARGEST_COUNT = 2**24  # float32 holds no larger ones exactly
 
 
@@ -31,15 +34,47 @@ def why_not_counts(table: Table) -> str:
     return ""
 
 
+def _usable_rank(values: np.ndarray, rank: int) -> int:
+    """A point fit may use up half of the degrees of freedom, at most."""
+    return min(rank, int((~np.isnan(values)).sum()) // (2 * sum(values.shape)))
+
+
+def noise_growth(values: np.ndarray, rank: int, seed: int) -> tuple[float, float]:
+    """How much wider the residuals of a point fit are among the largest cells than among the middling ones.
+
+    Also return the power of the mean by which their variance grows. The smallest cells are left out, as noise
+    of one size is often cut off at zero there. The fit is by squared error, which favours noise of one size.
+    """
+    seen, rank = ~np.isnan(values), _usable_rank(values, rank)
+    if rank < 1 or seen.sum() < FEWEST_CELLS or not (values > 0).any():
+        return 1.0, 0.0
+    scaled = values / np.nanmean(np.abs(values))
+    fit = nmf(np.ma.masked_invalid(scaled.clip(0)), rank, divergence="euclidean", iterations=400, seed=seed)
+    mean = (fit.atoms @ fit.weights)[seen]
+    errors = np.abs(scaled[seen] - mean)
+    usable = np.flatnonzero(mean > 2 * np.median(errors))
+    if len(usable) < FEWEST_CELLS:
+        return 1.0, 0.0
+    low, *_, high = np.array_split(usable[np.argsort(mean[usable])], 4)
+    widening, rise = (np.median(x[high]) / (np.median(x[low]) + 1e-12) + 1e-12 for x in (errors, mean))
+    return float(widening), float(2 * np.log(widening) / max(np.log(rise), 1e-6))
+
+
+def why_proportional(values: np.ndarray, rank: int, seed: int) -> str:
+    """What shows that the noise grows with the signal. The text is empty unless it plainly does."""
+    widening, power = noise_growth(values, rank, seed)
+    if widening < LEAST_WIDENING or power < LEAST_POWER:
+        return ""
+    return f"the residuals of its large cells are {widening:.1f} times as wide as those of its small ones"
+
+
 def by_spread(values: np.ndarray, rank: int, seed: int) -> tuple[type[Cellwise], str]:
     """The likelihood of whole numbers, by their spread around a Poisson point fit, and the reason.
 
     A point fit's own misfit counts as spread. So the negative binomial is only a first guess here, which
     `is_overdispersed` checks against the sampled dispersion.
     """
-    seen = ~np.isnan(values)
-    # The fit may use up half of the degrees of freedom, at most.
-    rank = min(rank, int(seen.sum()) // (2 * sum(values.shape)))
+    seen, rank = ~np.isnan(values), _usable_rank(values, rank)
     if rank < 1 or not (values > 0).any():
         return NegativeBinomial, ""
     fit = nmf(np.ma.masked_invalid(values), rank, iterations=400, seed=seed)

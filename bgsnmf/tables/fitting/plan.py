@@ -11,10 +11,12 @@ from bgsnmf.bayes.model.settings import ModelSettings
 from bgsnmf.bayes.model.weights_prior import PRESENCES
 from bgsnmf.bayes.reading.components import Posterior
 from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
+from bgsnmf.bayes.running.soft_catalogue import Softening
 from bgsnmf.support.errors import InputError
 from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.fitting.supervision import Supervision
 from bgsnmf.tables.inputs.table import Table
+from bgsnmf.tables.results.catalogue import Catalogue
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.shares import largest_first, with_shares_in
 
@@ -42,13 +44,15 @@ class Plan:
     table: Table
     group: np.ndarray  # each sample's, as a number
     groups: list | None  # their labels
-    known: Table
+    known: list  # the labels of the known components
+    catalogue: Catalogue
     likelihood: type[Cellwise]
     why_likelihood: str  # empty if it was given, or is only a first guess
     method: Method
     why_method: str  # empty if it was given
     model: ModelSettings
     units: np.ndarray  # (feature,): the model is of the table divided by these
+    softening: Softening | None = None  # of the catalogue, once the chains have shown whether it fits
 
     @property
     def likelihood_is_a_guess(self) -> bool:
@@ -62,8 +66,8 @@ class Plan:
             notes.append(f"The likelihood is {self.likelihood.name}, as {self.why_likelihood}.")
         if self.why_method:
             notes.append(f"The method is {self.method.name}, as {self.why_method}.")
-        if self.known.samples:
-            notes.append(f"All is conditional on the {len(self.known.samples)} known components.")
+        if self.known:
+            notes.append(f"All is conditional on the {len(self.known)} known components.")
         return notes
 
     def room(self, chains: int) -> int:
@@ -81,11 +85,15 @@ class Plan:
 
     def fitted(self, posterior: Posterior) -> FittedTable:
         """The result, before it is judged."""
+        catalogue, soft = self.catalogue, self.softening
         return FittedTable(
             table=self.table,
             group=self.group,
             groups=self.groups,
-            known=self.known.samples or [],
+            known=self.known,
+            catalogue=catalogue._replace(spread=soft.spread, temperature=soft.temperature)
+            if soft
+            else catalogue,
             cells=self.likelihood(),
             units=self.units,
             posterior=largest_first(with_shares_in(self.units, posterior, self.group)),

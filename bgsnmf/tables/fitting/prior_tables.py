@@ -21,5 +21,7 @@ def from_prior(plan: Plan, draws: int, rng: np.random.Generator) -> np.ndarray:
         mean = np.asarray(sum(problem.parts(state).values()), float)[real][:, :features] + 1e-300
         mean *= cells.sizes[real].mean() / mean.mean()
         precision = np.broadcast_to(cells.precision(problem, state), problem.data.shape)[real][:, :features]
-        table[order] = cells.variates(rng, mean + MEAN_FLOOR, np.maximum(precision, 1e-3)) * plan.units
+        table[order] = (
+            cells.given(state).variates(rng, mean + MEAN_FLOOR, np.maximum(precision, 1e-3)) * plan.units
+        )
     return tables

@@ -1,4 +1,4 @@
-"""Fit a table by sampling: warm the chains up, settle the likelihood, and sample the best answer."""
+"""Fit a table by sampling: warm the chains up, settle the catalogue and the likelihood, and then sample."""
 
 import itertools
 import math
@@ -118,6 +118,9 @@ class _Run:
         chains = self.chains
         if not len(chains):
             chains.add(chains.warm_up.independent, self.settings.chains)
+        if chains.plan.known and not (chains.plan.softening and chains.plan.softening.is_final):
+            chains.warm()
+            chains.settle_catalogue()
         if chains.plan.likelihood_is_a_guess:
             chains.warm()
             chains.go_on_under(_with_settled_likelihood(chains))

@@ -78,7 +78,7 @@ def ascent_for(plan: Plan) -> tuple[Ascent, np.ndarray]:
         sizes=jnp.asarray(rule.sizes(values), float),
         observed=jnp.asarray(plan.table.observed, float),
         squares=jnp.asarray(cell_sums(values, 0, units, power=2), float),
-        held=jnp.asarray(held_bases(plan.known.values / units).T),
+        held=jnp.asarray(held_bases(plan.catalogue.as_seen / units).T),
         priors=plan.model.priors,
         noise=plan.settings.noise,
     )
@@ -130,7 +130,7 @@ class _Drawer:
 
     def _profiles(self, chosen: np.ndarray, seed: Any) -> np.ndarray:
         profiles = _gamma_draws(self.bases[:, chosen], self.basis_variance[:, chosen], self.count, seed)
-        is_known = chosen < len(self.plan.known.values)
+        is_known = chosen < len(self.plan.known)
         profiles[:, is_known] = self.bases.T[chosen[is_known]]
         profiles /= profiles.sum(axis=2, keepdims=True)
         return profiles
@@ -165,7 +165,7 @@ class _Drawer:
     def posterior(self) -> Posterior:
         places = np.arange(self.uses.shape[1])
         is_common = places < self.plan.model.common
-        is_known = places < len(self.plan.known.values)
+        is_known = places < len(self.plan.known)
         common = self.components(np.flatnonzero(is_common & (self.uses.any(axis=0) | is_known)), None)
         individual = [
             self.components(np.flatnonzero(uses & ~is_common), group) for group, uses in enumerate(self.uses)

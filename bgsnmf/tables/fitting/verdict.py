@@ -41,7 +41,7 @@ def _overall(posterior: Posterior) -> dict[str, np.ndarray]:
         "total_log_likelihood": posterior.log_likelihood,
         "noise_level": posterior.noise_precision**-0.5,
         "shares": np.concatenate([each.shares[:, :, each.kept] for each in posterior.sets], axis=2),
-    }
+    } | posterior.noise_form
     spare = _spare_share(posterior)
     if spare.mean(axis=1).max() > WATCHED_SHARE:
         quantities["spare_share"] = spare

@@ -1,10 +1,12 @@
-"""What comes with a table, and is matched to it by label: a catalogue, uncertainties and groups."""
+"""What comes with a table, and is matched to it by label: a catalogue, uncertainties, groups and more."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bgsnmf.bayes.model.sample_sizes import cell_sums
 from bgsnmf.support.arraylike import listed
 from bgsnmf.support.errors import InputError, warn
 from bgsnmf.tables.inputs.labels import is_default, order_of
@@ -21,13 +23,45 @@ class Cohort(NamedTuple):
     table: Table
     group: np.ndarray  # each sample's, as a number
     groups: list | None  # their labels
+    opportunities: np.ndarray  # (feature,)
 
 
-def read_cohort(X: Any, groups: Any = None, uncertainty: Any = None) -> Cohort:
+def read_cohort(X: Any, groups: Any = None, uncertainty: Any = None, *, opportunities: Any = None) -> Cohort:
     table = with_uncertainty(as_table("X", X), uncertainty)
-    if groups is None:
-        return Cohort(table, np.zeros(table.shape[0], int), None)
-    return Cohort(table, *read_groups(groups, table))
+    group, labels = (np.zeros(table.shape[0], int), None) if groups is None else read_groups(groups, table)
+    return Cohort(table, group, labels, read_opportunities(opportunities, table))
+
+
+def _as_one_row(given: Any) -> Any:
+    import pandas
+
+    given = pandas.Series(given) if isinstance(given, Mapping) else given
+    given = given.to_pandas() if hasattr(given, "coords") else given
+    if isinstance(given, pandas.Series):
+        return given.to_frame().T
+    if isinstance(given, Table):
+        return given
+    if np.ndim(given) == 1:
+        return np.asarray(given)[None]
+    return given.T if isinstance(given, pandas.DataFrame | np.ndarray) and given.shape[1:] == (1,) else given
+
+
+def read_opportunities(given: Any, table: Table) -> np.ndarray:
+    """A factor for each feature. It may be zero only for a feature that holds nothing."""
+    if given is None:
+        return np.ones(table.shape[1])
+    row = as_table("opportunities", _as_one_row(given)).dense()
+    if row.shape[0] != 1:
+        raise InputError(f"opportunities must be one factor for each feature, but their shape is {row.shape}")
+    factors = row.with_features("opportunities", table.features, table.shape[1], "X").values[0].astype(float)
+    is_wrong = ~(factors >= 0) | ((factors == 0) & (cell_sums(table.values, 0, power=2) > 0))
+    if is_wrong.any() or not factors.any():
+        at = int(is_wrong.argmax())
+        raise InputError(
+            "opportunities must be above zero for every feature that X holds, but that of "
+            f"{table.column_labels[at]!r} is {factors[at]:g}"
+        )
+    return factors
 
 
 def as_catalogue(name: str, components: Any, like: Table) -> Table:

@@ -57,6 +57,7 @@ def _posterior(fitted: FittedTable, labels: dict[str, np.ndarray]) -> tuple[dict
     if fitted.cells.has_noise_level:
         variables["noise_level"] = _noise_level(fitted)
         coordinates |= {name: labels[name] for name in variables["noise_level"][0]}
+    variables |= {site: ([], x) for site, x in posterior.noise_form.items()}
     if fitted.individual_names:
         profiles = np.concatenate([fitted.profiles(each) for each in posterior.individual], axis=2)
         variables["individual_components"] = ["individual", "feature"], profiles
@@ -106,18 +107,18 @@ def to_arviz(fitted: FittedTable) -> Any:
     whole = not table.first_fraction
 
     @jax.jit
-    def log_likelihoods(mean: Any, precision: Any) -> Any:
+    def log_likelihoods(cells: Any, mean: Any, precision: Any) -> Any:
         if whole:
-            return fitted.cells.log_probability(x, mean, precision, 1 / units)
-        return fitted.cells.log_density(x, mean, precision) - np.log(units)
+            return cells.log_probability(x, mean, precision, 1 / units)
+        return cells.log_density(x, mean, precision) - np.log(units)
 
     log_likelihood, predicted = np.empty((2, chains, len(draws), len(units)), np.float32)
     for chain, place in np.ndindex(chains, len(draws)):
         draw = chain, int(draws[place])
         mean = fitted.mean(draw, rows, columns)[at]
         precision = fitted.precision_for(block, fitted.group[rows], draw, columns)[at]
-        log_likelihood[chain, place] = log_likelihoods(mean, precision)
-        predicted[chain, place] = fitted.cells.variates(rng, mean, precision) * units
+        log_likelihood[chain, place] = log_likelihoods(fitted.cells_at(draw), mean, precision)
+        predicted[chain, place] = fitted.cells_at(draw).variates(rng, mean, precision) * units
 
     def dataset(variables: dict[str, Any], coordinates: dict[str, Any], **attributes: Any) -> Any:
         drawn = {

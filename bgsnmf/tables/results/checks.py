@@ -52,13 +52,16 @@ def _findings(fitted: FittedTable, terms: Terms) -> dict[str, tuple[str, str]]:
             "tails": ("some cells lie far outside its noise", remedy),
         }
     robust = more if fitted.cells.expects_outliers else terms.setting("likelihood", "student")
+    growing = by_feature if fitted.cells.FORM_PRIORS else terms.setting("likelihood", "proportional")
+    if fitted.is_approximate:
+        growing += f" with {terms.setting('method', 'sampling')}"
     stated = fitted.table.uncertainty is not None
     return {
         "tails": ("some cells lie far outside its noise", robust),
         "features": ("some features are noisier than others", by_feature),
         "level": (
             "large values are noisier than small ones",
-            "larger uncertainties for them" if stated else terms.setting("uncertainty"),
+            "larger uncertainties for them" if stated else growing,
         ),
     }
 
@@ -66,12 +69,12 @@ def _findings(fitted: FittedTable, terms: Terms) -> dict[str, tuple[str, str]]:
 def predictive_check(fitted: FittedTable, terms: Terms) -> list[str]:
     """Two notes, if the table plainly differs from tables that are simulated from the posterior."""
     rows, columns, block = fitted.block(CELLS)
-    cells, rng = fitted.cells, np.random.default_rng(0)
+    rng = np.random.default_rng(0)
     values, pairs = block.values / fitted.units[columns], []
     if np.isnan(values).all() or not np.isfinite(fitted.posterior.log_likelihood).all():
         return []
     for draw in fitted.spread(DRAWS):
-        mean = fitted.mean(draw, rows, columns).astype(float)
+        cells, mean = fitted.cells_at(draw), fitted.mean(draw, rows, columns).astype(float)
         precision = fitted.precision_for(block, fitted.group[rows], draw, columns)
         variance = cells.variance(mean, precision) + 0.5 * cells.counts  # rare counts would else rule alone
         replicated = cells.variates(rng, mean, precision) + 0 * values

@@ -16,6 +16,7 @@ from bgsnmf.bayes.reading.diagnostics import Diagnostics
 from bgsnmf.support.errors import InputError
 from bgsnmf.tables.inputs.labels import distinct
 from bgsnmf.tables.inputs.table import Table
+from bgsnmf.tables.results.catalogue import LEARNT, Catalogue
 from bgsnmf.tables.results.checkpoint import Checkpoint
 from bgsnmf.tables.results.terms import Terms
 
@@ -44,6 +45,7 @@ class FittedTable:
     group: np.ndarray  # each sample's, as a number
     groups: list | None  # their labels
     known: list  # the labels of the known components, which are the first of the common ones
+    catalogue: Catalogue
     cells: Cellwise  # the likelihood, for its name and its formulas
     units: np.ndarray  # (feature,)
     posterior: Posterior
@@ -160,11 +162,29 @@ class FittedTable:
         if np.ptp(self.units) > 0:
             draws = draws * self.units
             draws /= draws.sum(axis=3, keepdims=True)
-        return draws
+        return self.catalogue.reported(draws, self.known_rows(found))
 
-    def mean_profiles(self, found: Components) -> np.ndarray:
+    def known_rows(self, found: Components) -> np.ndarray:
+        """For each component that stayed on, its row in the catalogue, or LEARNT."""
+        is_known = (found.kept < len(self.known)) & (found is self.posterior.common)
+        return np.where(is_known, found.kept, LEARNT)
+
+    def fitted_profiles(self, found: Components) -> np.ndarray:
+        """The means as the table sees them: with the opportunities, and with any deviation from an entry."""
         rows = found.profiles.mean(axis=(0, 1), dtype=float)[found.kept] * self.units
         return rows / rows.sum(axis=1, keepdims=True)
+
+    def mean_profiles(self, found: Components) -> np.ndarray:
+        return self.catalogue.reported(self.fitted_profiles(found), self.known_rows(found))
+
+    def moved(self, found: Components) -> np.ndarray:
+        """One less the cosine of each component with its entry, in the table's terms. NaN if it is learnt."""
+        rows = self.known_rows(found)
+        moved = np.where(rows == LEARNT, np.nan, 0.0)
+        if self.catalogue.spread:
+            pairs = self.fitted_profiles(found)[rows != LEARNT], self.catalogue.as_seen[rows[rows != LEARNT]]
+            moved[rows != LEARNT] = 1 - cosines(*pairs).diagonal().clip(0, 1)
+        return moved
 
     def all_mean_profiles(self) -> np.ndarray:
         """Of the common components that stayed on, and then of the individual ones."""
@@ -192,8 +212,7 @@ class FittedTable:
         A known component has NaN.
         """
         plain, bagged = (self.profiles(found, x).std(axis=(0, 1), dtype=float) for x in (False, True))
-        is_learnt = found.kept >= (len(self.known) if found is self.posterior.common else 0)
-        can_compare = is_learnt & (plain > 0).all(axis=1) & (self.resamples > 1)
+        can_compare = (self.known_rows(found) == LEARNT) & (plain > 0).all(axis=1) & (self.resamples > 1)
         return np.median(bagged / np.where(can_compare[:, None], plain, np.nan), axis=1)
 
     def individual_weights(self) -> np.ndarray:
@@ -228,6 +247,11 @@ class FittedTable:
                 members = self.place_in_group[rows][group == number]
                 mean[group == number] += own.weights[draw][:, members].T @ own.profiles[draw][:, columns]
         return mean + np.float32(MEAN_FLOOR)
+
+    def cells_at(self, draw: Draw | None = None) -> Cellwise:
+        """The likelihood, with the form that its noise has under one draw or at the mean."""
+        form = self.posterior.noise_form.items()
+        return self.cells.given({site: x.mean() if draw is None else x[draw] for site, x in form})
 
     def precision_for(
         self, table: Table, group: np.ndarray | None, draw: Draw | None = None, columns: Any = ALL

@@ -4,6 +4,7 @@ import os
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 
 from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS
@@ -15,6 +16,7 @@ from bgsnmf.support.arraylike import is_sparse
 from bgsnmf.support.storage import Archive
 from bgsnmf.tables.inputs.labels import from_json, to_json
 from bgsnmf.tables.inputs.table import Table, as_table
+from bgsnmf.tables.results.catalogue import Catalogue
 from bgsnmf.tables.results.checkpoint import Checkpoint
 from bgsnmf.tables.results.fitted_table import Answer, FittedTable
 from bgsnmf.tables.results.migration import Arrays, Header, migrate
@@ -23,7 +25,7 @@ from bgsnmf.tables.results.shares import with_shares_in
 FILE = Archive("bgsnmf-estimator", 3, "estimator", "fit it again", most_bytes=8 * 2**30)
 SPARSE_PARTS = "data", "indices", "indptr"
 DRAWN = tuple(name for name in Components._fields if name not in ("prior", "bagged"))
-CHAINS = "chains/"
+CHAINS, FORM, CATALOGUE = "chains/", "noise_form/", "catalogue/"
 
 
 def _prefixed(prefix: str, arrays: Arrays) -> Arrays:
@@ -39,6 +41,7 @@ def _posterior_arrays(posterior: Posterior) -> Arrays:
         "noise_precision": posterior.noise_precision,
         "log_likelihood": posterior.log_likelihood,
     }
+    arrays |= _prefixed(FORM, posterior.noise_form)
     for place, each in enumerate(posterior.sets):
         fields = {name: getattr(each, name) for name in DRAWN} | each.prior._asdict()
         fields |= _prefixed("bagged_", each.bagged._asdict()) if each.bagged else {}
@@ -49,6 +52,7 @@ def _posterior_arrays(posterior: Posterior) -> Arrays:
 def _arrays(fitted: FittedTable) -> Arrays:
     table = fitted.table
     arrays = _posterior_arrays(fitted.posterior) | {"group": fitted.group, "units": fitted.units}
+    arrays |= _prefixed(CATALOGUE, {name: np.asarray(x) for name, x in fitted.catalogue._asdict().items()})
     if table.uncertainty is not None:
         arrays["uncertainty"] = table.uncertainty
     if is_sparse(table.values):
@@ -117,7 +121,18 @@ def _posterior(arrays: Arrays, groups: int) -> Posterior:
 
     common, *individual = map(components, range(1 + groups))
     statistics = {name: arrays[name] for name in SAMPLE_STATISTICS if name in arrays}
-    return Posterior(common, individual, arrays["noise_precision"], arrays["log_likelihood"], statistics)
+    noise, form = arrays["noise_precision"], _unprefixed(FORM, arrays)
+    return Posterior(common, individual, noise, arrays["log_likelihood"], statistics, form)
+
+
+def _catalogue(arrays: Arrays, posterior: Posterior, count: int) -> Catalogue:
+    """Before format 3, the entries were held exactly. So the draws have them in the table's order."""
+    if stored := _unprefixed(CATALOGUE, arrays):
+        return Catalogue(*(x if x.ndim else x.item() for x in map(stored.__getitem__, Catalogue._fields)))
+    entries = posterior.common.profiles[0, 0, :count] * arrays["units"]
+    if count and len(given := arrays.get("known", ())) == count:
+        entries *= (given.sum(axis=1) / entries.sum(axis=1))[:, None]
+    return Catalogue(entries, np.ones(len(arrays["units"])))
 
 
 def _diagnostics(stored: dict[str, Any]) -> Diagnostics:
@@ -145,6 +160,7 @@ def _restored(header: Header, archive: Any) -> tuple[dict[str, Any], FittedTable
         group=arrays["group"],
         groups=groups,
         known=known,
+        catalogue=_catalogue(arrays, best.posterior, len(known)),
         cells=LIKELIHOODS[header["likelihood"]](),
         units=arrays["units"],
         **best._asdict(),

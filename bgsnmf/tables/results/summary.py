@@ -47,9 +47,9 @@ def summary(fitted: FittedTable) -> Any:
     rows = []
     for found, every in zip(fitted.posterior.sets, with_every_chain(fitted).posterior.sets, strict=True):
         shares = found.shares.mean(axis=(0, 1), dtype=float)
-        columns = found.kept, found.stability, fitted.reproducibility(found), fitted.widening(found)
-        for k, stability, *resampled in zip(*columns, strict=True):
-            rows.append((shares[k], stability, *_verdict(fitted, every, k, stability), *resampled))
-    return pandas.DataFrame(
-        rows, pandas.Index(fitted.names + fitted.individual_names, name="component"), COLUMNS
-    )
+        further = fitted.reproducibility(found), fitted.widening(found), fitted.moved(found)
+        for k, stability, *others in zip(found.kept, found.stability, *further, strict=True):
+            rows.append((shares[k], stability, *_verdict(fitted, every, k, stability), *others))
+    names = pandas.Index(fitted.names + fitted.individual_names, name="component")
+    frame = pandas.DataFrame(rows, names, (*COLUMNS, "moved"))
+    return frame if fitted.known else frame.drop(columns="moved")

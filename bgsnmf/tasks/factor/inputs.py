@@ -1,10 +1,13 @@
 """The files of one `factor` call: the table, its groups, its errors and the catalogues."""
 
+import csv
 import os
 from dataclasses import replace
 from pathlib import Path
 
 from bgsnmf.audio.folders import read_record
+from bgsnmf.support.arraylike import listed
+from bgsnmf.support.errors import InputError
 from bgsnmf.tables.inputs.files.compression import plain_name
 from bgsnmf.tables.inputs.files.decisions import Decisions, Topic
 from bgsnmf.tables.inputs.files.found import TableFile
@@ -78,6 +81,33 @@ def _by_position(found: TableFile, table: TableFile, noun: str, decisions: Decis
 def catalogue_for(path: Path, table: TableFile, decisions: Decisions) -> Table:
     found = with_features_of(read_file(path, Options(), decisions), table)
     return as_read(_by_position(found, table, "features", decisions))
+
+
+def _named(flag: str, text: str, labels: list[str]) -> set[str]:
+    """The names in a flag's value. A label that holds a comma is quoted, as in a CSV file."""
+    names = [text] if text in labels else next(csv.reader([text], skipinitialspace=True), [])
+    wanted = [name if name in labels else name.strip() for name in names if name.strip()]
+    if not wanted:
+        raise InputError(f"{flag} needs names of the catalogue, with commas between them")
+    if unknown := [name for name in wanted if name not in labels]:
+        alike = [each for each in labels if each.lower().startswith(unknown[0].lower())]
+        raise InputError(
+            f"{flag} names {listed(unknown)}, which the catalogue lacks. It has {listed(alike or labels)}"
+        )
+    return set(wanted)
+
+
+def shortened(catalogue: Table, only: str | None, without: str | None) -> Table:
+    """The entries that `--only` and `--without` leave, in the catalogue's order."""
+    if only is None and without is None:
+        return catalogue
+    labels = list(map(str, catalogue.samples or (f"known{k}" for k in range(catalogue.shape[0]))))
+    kept = set(labels) if only is None else _named("--only", only, labels)
+    kept -= set() if without is None else _named("--without", without, labels)
+    if not kept:
+        raise InputError("--without leaves nothing of the catalogue")
+    rows = [row for row, label in enumerate(labels) if label in kept]
+    return Table(catalogue.values[rows], [labels[row] for row in rows], catalogue.features)
 
 
 def uncertainty_for(path: Path, table: TableFile, were: str, missing: Missing, decisions: Decisions) -> Table:

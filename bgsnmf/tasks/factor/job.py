@@ -20,7 +20,7 @@ from bgsnmf.tables.fitting.new_samples.weights import sample_weights
 from bgsnmf.tables.fitting.run import fit_table
 from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.fitting.supervision import Supervision
-from bgsnmf.tables.inputs.companions import as_catalogue
+from bgsnmf.tables.inputs.companions import Cohort, as_catalogue, read_cohort
 from bgsnmf.tables.inputs.files.decisions import Decisions
 from bgsnmf.tables.inputs.files.found import TableFile
 from bgsnmf.tables.inputs.files.groups import groups_in_column, groups_in_file, has_column
@@ -37,7 +37,7 @@ from bgsnmf.tasks.factor import inputs, outputs, resuming
 from bgsnmf.tasks.file_run import REPORT, Output
 from bgsnmf.tasks.releases import Record, is_older
 
-FILES = ("known", "uncertainty", "match", "groups_file")  # the settings that are paths
+FILES = ("known", "uncertainty", "match", "groups_file", "opportunities")  # the settings that are paths
 Announce = Callable[[str, list[str]], None]
 Rescue = Callable[[], str]  # keeps what an interrupted run has made, and says how to go on
 
@@ -54,6 +54,9 @@ class Factor(Settings):
     groups_file: Path | None = None  # if `groups` names one
     groups_column: str | None = None  # and a column of it
     known: Path | None = None
+    only: str | None = None  # names in the catalogue, with commas between
+    without: str | None = None
+    opportunities: Path | None = None
     uncertainty: Path | None = None
     match: Path | None = None
     resume: bool = False
@@ -66,6 +69,8 @@ class Factor(Settings):
         checks.choice("--samples", self.samples, ORIENTATIONS)
         if not self.groups and (self.individual or self.noise == "group"):
             raise InputError("--individual and --noise group need --groups")
+        if not self.known and (self.only is not None or self.without is not None):
+            raise InputError("--only and --without shorten a catalogue, so they need --known")
         for path in self.files:
             if not path.exists():
                 raise InputError(f"{path}: no such file")
@@ -111,10 +116,8 @@ def _headline(fitted: FittedTable) -> str:
 
 
 class _Inputs(NamedTuple):
-    table: Table
+    cohort: Cohort
     known: Table | None
-    groups: Any
-    uncertainty: Table | None
     match: Table | None
 
 
@@ -132,9 +135,11 @@ def _read(job: Factor, source: Path, record: Record, announce: Announce) -> _Inp
     found = found.flipped() if were == "columns" else found
     try:
         found, groups = _with_groups(job, found, by_file)
-        known, match = (
-            inputs.catalogue_for(x, found, by_file[x]) if x else None for x in (job.known, job.match)
+        known, match, opportunities = (
+            inputs.catalogue_for(x, found, by_file[x]) if x else None
+            for x in (job.known, job.match, job.opportunities)
         )
+        known = known and inputs.shortened(known, job.only, job.without)
         uncertainty = None
         if path := job.uncertainty:
             uncertainty = inputs.uncertainty_for(path, found, were, job.missing, by_file[path])
@@ -150,7 +155,9 @@ def _read(job: Factor, source: Path, record: Record, announce: Announce) -> _Inp
     table = inputs.as_read(found)
     if match:  # a catalogue that does not fit is refused before the wait
         match = as_catalogue("--match", match, table)
-    return _Inputs(table, known, groups, uncertainty, match or known)
+    return _Inputs(
+        read_cohort(table, groups, uncertainty, opportunities=opportunities), known, match or known
+    )
 
 
 def _add_findings(record: Record, fitted: FittedTable, matched: Any) -> None:
@@ -207,7 +214,7 @@ def run_table(
         given = _read(job, source, record, lambda reading, notices: announce(reading, notices + about_chains))
         progress("Compiling", 0)
         read = time.perf_counter()
-        fitted = fit_table(job, given.table, given.known, given.groups, given.uncertainty, supervision)
+        fitted = fit_table(job, given.cohort, given.known, supervision)
         finished.append(fitted.checkpoint)
         progress("Writing the results", 0)
         weights = sample_weights(fitted, own_samples(fitted), outputs.LEVEL)
@@ -231,7 +238,7 @@ def run_table(
         ]
         if is_older(earlier) and not output.overwrite and all((folder / name).is_file() for name in asked):
             return asked
-        return [*asked, outputs.SUMMARY, outputs.ANSWERS, *[outputs.MATCHES] * bool(job.match)]
+        return [*asked, *outputs.NEWER_FILES, *[outputs.MATCHES] * bool(job.match)]
 
     call = _call(job, source, folder, chains is not None)
     outcome = run_record.run_once(call, folder, files, write, output.overwrite, protected)

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bgsnmf.support.text import for_spreadsheet
+from bgsnmf.tables.fitting.new_samples.proportions import proportions
+from bgsnmf.tables.fitting.new_samples.samples import own_samples
 from bgsnmf.tables.results import saving
 from bgsnmf.tables.results.answers import answers_table
 from bgsnmf.tables.results.fitted_table import FittedTable
@@ -13,7 +15,8 @@ from bgsnmf.tables.results.sample_weights import SampleWeights
 
 FIT = "fit.npz"
 FILES = ("components.csv", "weights.csv", "component_intervals.csv", "weight_intervals.csv", FIT)
-SUMMARY, ANSWERS, MATCHES = "summary.csv", "answers.csv", "matches.csv"  # releases before 0.4.0 wrote none
+NEWER_FILES = "summary.csv", "answers.csv", "proportions.csv"  # releases before 0.4.0 wrote none of these
+MATCHES = "matches.csv"  # nor this
 LEVEL = 0.9  # of the intervals
 
 
@@ -82,8 +85,10 @@ def write_results(result: TableResult, parameters: dict[str, Any], folder: Path)
     )
     for frame, file in zip(frames, FILES, strict=False):
         _write(frame, folder / file)
-    _write(result.summary.reset_index(), folder / SUMMARY)
-    _write(answers_table(fitted).reset_index(), folder / ANSWERS)
+    mixed = proportions(fitted, own_samples(fitted), LEVEL)
+    newer = result.summary.reset_index(), answers_table(fitted).reset_index(), mixed
+    for frame, file in zip(newer, NEWER_FILES, strict=True):
+        _write(frame, folder / file)
     if result.matches is not None:
         _write(result.matches.reset_index(), folder / MATCHES)
     saving.save(folder / FIT, parameters, fitted)

@@ -20,12 +20,14 @@ class Likelihood(ABC):
     """A frozen pytree. Its callers never ask which kind it is."""
 
     NOISE_PRIOR: ClassVar[tuple[float, float]] = 1.0, 0.001  # of the precision, where the priors name none
+    # Further sites of the noise, each one number, with their priors. The likelihood has a field for each.
+    FORM_PRIORS: ClassVar[dict[str, Any]] = {}
     # The factor whose prior has a mean near one. The other factor carries the level of a basis.
     UNIT_FACTOR: ClassVar[str] = "weights"
 
     @abstractmethod
     def noise_shapes(self, problem: Segments) -> Shapes:
-        """The site `noise_precision`, if there is one."""
+        """The site `noise_precision`, if there is one, and any others of the noise."""
 
     @abstractmethod
     def distribution(self, problem: Segments, state: State) -> Any:
@@ -49,6 +51,15 @@ class Likelihood(ABC):
     def fit_weights(self, problem: Segments, state: State, mean: Array) -> Array:
         """The slope of `fit_terms` in a cell's mean is this times x − mean."""
         return self.observed(problem) / (mean + KL_FLOOR)
+
+    def slope_parts(self, problem: Segments, state: State, mean: Array) -> tuple[Array, Array]:
+        """That slope as the first of these less the second. Neither is ever negative."""
+        weights = self.fit_weights(problem, state, mean)
+        return weights * jnp.maximum(problem.data, 0), weights * (mean + jnp.maximum(-problem.data, 0))
+
+    def first_form(self) -> State:
+        """Where the sites of `FORM_PRIORS` start."""
+        return {site: jnp.full((), getattr(self, site), float) for site in self.FORM_PRIORS}
 
     def trusting_noise(self, problem: Segments) -> State:
         """The noise that a first point fit assumes, if `fit_terms` needs any."""

@@ -5,8 +5,8 @@ NumPy arrays.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +27,14 @@ class Cellwise(Likelihood):
     sizes: AnyArray = None  # (segment, frame): the prior mean of a frame's weights is proportional to this
     noise: str = field(default="shared", metadata=STATIC)  # what has a noise level of its own
     stated_precision: AnyArray = None  # of each cell, if that is known. The noise precision multiplies it.
+    # (segment, frame): the log likelihood of each sample is divided by this. None stands for one.
+    temperature: AnyArray = None
 
     name: ClassVar[str]  # as users spell it
     counts: ClassVar[bool] = True  # whether the data are whole numbers, which must not be rescaled
     has_noise_level: ClassVar[bool] = True
     expects_outliers: ClassVar[bool] = False
+    OF_SAMPLES = "seen", "sizes", "stated_precision", "temperature"  # the fields that go with a sample
     UNIT_FACTOR = "bases"
 
     @abstractmethod
@@ -40,11 +43,11 @@ class Cellwise(Likelihood):
 
     @abstractmethod
     def log_kernel(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> Array:
-        """The log density of each cell, less that at mean = x. It stays accurate in float32."""
+        """The part of each cell's log density that depends on its mean. It stays accurate in float32."""
 
     @abstractmethod
     def log_peak(self, x: AnyArray, precision: AnyArray) -> Array:
-        """The log density of each cell at mean = x."""
+        """The rest of it. Unless the noise's width follows the mean, that is its value at mean = x."""
 
     @abstractmethod
     def cell_distribution(self, mean: Array, precision: Array) -> Any:
@@ -54,6 +57,11 @@ class Cellwise(Likelihood):
     def variates(self, rng: Any, mean: AnyArray, precision: AnyArray) -> AnyArray:
         """Draws of the cells by a NumPy generator, which takes any shape without compiling."""
 
+    def given(self, state: State) -> Self:
+        """With the form of the noise that the state has."""
+        form: dict[str, Any] = {site: state[site] for site in self.FORM_PRIORS if site in state}
+        return replace(self, **form)
+
     def log_density(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> Array:
         return self.log_kernel(x, mean, precision) + self.log_peak(x, precision)
 
@@ -62,7 +70,7 @@ class Cellwise(Likelihood):
         return self.log_density(x, mean, precision)
 
     def residual_weight(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> AnyArray:
-        """The slope of a cell's log density in its mean is this times x − mean."""
+        """A cell's residual, x − mean, pulls on its mean with this weight."""
         return 1 / self.variance(mean, precision)
 
     def cell_slope(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> AnyArray:
@@ -83,7 +91,7 @@ class Cellwise(Likelihood):
             return {}
         rows = problem.groups if self.noise == "group" else 1
         columns = problem.data.shape[2] if self.noise == "feature" else 1
-        return {"noise_precision": (rows, columns)}
+        return {"noise_precision": (rows, columns)} | dict.fromkeys(self.FORM_PRIORS, ())
 
     def precision(self, problem: Segments, state: State) -> Array:
         """The precision of each cell's noise. It broadcasts against the data."""
@@ -91,9 +99,14 @@ class Cellwise(Likelihood):
         tau = (problem.per_segment(tau) if self.noise == "group" else tau)[:, None]
         return tau if self.stated_precision is None else tau * self.stated_precision
 
+    def weighed(self, cells: Array) -> Array:
+        """Terms of the log likelihood as they count: tempered, and zero where a cell is not observed."""
+        cells = jnp.where(self.seen, cells, 0)
+        return cells if self.temperature is None else cells * (1 / self.temperature)[..., None]
+
     def pooled(self, problem: Segments, cells: Array) -> Array:
-        """The sum over the observed cells of each noise level."""
-        sums = jnp.where(self.seen, jnp.broadcast_to(cells, problem.data.shape), 0).sum(axis=1)
+        """The sum of such terms for each noise level."""
+        sums = self.weighed(jnp.broadcast_to(cells, problem.data.shape)).sum(axis=1)
         sums = sums if self.noise == "feature" else sums.sum(axis=1, keepdims=True)
         return problem.per_group(sums) if self.noise == "group" else sums.sum(axis=0, keepdims=True)
 
@@ -125,38 +138,41 @@ class Cellwise(Likelihood):
         return super().fitted(problem, state) + MEAN_FLOOR
 
     def distribution(self, problem: Segments, state: State) -> Any:
-        return self.cell_distribution(self.fitted(problem, state), self.precision(problem, state))
+        mean = self.fitted(problem, state)
+        return self.given(state).cell_distribution(mean, self.precision(problem, state))
 
     def misfit(self, problem: Segments, state: State) -> Array:
         return self.fitted(problem, state)
 
     def log_likelihood(self, problem: Segments, state: State, misfit: Array) -> Array:
-        cells = self.log_density(problem.data, misfit, self.precision(problem, state))
+        cells = self.given(state).log_density(problem.data, misfit, self.precision(problem, state))
         return self.pooled(problem, cells).sum()
 
     def fit_terms(self, problem: Segments, state: State, mean: Array) -> Array:
         """The part of each cell's log density that depends on its mean."""
-        return jnp.where(self.seen, self.log_kernel(problem.data, mean, self.precision(problem, state)), 0)
+        return self.weighed(self.given(state).log_kernel(problem.data, mean, self.precision(problem, state)))
 
     def fit_weights(self, problem: Segments, state: State, mean: Array) -> Array:
-        return jnp.where(
-            self.seen, self.residual_weight(problem.data, mean, self.precision(problem, state)), 0
-        )
+        precision = self.precision(problem, state)
+        return self.weighed(self.given(state).residual_weight(problem.data, mean, precision))
 
     def trusting_noise(self, problem: Segments) -> State:
         # Under a higher precision, Student noise would take whole features for outliers from the start.
         precision = 100.0 if self.stated_precision is None else 10 / jnp.median(self.stated_precision)
-        return {site: jnp.full(shape, precision, float) for site, shape in self.noise_shapes(problem).items()}
+        shapes = self.noise_shapes(problem)
+        return {site: jnp.full(shape, precision, float) for site, shape in shapes.items()} | self.first_form()
 
     def slope(self, problem: Segments, state: State, factors: State) -> State:
         """The gradient of the log likelihood in the factors."""
         mean, back = jax.vjp(lambda some: self.fitted(problem, state | some), factors)
-        return back((problem.data - mean) * self.fit_weights(problem, state, mean))[0]
+        slopes = self.given(state).cell_slope(problem.data, mean, self.precision(problem, state))
+        return back(self.weighed(slopes))[0]
 
     def information(self, problem: Segments, state: State) -> State:
         """The Fisher information about each entry of the effective factors."""
         mean = (self.fitted(problem, state) + jnp.abs(problem.data)) / 2
-        cells = self.seen * jnp.ones_like(mean) / self.variance(mean, self.precision(problem, state))
+        variance = self.given(state).variance(mean, self.precision(problem, state))
+        cells = self.weighed(jnp.ones_like(mean) / variance)
         squares = {site: x**2 for site, x in self.effective_factors(problem, state).items()}
 
         def product(factors: State) -> Array:

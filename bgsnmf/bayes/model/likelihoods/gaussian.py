@@ -22,8 +22,12 @@ class Gaussian(Cellwise):
     name = "gaussian"
     counts = False
 
+    def relative_variance(self, mean: AnyArray) -> AnyArray:
+        """A cell's variance at the precision one."""
+        return 1.0
+
     def variance(self, mean: AnyArray, precision: AnyArray) -> AnyArray:
-        return 1 / precision
+        return self.relative_variance(mean) / precision
 
     def log_kernel(self, x: AnyArray, mean: AnyArray, precision: AnyArray) -> Array:
         return -precision * (x - mean) ** 2 / 2
@@ -45,14 +49,14 @@ class Gaussian(Cellwise):
     def cell_distribution(self, mean: Array, precision: Array) -> Any:
         from numpyro import distributions
 
-        return distributions.Normal(mean, precision**-0.5)
+        return distributions.Normal(mean, self.variance(mean, precision) ** 0.5)
 
     def variates(self, rng: Any, mean: AnyArray, precision: AnyArray) -> AnyArray:
-        return rng.normal(mean, precision**-0.5)
+        return rng.normal(mean, self.variance(mean, precision) ** 0.5)
 
     def slope(self, problem: Segments, state: State, factors: State) -> State:
         """Where all cells of a feature weigh alike, Gram matrices replace the residual, in half the time."""
-        if self.seen.shape[2] > 1 or self.stated_precision is not None:
+        if self.seen.shape[2] > 1 or self.stated_precision is not None or self.temperature is not None:
             return super().slope(problem, state, factors)
         (A, S), back = jax.vjp(lambda some: self.side_by_side(problem, state | some), factors)
         tau, seen = self.precision(problem, state), S * self.seen.mT

@@ -4,6 +4,7 @@ Each draw goes with one draw of the fit's components and noise, so the doubt abo
 sample that the fit's own chains had needs no new draws.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -64,7 +65,12 @@ class _Chains:
         values = np.where(self.samples.used, table.values / fitted.units, np.nan)
         rows = np.arange(len(values))[:, None]
         problem = table_problem(values, self.samples.sizes(fitted), rows, cells, settings)
-        return jax.tree.map(lambda x: x[:, None], problem)
+        if fitted.catalogue.temperature > 1:
+            temperature = np.full(rows.shape, fitted.catalogue.temperature, np.float32)
+            problem = replace(problem, likelihood=replace(problem.likelihood, temperature=temperature))
+        return jax.tree.map(
+            lambda x: x[:, None] if np.ndim(x) else np.full(len(rows), x, np.float32), problem
+        )
 
     def _kernel(self, steps: int) -> NewSamplesKernel:
         chains, length = self.fitted.size
@@ -75,6 +81,7 @@ class _Chains:
         noise, group = self.fitted.posterior.noise_precision[:, places], self.samples.group[0]
         noise = noise.mean(axis=2) if group == UNKNOWN or noise.shape[2] == 1 else noise[:, :, group]
         draws = {"common_bases": held_bases(bases)[..., None, :], "noise_precision": noise[:, :, None]}
+        draws |= {site: x[:, places] for site, x in self.fitted.posterior.noise_form.items()}
         draws = {site: x.reshape(chains * len(places), *x.shape[2:]) for site, x in draws.items()}
         return NewSamplesKernel(
             table_kernel(self.problem.settings), draws, np.int32(len(places)), np.int32(steps)
@@ -130,15 +137,19 @@ def summarised(
     shares: np.ndarray,
     first: np.ndarray,
     level: float,
+    measure: Callable[[np.ndarray], np.ndarray],
 ) -> Summary:
-    """For samples of one group, with the prior means `shares`. New chains start near `first`."""
+    """For samples of one group, with the prior means `shares`. New chains start near `first`.
+
+    The intervals are of what `measure` makes of the weights (..., component).
+    """
     presence, low, high = np.empty((3, *shares.shape))
     summary = Summary(presence, low, high, np.zeros(len(shares), bool))
 
     def take(rows: np.ndarray, draws: np.ndarray) -> None:
         summary.presence[rows] = (draws > 0).mean(axis=(0, 1)).T
-        quantiles = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
-        summary.low[rows], summary.high[rows] = quantiles.mT
+        quantiles = np.quantile(measure(draws.mT), [(1 - level) / 2, (1 + level) / 2], axis=(0, 1))
+        summary.low[rows], summary.high[rows] = quantiles
 
     is_new = samples.fitted_row == UNKNOWN
     if not is_new.all():

@@ -40,7 +40,7 @@ class Samples(NamedTuple):
             table, None if self.group[0] == UNKNOWN else self.group[:1], draw, columns
         )
         values = values.tocsr() if is_sparse(values) else values
-        return sample_likelihood(values, profiles[:, columns], precision, fitted.cells)
+        return sample_likelihood(values, profiles[:, columns], precision, fitted.cells_at(draw))
 
 
 def _contents(table: Table) -> list[bytes]:

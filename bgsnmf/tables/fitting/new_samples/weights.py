@@ -4,8 +4,9 @@ A sample's answer depends on the fit and on that sample alone.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ from bgsnmf.tables.results.sample_weights import SampleWeights, unsettled_note
 NEEDED = 4  # standard deviations, by which a known component that the fit switched off must stand out
 BATCH = 2**18  # cells at once
 APPROXIMATE_DRAWS = 16  # of the components, from which an approximate interval takes the doubt about them
+# What the intervals are of. It is made from weights (..., component) in the model's units.
+Measure = Callable[[FittedTable, GroupModel, np.ndarray], np.ndarray]
 
 
 class Solution(NamedTuple):
@@ -44,8 +47,11 @@ class Solution(NamedTuple):
 class _Batch:
     """Samples of one group, solved on the mean components or on those of one draw."""
 
-    def __init__(self, fitted: FittedTable, model: GroupModel, samples: Samples, draw: Draw | None) -> None:
+    def __init__(
+        self, fitted: FittedTable, model: GroupModel, samples: Samples, draw: Draw | None, measure: Measure
+    ) -> None:
         self.fitted, self.model, self.samples = fitted, model, samples
+        self.measure = partial(measure, fitted, model)
         profiles = model.profiles if draw is None else model.profiles_at(draw)
         self.likelihood = samples.likelihood(fitted, profiles, draw)
         self.totals = samples.sizes(fitted)[:, None] * fitted.table.shape[1]
@@ -90,17 +96,21 @@ class _Batch:
         if level is None:
             low = high = np.full(shares.shape, np.nan)
         elif self.fitted.is_approximate:
-            low, high = self._approximate_interval(mode, level)
+            # A sample's total is taken as known.
+            factors = self.measure(mode.weights) / (mode.weights + 1e-300)
+            low, high = self._approximate_interval(mode, level) * factors
         else:
             _, low, high, misses = sampler.summarised(
-                self.fitted, self.model, self.samples, shares, mode.weights, level
+                self.fitted, self.model, self.samples, shares, mode.weights, level, self.measure
             )
         return mode.weights, sampler.Summary(presence, low * (shares > 0), high * (shares > 0), misses)
 
     def by_sample(self, level: float | None) -> tuple[np.ndarray, sampler.Summary]:
         """The weights are solved for just the components that the sample probably holds."""
         first = self.solved(self.shares * self.model.prior.prevalence).weights
-        summary = sampler.summarised(self.fitted, self.model, self.samples, self.shares, first, level or 0.9)
+        summary = sampler.summarised(
+            self.fitted, self.model, self.samples, self.shares, first, level or 0.9, self.measure
+        )
         return self.solved(self.shares * (summary.presence >= 0.5)).weights, summary
 
 
@@ -111,14 +121,18 @@ def _batches(samples: Samples, rows: np.ndarray, components: int) -> list[np.nda
 
 
 def solutions(
-    fitted: FittedTable, samples: Samples, level: float | None = None, draw: Draw | None = None
+    fitted: FittedTable,
+    samples: Samples,
+    level: float | None = None,
+    draw: Draw | None = None,
+    measure: Measure = lambda fitted, model, weights: weights,
 ) -> Iterator[Solution]:
     """On the mean components, or on all those of one draw, the spare ones too."""
     for group in np.unique(samples.group).tolist():
         model = group_model(fitted, group, with_spare=draw is not None)
 
         def solution(rows: np.ndarray, model: GroupModel = model) -> Solution:
-            batch = _Batch(fitted, model, samples.part(rows), draw)
+            batch = _Batch(fitted, model, samples.part(rows), draw, measure)
             found = batch.by_sample(level) if fitted.presence.has_spikes else batch.by_table(level)
             return Solution(rows, model.profiles if draw is None else model.profiles_at(draw), *found)
 
@@ -127,7 +141,7 @@ def solutions(
         )
 
 
-def _warn_of(fitted: FittedTable, samples: Samples, solved: list[Solution]) -> None:
+def warn_of(fitted: FittedTable, samples: Samples, solved: list[Solution]) -> None:
     """Of new samples that the components do not explain, and of those whose draws miss the limits."""
     from sklearn.exceptions import ConvergenceWarning
 
@@ -149,7 +163,7 @@ def sample_weights(fitted: FittedTable, samples: Samples, level: float | None = 
     """Without a level, there are no intervals."""
     samples = recognised(fitted, samples)
     solved = list(solutions(fitted, samples, level))
-    _warn_of(fitted, samples, solved)
+    warn_of(fitted, samples, solved)
     count = len(fitted.listed)
     weights, presence, low, high = figures = np.zeros((4, len(samples.group), count))
     for each in solved:
