@@ -161,3 +161,14 @@ main()
     assert CliRunner().invoke(app, f"{call} --resume --max-sweeps 10").exit_code == 0
     assert [path.name for path in (tmp_path / "factored").iterdir()] == ["counts"]
     assert bgsnmf.BayesianNMF.load(tmp_path / "factored" / "counts" / "fit.npz").n_sweeps_ >= 10
+
+
+def test_a_shorter_catalogue_with_opportunities(counts, tmp_path):
+    pd.Series(2.0, counts.columns[::-1], name="ratio").to_csv("ratio.tsv", sep="\t")
+    call = f"factor counts.tsv.gz --samples columns --known catalogue.csv {QUICK} --components 0".split()
+    done = CliRunner().invoke(app, [*call, "--without", "<b>second", "--opportunities", "ratio.tsv"])
+    assert done.exit_code == 0, done.output
+    found = pd.read_csv(tmp_path / "factored" / "counts" / "proportions.csv")
+    assert set(found["component"]) == {"first"} and (found["proportion"] == 1).all()
+    refused = CliRunner().invoke(app, [*call, "--only", "first, third", "-o", "other"])
+    assert refused.exit_code and "'third', which the catalogue lacks" in refused.output

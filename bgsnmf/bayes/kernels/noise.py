@@ -82,7 +82,9 @@ def _(cells: Gaussian, seed: Array, problem: Problem, state: State, mean: Array)
             return prior.log_density(value) - (widths + tau.shape * jnp.log(tau.rate / tau.shape)).sum()
 
         (own_seed,) = variates.seeds_of(seed, number, 1)
-        form[site] = variates.metropolis(own_seed, form[site], log_marginal, _spreads(narrowest), (1, 1, 1))
+        # A power is known more sharply than a level.
+        spreads = jnp.append(_spreads(narrowest), narrowest * jnp.array([3, 1, 0.5, 0.5]))
+        form[site] = variates.metropolis(own_seed, form[site], log_marginal, spreads, (1,) * 7)
     return form | {SITE: precision_under(form)}
 
 

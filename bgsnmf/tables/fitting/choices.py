@@ -27,6 +27,8 @@ from bgsnmf.tables.results.catalogue import Catalogue
 METHODS: dict[str, Method] = {each.name: each for each in (Sampling(), Variational())}
 # A leapfrog step costs 1 + components / 16 for each cell. Up to this cost, sampling takes minutes.
 MOST_SAMPLED_WORK = 6e6
+# Proportional noise takes several times as long as Gaussian. For a larger table, the verdict only advises it.
+MOST_PROPORTIONAL_CELLS = 150_000
 
 
 def _method(settings: Settings, table: Table, known: int, counts: bool) -> tuple[Method, str]:
@@ -85,6 +87,7 @@ def make_plan(settings: Settings, cohort: Cohort, known: Any = None) -> Plan:
     # Uncertainties and levels for each feature already say how the noise differs.
     is_open = not settings.asked_likelihood and table.uncertainty is None and settings.noise != "feature"
     may_grow = likelihood is Gaussian and is_open and not method.is_approximate
+    may_grow &= math.prod(table.shape) <= MOST_PROPORTIONAL_CELLS
     if may_grow and (growth := why_proportional(table.values, rank, settings.seed)):
         likelihood, why = Proportional, f"{why}, and {growth}"
 

@@ -15,7 +15,9 @@ LEAST_EVIDENCE = 9  # the Fisher information about log r, from which the dispers
 PILE = 10  # times more cells at the least value than just above it
 # Noise grows plainly if it is this much wider in the top quarter of the cells than in the lowest, and if its
 # variance rises at least about as the mean does.
-LEAST_WIDENING, LEAST_POWER, FEWEST_CELLS = 2.0, 0.8, 200
+LEAST_WIDENING, LEAST_POWER, FEWEST_CELLS = 2.0, 0.7, 200
+NOISELESS = 0.005  # of a cell: a point fit leaves as much of a table without noise
+LEAST_RANK = 6  # of the point fits that show it. The misfit of too few components also grows with the signal.
 LARGEST_COUNT = 2**24  # float32 holds no larger ones exactly
 
 
@@ -39,33 +41,39 @@ def _usable_rank(values: np.ndarray, rank: int) -> int:
     return min(rank, int((~np.isnan(values)).sum()) // (2 * sum(values.shape)))
 
 
-def noise_growth(values: np.ndarray, rank: int, seed: int) -> tuple[float, float]:
-    """How much wider the residuals of a point fit are among the largest cells than among the middling ones.
+def _growth(values: np.ndarray, mean: np.ndarray) -> tuple[float, float]:
+    """How much the log residuals and the log mean rise, from the lowest quarter of the cells to the top.
 
-    Also return the power of the mean by which their variance grows. The smallest cells are left out, as noise
-    of one size is often cut off at zero there. The fit is by squared error, which favours noise of one size.
+    Cells near zero are left out, as noise of one size is often cut off there.
     """
-    seen, rank = ~np.isnan(values), _usable_rank(values, rank)
-    if rank < 1 or seen.sum() < FEWEST_CELLS or not (values > 0).any():
-        return 1.0, 0.0
-    scaled = values / np.nanmean(np.abs(values))
-    fit = nmf(np.ma.masked_invalid(scaled.clip(0)), rank, divergence="euclidean", iterations=400, seed=seed)
-    mean = (fit.atoms @ fit.weights)[seen]
-    errors = np.abs(scaled[seen] - mean)
+    errors = np.abs(values - mean)
     usable = np.flatnonzero(mean > 2 * np.median(errors))
     if len(usable) < FEWEST_CELLS:
-        return 1.0, 0.0
+        return 0.0, 0.0
     low, *_, high = np.array_split(usable[np.argsort(mean[usable])], 4)
-    widening, rise = (np.median(x[high]) / (np.median(x[low]) + 1e-12) + 1e-12 for x in (errors, mean))
-    return float(widening), float(2 * np.log(widening) / max(np.log(rise), 1e-6))
+    if np.median(errors[high] / mean[high]) < NOISELESS:
+        return 0.0, 0.0
+    of_errors, of_mean = (
+        np.log((np.median(x[high]) + 1e-5) / (np.median(x[low]) + 1e-5)) for x in (errors, mean)
+    )
+    return of_errors, of_mean
 
 
 def why_proportional(values: np.ndarray, rank: int, seed: int) -> str:
-    """What shows that the noise grows with the signal. The text is empty unless it plainly does."""
-    widening, power = noise_growth(values, rank, seed)
-    if widening < LEAST_WIDENING or power < LEAST_POWER:
+    """What shows that the noise grows with the signal. The text is empty unless it plainly does.
+
+    A point fit leaves the smallest residuals where its loss looks most. So two losses are averaged.
+    """
+    seen, rank = ~np.isnan(values), _usable_rank(values, max(rank, LEAST_RANK))
+    if rank < 1 or seen.sum() < FEWEST_CELLS or not (values > 0).any():
         return ""
-    return f"the residuals of its large cells are {widening:.1f} times as wide as those of its small ones"
+    scaled = values / np.nanmean(np.abs(values))
+    cells = np.ma.masked_invalid(scaled.clip(0))
+    fits = (nmf(cells, rank, divergence=loss, iterations=400, seed=seed) for loss in ("euclidean", "kl"))
+    of_errors, of_mean = np.mean([_growth(scaled[seen], (x.atoms @ x.weights)[seen]) for x in fits], axis=0)
+    if np.exp(of_errors) < LEAST_WIDENING or 2 * of_errors < LEAST_POWER * of_mean:
+        return ""
+    return f"the residuals of its large cells are {np.exp(of_errors):.1f} times as wide as of its small ones"
 
 
 def by_spread(values: np.ndarray, rank: int, seed: int) -> tuple[type[Cellwise], str]:

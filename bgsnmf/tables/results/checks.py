@@ -52,9 +52,11 @@ def _findings(fitted: FittedTable, terms: Terms) -> dict[str, tuple[str, str]]:
             "tails": ("some cells lie far outside its noise", remedy),
         }
     robust = more if fitted.cells.expects_outliers else terms.setting("likelihood", "student")
-    growing = by_feature if fitted.cells.FORM_PRIORS else terms.setting("likelihood", "proportional")
+    growing = terms.setting("likelihood", "proportional")
     if fitted.is_approximate:
         growing += f" with {terms.setting('method', 'sampling')}"
+    if fitted.cells.name == "proportional":
+        robust = growing = by_feature
     stated = fitted.table.uncertainty is not None
     return {
         "tails": ("some cells lie far outside its noise", robust),
