@@ -20,10 +20,11 @@ if TYPE_CHECKING:
     from bgsnmf.api import learn as learn
     from bgsnmf.api import separate as separate
     from bgsnmf.audio.recording import read as read
-    from bgsnmf.bayes.model.numpyro_model import model as model
     from bgsnmf.bayes.model.priors import Priors as Priors
     from bgsnmf.bayes.model.problem import Problem as Problem
-    from bgsnmf.bayes.running.numpyro_kernel import BGSGibbs as BGSGibbs
+    from bgsnmf.numpyro_api.draws import to_arviz as to_arviz
+    from bgsnmf.numpyro_api.kernel import BGSGibbs as BGSGibbs
+    from bgsnmf.numpyro_api.model import model as model
     from bgsnmf.solvers.factorisation import nmf as nmf
     from bgsnmf.solvers.penalties import L1 as L1
     from bgsnmf.solvers.penalties import FrameSparsity as FrameSparsity
@@ -44,8 +45,9 @@ _HOMES = {
     "api": ("separate", "extract", "blind", "kit", "learn", "audio_problem"),
     "audio.recording": ("read",),
     "tables.matrix": ("fit", "Fit"),
-    "bayes.model.numpyro_model": ("model",),
-    "bayes.running.numpyro_kernel": ("BGSGibbs",),
+    "numpyro_api.model": ("model",),
+    "numpyro_api.draws": ("to_arviz",),
+    "numpyro_api.kernel": ("BGSGibbs",),
     "bayes.model.problem": ("Problem",),
     "bayes.model.priors": ("Priors",),
     "support.errors": ("InputError", "InputWarning"),

@@ -15,6 +15,7 @@ ALLOWED = {
     "bayes": {"solvers"},
     "song": {"bayes", "solvers", "spectral", "audio"},
     "tables": {"bayes", "solvers"},
+    "numpyro_api": {"bayes", "tables"},
     "tasks": {"tables", "song", "bayes", "solvers", "search", "spectral", "audio"},
     "views": {"bayes", "tables", "tasks", "song", "spectral", "audio"},
     "api": {"views", "tasks", "bayes", "spectral", "audio"},

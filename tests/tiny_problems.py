@@ -48,11 +48,15 @@ KINDS = (*GIBBS_KINDS, "published-gappy", *TABLES)
 
 
 def tiny_table(kind):
-    """Three segments in two groups. The first common basis is held."""
+    """Three segments in two groups. The first common basis is held. Two kinds have covariates."""
     (likelihood, noise, gappy, presence), rng = TABLES[kind], np.random.default_rng(0)
     valid = np.arange(9).reshape(3, 3) != 8
     seen = valid[..., None] & (rng.random((3, 3, 4)) > 0.2 if gappy else True)
     stated = jnp.asarray(rng.uniform(0.5, 2, (3, 3, 4)), float) if likelihood == "student" else None
+    further = {}
+    if kind in ("negative-binomial", "presence"):
+        covariates = np.random.default_rng(1).normal(0, 0.6, (3, 3, 2)) * valid[..., None]
+        further = {"covariates": jnp.asarray(covariates, float), "weight_scale": jnp.exp(covariates[..., :1])}
     return Problem(
         jnp.asarray(rng.poisson(2, (3, 3, 4)), float),
         jnp.asarray(valid, float),
@@ -62,6 +66,7 @@ def tiny_table(kind):
         ),
         group=np.array([[1, 0], [0, 1], [0, 1]], bool),
         held={"common": jnp.array([[[0.5, 2.2, 0.1, 1.2]]])},
+        **further,
     )
 
 

@@ -73,6 +73,12 @@ def factor(
         str | None,
         flag(READING, "COLUMN", "Each sample's group: a column, a file of labels, or FILE:COLUMN."),
     ] = None,
+    covariates: Annotated[
+        str | None,
+        flag(
+            READING, "A,B", "Columns whose effects on the components to find, or FILE:A,B of a sample sheet."
+        ),
+    ] = None,
     uncertainty: Annotated[Path | None, flag(READING, "FILE", "The standard deviation of each cell.")] = None,
     components: Annotated[
         int, flag(MODEL, "N", "Components to learn, at most. They come beside the known ones.")
@@ -120,6 +126,7 @@ def factor(
     from bgsnmf.tasks.factor.job import Factor
 
     groups_file, groups_column = file_and_column(groups or "")
+    covariates_file, covariate_columns = file_and_column(covariates or "")
     codes = missing_codes(missing)
 
     def absolute(path: Path | None) -> Path | None:
@@ -147,6 +154,8 @@ def factor(
         groups=groups,
         groups_file=absolute(groups_file),
         groups_column=groups_column,
+        covariates=covariate_columns if covariates_file else covariates,
+        covariates_file=absolute(covariates_file),
         known=absolute(known),
         only=only,
         without=without,

@@ -1,7 +1,9 @@
 """Users' text, kept as text."""
 
 import codecs
+import csv
 import re
+from collections.abc import Collection
 
 # What Windows saves text in, around the world. Shift JIS has plain letters as the second bytes of some signs.
 LATIN_SCRIPTS = "cp1252", "cp1250", "cp1254", "cp932"
@@ -74,3 +76,9 @@ def for_spreadsheet(label: object) -> object:
 def from_spreadsheet(label: str) -> str:
     """Undo `for_spreadsheet`."""
     return label[1:] if label.startswith("'") and for_spreadsheet(label[1:]) == label else label
+
+
+def names_in(text: str, known: Collection[str] = ()) -> list[str]:
+    """The names in a flag's value, which has commas between them. One that holds a comma may be quoted."""
+    names = [text] if text in known else next(csv.reader([text], skipinitialspace=True), [])
+    return [name if name in known else name.strip() for name in names if name.strip()]

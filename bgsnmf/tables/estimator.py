@@ -32,7 +32,7 @@ from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.fitting.supervision import Supervision
 from bgsnmf.tables.inputs.companions import read_cohort, read_groups
 from bgsnmf.tables.inputs.table import Table, in_precision_of, like_input, weights_by_name
-from bgsnmf.tables.results import arviz_data, plots, saving
+from bgsnmf.tables.results import arviz_data, check_plot, effects, plots, saving
 from bgsnmf.tables.results.answers import answers_table, each_answer
 from bgsnmf.tables.results.checkpoint import Checkpoint
 from bgsnmf.tables.results.fitted_table import FittedTable
@@ -182,7 +182,14 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         return self._fitted.chains_to_go_on(Settings.terms) if hasattr(self, "_fitted") else None
 
     def fit(
-        self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None, *, opportunities: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        uncertainty: Any = None,
+        *,
+        covariates: Any = None,
+        opportunities: Any = None,
     ) -> "BayesianNMF":
         """Fit the table. A fit that has not converged raises scikit-learn's `ConvergenceWarning`.
 
@@ -193,6 +200,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         groups : labels of shape (samples,), optional
         uncertainty : table of the shape of X, optional
             The standard deviation of each cell, for a Gaussian or Student likelihood.
+        covariates : DataFrame with a row for each sample, optional
+            Numbers, categories and booleans, whose `effects` on the common components are sampled too.
         opportunities : numbers of shape (features,), optional
             A factor on each feature's mean, such as an exome's share of each triplet over the genome's.
             `known` and `components_` are without it, and the weights stay in the units of X.
@@ -203,7 +212,9 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         try:
             with progress_bar("Compiling", self.progress) as progress:
                 supervision = Supervision(settings, progress, earlier, latest.append)
-                cohort = read_cohort(X, groups, uncertainty, opportunities=opportunities)
+                cohort = read_cohort(
+                    X, groups, uncertainty, covariates=covariates, opportunities=opportunities
+                )
                 self._adopt(fit_table(settings, cohort, self.known, supervision))
         except KeyboardInterrupt:
             self._interrupted = latest[-1]() if latest else earlier
@@ -290,10 +301,19 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         return pandas.DataFrame(weights, samples.table.samples)
 
     def fit_transform(
-        self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None, *, opportunities: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        groups: Any = None,
+        uncertainty: Any = None,
+        *,
+        covariates: Any = None,
+        opportunities: Any = None,
     ) -> np.ndarray:
         """`fit`, and then `transform`."""
-        self.fit(X, groups=groups, uncertainty=uncertainty, opportunities=opportunities)
+        self.fit(
+            X, groups=groups, uncertainty=uncertainty, covariates=covariates, opportunities=opportunities
+        )
         return self.transform(X, groups, uncertainty)
 
     def weights_table(
@@ -339,6 +359,25 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             A row for each `sample` and `component`, with the `proportion` and its interval, `low` to `high`.
         """
         return proportions(self._fit, self._samples(X, groups, uncertainty), checks.level(level))
+
+    def effects(self, level: float = 0.9, on: str = "amount") -> Any:
+        """How the common components change with the covariates of the fit.
+
+        An effect is the logarithm of the factor by which a component's expected weight changes, for one
+        unit of a covariate, with the others held. A category is compared with its first level.
+
+        Parameters
+        ----------
+        on : {"amount", "share"}
+            Amounts suit mutations and concentrations. Shares suit sequencing, where the sizes are accidents.
+
+        Returns
+        -------
+        DataFrame
+            A row for each `component` and `covariate`, with the `estimate`, its interval from `low` to
+            `high`, and the `probability` that it is above zero.
+        """
+        return effects.effects_table(self._fit, checks.level(level), on)
 
     def summary(self) -> Any:
         """A verdict for each common component, and then for each individual one.
@@ -457,6 +496,15 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         if len(axes) != self.n_components_:
             raise InputError(f"amounts need an axes for each of the {self.n_components_} components")
         return plots.draw_amounts(axes, fitted, found, fitted.names, level)
+
+    def plot_effects(self, level: float = 0.9, on: str = "amount") -> Any:
+        """`effects`, in colour where the interval leaves out zero. Return an axes for each covariate."""
+        found = self.effects(level, on)
+        return effects.draw_effects(plots.new_figure(effects.figure_size(self._fit)), found, level, on)
+
+    def plot_check(self) -> Any:
+        """The table against tables that are simulated from the posterior. Return the three axes."""
+        return check_plot.draw_check(plots.new_figure(check_plot.SIZE), self._fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its table, draws and chains, as a NumPy archive without pickle."""

@@ -29,8 +29,7 @@ Reporter = Callable[
 class Figures(Protocol):
     """Writes plots as files."""
 
-    @property
-    def files(self) -> list[str]: ...
+    def files(self, has_effects: bool) -> list[str]: ...
 
     def write(self, folder: Path, record: Record, result: Any) -> None: ...
 

@@ -1,6 +1,7 @@
 """What a job learns about a recording, apart from the stems."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,23 @@ class Subspace(NamedTuple):
     times: np.ndarray
 
 
+class _BuiltOnFirstUse:
+    """A field that may be given as a `partial`, which is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        vars(instance)[self.name] = value
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            return None  # the default
+        if isinstance(value := vars(instance)[self.name], partial):
+            value = vars(instance)[self.name] = value()
+        return value
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Findings:
     """Each job fills in the fields that it knows."""
@@ -33,7 +51,7 @@ class Findings:
     notices: tuple[str, ...] = ()
     chosen: dict[str, Any] = field(default_factory=dict)  # settings that came from the data
     # separate
-    posterior: Any = None
+    posterior: Any = _BuiltOnFirstUse()
     relevance: dict[str, np.ndarray] | None = None
     uncertainty: Map | None = None
     subspaces: dict[str, Subspace] | None = None

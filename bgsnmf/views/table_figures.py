@@ -10,7 +10,7 @@ import numpy as np
 
 from bgsnmf.support import checks
 from bgsnmf.support.text import plot_label
-from bgsnmf.tables.results import plots
+from bgsnmf.tables.results import check_plot, effects, plots
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tasks.factor.outputs import LEVEL, TableResult
 from bgsnmf.tasks.releases import Record
@@ -18,7 +18,7 @@ from bgsnmf.views import media
 from bgsnmf.views.table_answers import side_by_side
 
 FORMATS = "svg", "pdf", "png"
-NAMES = "components", "weights", "amounts", "residuals", "answers"
+NAMES = "components", "weights", "amounts", "residuals", "check", "answers"
 MANY_FEATURES = 300  # of more that have names, only the leading ones are drawn
 MOST_PANELS = 40
 RESIDUAL_CELLS = 20_000
@@ -80,11 +80,16 @@ def component_plots(fitted: FittedTable) -> list[Plot]:
     return found
 
 
-def _panels(ax: Any, count: int, **options: Any) -> np.ndarray:
-    """So many axes, one above the other, in the place of one."""
+def _emptied(ax: Any) -> Any:
+    """Its figure, without it."""
     figure = ax.figure
     ax.remove()
-    return figure.subplots(count, squeeze=False, **options)[:, 0]
+    return figure
+
+
+def _panels(ax: Any, count: int, **options: Any) -> np.ndarray:
+    """So many axes, one above the other, in the place of one."""
+    return _emptied(ax).subplots(count, squeeze=False, **options)[:, 0]
 
 
 def _all_components(fitted: FittedTable, names: list[str]) -> Plot:
@@ -120,14 +125,20 @@ def _draw_residuals(fitted: FittedTable, ax: Any) -> None:
 
 
 def table_plots(record: Record, result: TableResult) -> dict[str, Plot]:
-    """By their NAMES."""
+    """By their NAMES, and "effects", which only a fit with covariates can draw."""
     fitted, names = result.fitted, titles(record, result.fitted)
     count = min(len(fitted.names), MOST_PANELS)
 
     def draw_amounts(ax: Any) -> None:
         plots.draw_amounts(_panels(ax, count, sharex=True), fitted, result.weights, names, LEVEL)
 
+    def draw_effects(ax: Any) -> None:
+        found = effects.effects_table(fitted, LEVEL, effects.AMOUNT)
+        effects.draw_effects(_emptied(ax), found, LEVEL, effects.AMOUNT)
+
     return {
+        "effects": Plot(draw_effects, effects.figure_size(fitted)),
+        "check": Plot(lambda ax: check_plot.draw_check(_emptied(ax), fitted), check_plot.SIZE),
         "components": _all_components(fitted, names),
         "weights": Plot(partial(plots.weights, fitted, result.weights, names=names), (WIDTH, 3.4)),
         "amounts": Plot(draw_amounts, plots.size_of_panels(count)),
@@ -145,12 +156,11 @@ class FigureFiles:
     def __post_init__(self) -> None:
         checks.choice("--figures", self.format, FORMATS)
 
-    @property
-    def files(self) -> list[str]:
-        return [f"figures/{name}.{self.format}" for name in NAMES]
+    def files(self, has_effects: bool) -> list[str]:
+        return [f"figures/{name}.{self.format}" for name in (*NAMES, *["effects"] * has_effects)]
 
     def write(self, folder: Path, record: Record, result: TableResult) -> None:
         (folder / "figures").mkdir()
         found = table_plots(record, result)
-        for name, file in zip(NAMES, self.files, strict=True):
-            media.save(*found[name], folder / file, format=self.format)
+        for file in self.files(bool(result.fitted.covariates)):
+            media.save(*found[Path(file).stem], folder / file, format=self.format)

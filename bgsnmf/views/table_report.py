@@ -8,7 +8,7 @@ import numpy as np
 
 from bgsnmf.tables.results.answers import answers_table, each_answer
 from bgsnmf.tables.results.summary import summary
-from bgsnmf.tasks.factor.outputs import TableResult
+from bgsnmf.tasks.factor.outputs import TableResult, both_effects
 from bgsnmf.tasks.releases import Record
 from bgsnmf.views import media, table_figures
 from bgsnmf.views.pages import templates
@@ -42,6 +42,7 @@ def table_values(record: Record, result: TableResult) -> dict[str, Any]:
     """What the template `table_fit.html` shows."""
     plots, answers = table_figures.table_plots(record, result), answers_table(result.fitted)
     of_best = summary(each_answer(result.fitted)[0]) if len(answers) > 1 else result.summary
+    has_effects = bool(result.fitted.covariates)
     return {
         "record": record,
         "components": _shown(record, result),
@@ -49,9 +50,11 @@ def table_values(record: Record, result: TableResult) -> dict[str, Any]:
         "answers": list(answers.itertuples()),
         "side_by_side": media.picture(*plots["answers"]).uri if len(answers) > 1 else None,
         "in_best": of_best["converged"].to_dict(),
+        "effects": both_effects(result.fitted).to_dict("records") if has_effects else [],
+        "effects_picture": media.picture(*plots["effects"]).uri if has_effects else None,
         "resamples": result.fitted.resamples,
         "has_catalogue": bool(result.fitted.known),
-        **{name: media.picture(*plots[name]).uri for name in ("weights", "amounts", "residuals")},
+        **{name: media.picture(*plots[name]).uri for name in ("weights", "amounts", "residuals", "check")},
     }
 
 

@@ -121,9 +121,9 @@ def test_posterior_means_agree_with_nuts(kind):
     )
     nuts.run(jax.random.key(0), problem)
     pair = [
-        np.stack([np.log(draws[site]).reshape(len(draws[site]), -1).mean(axis=1) for site in first], axis=1)[
-            None, 200:
-        ]
+        np.stack(
+            [np.log(np.abs(draws[site])).reshape(len(draws[site]), -1).mean(axis=1) for site in first], axis=1
+        )[None, 200:]
         for draws in (ours, nuts.get_samples())
     ]
     error = np.sqrt(sum(each.var(axis=(0, 1)) / effective_sample_size(each) for each in pair))

@@ -42,7 +42,7 @@ def keys(seed):
 def summaries(problem, states):
     found = {}
     for site, value in states.items():
-        logs = (value if site.endswith("_present") else np.log(value)).reshape(len(value), -1)
+        logs = (value if site.endswith(("_present", "_effects")) else np.log(value)).reshape(len(value), -1)
         found |= {f"{site} first": logs[:, 0], f"{site} last": logs[:, -1], f"{site} mean": logs.mean(axis=1)}
     parts = jax.vmap(problem.parts)(states)
     return found | {space: part.sum(axis=(1, 2, 3)) for space, part in parts.items()}

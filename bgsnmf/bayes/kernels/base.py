@@ -62,6 +62,10 @@ class Kernel(Sweeper):
         common, *others = problem.parts(state).values()
         return jnp.stack([matmul(jnp.square(part), features) for part in (common, sum(others))], -1)
 
+    def fitted_at(self, problem: Problem, state: State, cells: Array) -> Array:
+        """The fit of the cells at these (segment, frame, feature)."""
+        return jnp.asarray(sum(part[*cells] for part in problem.parts(state).values()))
+
     def sweep(self, key: Array, problem: Problem, state: State, tuning: Any = ()) -> tuple[State, Statistics]:
         """Update every site once."""
         shape_seed, ridge_seed, factor_seed, noise_seed, gamma_seed = variates.seeds_from(key, 5)

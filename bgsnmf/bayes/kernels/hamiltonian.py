@@ -46,6 +46,12 @@ def first_motion(momentum_seed: Array, allowance_seed: Array, values: State) -> 
     return Motion(values, radial, -jnp.log(variates.uniform(allowance_seed, ())))
 
 
+def energy(motion: Motion, target: Target) -> Array:
+    """The Hamiltonian, without the sideways motion, which each leg draws anew."""
+    of_priors = sum((target.rate[site] * x).sum() for site, x in motion.values.items())
+    return of_priors - target.terms(motion.values).sum() + (motion.radial**2).sum() / 2
+
+
 def _squares(points: State) -> State:
     return {site: z[0] ** 2 + z[1] ** 2 for site, z in points.items()}
 

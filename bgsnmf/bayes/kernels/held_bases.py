@@ -175,6 +175,15 @@ class HeldBasesGibbs(ShapedGibbs):
         errors = self.forms.errors + sum(_totals(each, len(problem.valid)) for each in terms)
         return Misfit(problem.valid.sum(axis=1, keepdims=True) * problem.data.shape[2], errors[:, None])
 
+    def fitted_at(self, problem: Problem, state: State, cells: Array) -> Array:
+        (segment, frame, feature), fit = cells, jnp.zeros(())
+        for space in problem.subspaces:
+            rows = self.forms.centre_rows[space] + self._moved_rows(problem, state, space)
+            slices = problem.likelihood.shape.slices(space, state[f"{space}_bases"])
+            own = slices[segment % len(slices), :, feature]
+            fit += (rows[segment * problem.valid.shape[1] + frame] * own).sum(axis=1)
+        return fit
+
     def energies(self, problem: Problem, state: State, features: Array) -> Array:
         common, *others = (
             self.forms.centre_rows[space] + self._moved_rows(problem, state, space)

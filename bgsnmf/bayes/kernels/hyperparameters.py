@@ -8,6 +8,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from bgsnmf.bayes.kernels import conditionals, variates
+from bgsnmf.bayes.kernels.effects import update_effects
 from bgsnmf.bayes.model import hierarchy
 from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.problem import Problem
@@ -68,12 +69,14 @@ def _update_weight_shapes(seed: Array, problem: Problem, state: State) -> State:
 
 def update_shapes(seed: Array, problem: Problem, state: State) -> State:
     """Every hyperparameter that the model has, but for λ."""
-    basis_seed, feature_seed, weight_seed = variates.seeds_of(seed, 0, 3)
+    basis_seed, feature_seed, weight_seed, effects_seed = variates.seeds_of(seed, 0, 4)
     state = _update_shapes_and_rates(basis_seed, problem, state)
     if "feature_shape" in state:
         state = _update_features(feature_seed, problem, state)
     if "common_weight_shape" in state:
         state = _update_weight_shapes(weight_seed, problem, state)
+    if "common_effects" in state:
+        state = update_effects(effects_seed, problem, state)
     return state
 
 

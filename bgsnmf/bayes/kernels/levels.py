@@ -3,6 +3,8 @@
 The move is (c · weights, λ / c, c · δ). Only the prior of δ and the likelihood feel it.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +21,13 @@ REACH = 0.5, 40.0  # the largest jump of log c is log-uniform between these
 LOWEST = 1e-20  # no move starts or ends below this level, where float32 would lose the weights
 
 
-def update_levels(seed: Array, problem: Problem, state: State) -> State:
+# A term of the log density beside the model's own, which the free scale of a basis does not change. It comes
+# from the sites of a user's model that depend on the factors.
+FurtherTerm = Callable[[State], Array]
+
+
+def update_levels(seed: Array, problem: Problem, state: State, further: FurtherTerm | None = None) -> State:
+    """Each group's steps are accepted apart. A further term may couple them, so it judges all at once."""
     cells, prior = problem.likelihood, hierarchy.prior(problem, state, "common_sparsity_rate")
     bases, weights = cells.side_by_side(problem, state)
     delta = hierarchy.of_all_rows(state, "sparsity_rate")
@@ -39,10 +47,14 @@ def update_levels(seed: Array, problem: Problem, state: State) -> State:
         accepted = (jnp.minimum(old, new) >= max(prior.lowest, LOWEST)) & (jnp.log(for_acceptance) < gain)
         return jnp.where(accepted[:, None], proposal, scales), None
 
-    scales = jax.lax.scan(step, jnp.ones_like(delta), variates.uniform(seed, (PICKS, 4, problem.groups)))[0]
-    state = dict(state)
+    uniforms = variates.uniform(seed, (PICKS + 1, 4, problem.groups))
+    scales = jax.lax.scan(step, jnp.ones_like(delta), uniforms[:PICKS])[0]
+    old, state = state, dict(state)
     for space, c in zip(SUBSPACES, jnp.split(scales, [problem.settings.common], axis=1), strict=True):
         state[f"{space}_weights"] *= jnp.where(problem.counted(space), problem.per_segment(c)[..., None], 1)
         state[f"{space}_sparsity"] /= c
         state[f"{space}_sparsity_rate"] *= c
-    return state
+    if further is None:
+        return state
+    accepted = jnp.log(uniforms[PICKS, 0, 0]) < further(state) - further(old)
+    return jax.tree.map(lambda yes, no: jnp.where(accepted, yes, no), state, old)

@@ -3,6 +3,7 @@
 `presence_proposal` proposes the moves. A Metropolis step against the true density makes each exact.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from jax import Array
 
 from bgsnmf.bayes.kernels import variates
 from bgsnmf.bayes.kernels.base import Statistics
+from bgsnmf.bayes.kernels.effects import update_presence_odds
 from bgsnmf.bayes.kernels.hyperparameters import draw_gammas
 from bgsnmf.bayes.kernels.presence_proposal import Approximation, Uniforms, propose, row_sums
 from bgsnmf.bayes.kernels.table_kernel import HamiltonianKernel, Tuning
@@ -45,6 +47,17 @@ def _approximation(seed: Array, problem: Problem, state: State, bases: Array, me
         problem.per_segment(hierarchy.of_all_rows(state, kind))
         for kind in ("prevalence", "weight_shape", "sparsity")
     )
+    if problem.covariates is not None or problem.weight_scale is not None:  # each sample has its own prior
+
+        def by_sample(of_space: Callable[[Problem, State, str], Array]) -> Array:
+            each = (
+                jnp.broadcast_to(of_space(problem, state, s), state[f"{s}_weights"].shape) for s in SUBSPACES
+            )
+            return jnp.concatenate(list(each), axis=1).mT
+
+        prevalence = by_sample(hierarchy.presence_probability)
+        factors = jnp.where(problem.valid[..., None] > 0, by_sample(hierarchy.relative_rate) * sizes, 1)
+        sparsity = sparsity[:, None] * factors
     return Approximation(
         bases=bases,
         gram=matmul(cell_weights, pairs.mT).reshape(*problem.valid.shape, count, count),
@@ -111,6 +124,10 @@ def update_prevalence(seed: Array, problem: Problem, state: State) -> State:
     """π ~ Beta(a + the group's samples that hold the component, b + those that do not)."""
     gammas = {}
     for space in problem.subspaces:
+        if f"{space}_presence_effects" in state:  # then π has no such conditional
+            odds_seed, seed = variates.seeds_of(seed, 0, 2)
+            state = update_presence_odds(odds_seed, problem, state)
+            continue
         prior = hierarchy.prior(problem, state, f"{space}_prevalence")
         holding = problem.per_group(hierarchy.counted(problem, state, space).sum(axis=2))
         samples = problem.per_group(problem.counted(space).sum(axis=2))

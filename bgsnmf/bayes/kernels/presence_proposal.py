@@ -37,8 +37,9 @@ class Approximation(NamedTuple):
     diagonal: Array  # (sample, component), of that
     cell_weights: Array  # (sample, feature)
     centres: Array  # (sample, feature), over the sample's size
-    log_odds: Array  # (component,): of being present
-    # (component,): a and λ of the slab, which is the prior of a present weight above the least share.
+    # The rest is (component,), or (sample, component) where the samples have priors of their own.
+    log_odds: Array  # of being present
+    # a and λ of the slab, which is the prior of a present weight above the least share.
     # Proposals take the slab for an exponential of the same mean.
     shape: Array
     sparsity: Array

@@ -5,7 +5,7 @@ follow each small turn. So those are drawn anew between the legs of the trajecto
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +15,19 @@ from jax import Array
 from bgsnmf.bayes.kernels import hamiltonian, noise, variates
 from bgsnmf.bayes.kernels.base import Kernel, Statistics
 from bgsnmf.bayes.kernels.hyperparameters import update_hyperparameters
-from bgsnmf.bayes.kernels.levels import update_levels
+from bgsnmf.bayes.kernels.levels import FurtherTerm, update_levels
 from bgsnmf.bayes.model import hierarchy
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State, per_entry
-from bgsnmf.support.pytrees import pytree
+from bgsnmf.support.pytrees import STATIC, pytree
 
 ACCEPTANCE = 0.8  # what the step size is tuned to
 FIRST_STEP_SIZE, LARGEST_STEP_SIZE = 0.05, 1.0
 LEG_STEPS, FIRST_LEGS = 24, 2
+# Along the directions that only the priors hold, the posterior is wider than across them by about the
+# fourth root of a sample's χ². A trajectory has this many legs for each unit of that, within limits. Early in
+# the warm-up it has only the first few.
+LEGS_PER_WIDTH, LEGS = 1.6, (4, 16)
 DIVERGENT = 1000  # an error in the energy above this is a divergence, as in Stan
 Update = Callable[[Array, Problem, State], State]  # of a seed, a problem and a state
 
@@ -69,21 +73,46 @@ def _masses(problem: Problem, state: State, tuning: Tuning) -> State:
     return masses
 
 
-def target(problem: Problem, state: State, tuning: Tuning) -> hamiltonian.Target:
+def legs_for(chi_square: Any) -> Array:
+    """Of a whole trajectory, from the χ² of a mean sample's components."""
+    return jnp.clip(jnp.round(LEGS_PER_WIDTH * jnp.nan_to_num(chi_square) ** 0.25), *LEGS).astype(int)
+
+
+def target(
+    problem: Problem, state: State, tuning: Tuning, further: FurtherTerm | None = None
+) -> hamiltonian.Target:
     """The factors' conditional."""
     cells, masses = problem.likelihood, _masses(problem, state, tuning)
+
+    def slope(factors: State) -> State:
+        found = cells.slope(problem, state, factors)
+        return (
+            jax.tree.map(jnp.add, found, jax.grad(lambda x: further(state | x))(factors))
+            if further
+            else found
+        )
+
+    def terms(factors: State) -> Array:
+        found = cells.fit_terms(problem, state, problem.fitted(state | factors))
+        return jnp.append(found, further(state | factors)) if further else found
+
     priors = {site: hierarchy.prior(problem, state, site) for site in masses}
     return hamiltonian.Target(
         {site: prior.shape for site, prior in priors.items()},
         {site: prior.rate for site, prior in priors.items()},
         masses,
-        lambda factors: cells.slope(problem, state, factors),
-        lambda factors: cells.fit_terms(problem, state, problem.fitted(state | factors)),
+        slope,
+        terms,
     )
 
 
 def trajectory(
-    seed: Array, problem: Problem, state: State, tuning: Tuning, between_legs: Update
+    seed: Array,
+    problem: Problem,
+    state: State,
+    tuning: Tuning,
+    between_legs: Update,
+    further: FurtherTerm | None = None,
 ) -> tuple[State, Statistics]:
     """Move all factors that are not held. Before each leg, `between_legs` may move other sites."""
     momentum_seed, allowance_seed, jitter_seed, legs_seed = variates.seeds_of(seed, 0, 4)
@@ -95,7 +124,7 @@ def trajectory(
         state, motion, acceptance, worst = carry
         update_seed, leg_seed = variates.seeds_of(legs_seed, number, 2)
         state = between_legs(update_seed, problem, state)
-        conditional = target(problem, state, tuning)
+        conditional = target(problem, state, tuning, further)
         motion, log_ratio = hamiltonian.leg(leg_seed, motion, conditional, step_size, steps)
         acceptance += jnp.exp(jnp.minimum(log_ratio, 0)) / tuning.legs
         return state | motion.values, motion, acceptance, jnp.minimum(worst, log_ratio)
@@ -103,10 +132,11 @@ def trajectory(
     factors = {site: state[site] for site in _scales(problem, state)}
     motion = hamiltonian.first_motion(momentum_seed, allowance_seed, factors)
     first = state, motion, jnp.zeros(()), jnp.zeros(())
-    state, _, acceptance, worst = jax.lax.fori_loop(0, tuning.legs, one_leg, first)
+    state, motion, acceptance, worst = jax.lax.fori_loop(0, tuning.legs, one_leg, first)
     return state, {
         "acceptance_rate": acceptance,
         "diverging": worst < -DIVERGENT,
+        "energy": hamiltonian.energy(motion, target(problem, state, tuning)),
         "step_size": step_size,
         "n_steps": steps * tuning.legs,
     }
@@ -115,6 +145,8 @@ def trajectory(
 @pytree
 @dataclass(frozen=True)
 class HamiltonianKernel(Kernel):
+    further: FurtherTerm | None = field(default=None, metadata=STATIC, kw_only=True)
+
     STRIDE = 10
 
     def first_tuning(self, problem: Problem, state: State) -> Tuning:
@@ -145,8 +177,8 @@ class HamiltonianKernel(Kernel):
     ) -> tuple[State, Statistics]:
         level_seed, trajectory_seed = variates.seeds_of(seed, 0, 2)
         if problem.settings.sparsity.learns_level and not problem.settings.has_spikes:
-            state = update_levels(level_seed, problem, state)
-        return trajectory(trajectory_seed, problem, state, tuning, update_hyperparameters)
+            state = update_levels(level_seed, problem, state, self.further)
+        return trajectory(trajectory_seed, problem, state, tuning, update_hyperparameters, self.further)
 
     def update_noise(self, seed: Array, problem: Problem, state: State, misfit: Array) -> dict[str, Any]:
         return noise.update(problem.likelihood, seed, problem, state, misfit)

@@ -18,7 +18,7 @@ from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.priors import Priors
 from bgsnmf.bayes.model.stored_cells import Side
 from bgsnmf.bayes.model.weights_prior import WeightTotals, weights_prior
-from bgsnmf.support.arrays import AnyArray, matmul, small_inverses
+from bgsnmf.support.arrays import AnyArray, einsum, matmul, small_inverses
 from bgsnmf.support.pytrees import STATIC
 
 LARGEST_SHAPE = 20.0  # of α, a and κ
@@ -64,6 +64,7 @@ class Approximation(NamedTuple):
     feature_shape: Array  # κ
     feature_rate: Array  # ψ, (feature,)
     noise_precision: Array  # (feature,)
+    effects: Array  # (component, covariate)
 
 
 def _likeliest_shape(gap: Array, floor: float) -> Array:
@@ -85,6 +86,7 @@ class Ascent(ABC):
     sizes: AnyArray  # (sample,)
     observed: AnyArray  # (feature,): how many cells are not missing
     squares: AnyArray  # (feature,): the sum of their squares
+    covariates: AnyArray  # (sample, covariate), standardised. There may be none.
     held: AnyArray  # (feature, known component)
     priors: Priors = field(metadata=STATIC)
     noise: str = field(metadata=STATIC)
@@ -115,7 +117,37 @@ class Ascent(ABC):
         if side == BASES:
             return Gamma(state.basis_shape, state.basis_rate * state.feature_rate[:, None])
         sparsity = jnp.where(state.uses, state.sparsity, 1)[self.group]
-        return weights_prior(state.weight_shape[self.group], sparsity, 1 / self.sizes[:, None])
+        return weights_prior(state.weight_shape[self.group], sparsity, self._relative_rate(state))
+
+    def _relative_rate(self, state: Approximation) -> Array:
+        if not self.covariates.size:
+            return 1 / self.sizes[:, None]
+        return jnp.exp(-matmul(self.covariates, state.effects.T)) / self.sizes[:, None]
+
+    def _regression(self, state: Approximation) -> tuple[Array, Array]:
+        """(sample, component): each weight's prior shape, and its mean times its prior rate."""
+        is_used, prior = state.uses[self.group], self.prior(WEIGHTS, state)
+        return is_used * prior.shape, is_used * prior.rate * state.weights.mean
+
+    def _effects_precision(self, curvatures: Array) -> Array:
+        pairs = self.covariates[:, :, None] * self.covariates[:, None]
+        return einsum("nk,npq->kpq", curvatures, pairs) + jnp.eye(pairs.shape[1])
+
+    def _with_new_effects(self, state: Approximation) -> Approximation:
+        """A Newton step. Where it moves no sample's predictor by more than one, it cannot lower the bound."""
+        if not self.covariates.size:
+            return state
+        shape, scaled = self._regression(state)
+        slope = matmul((scaled - shape).T, self.covariates) - state.effects
+        step = jnp.linalg.solve(self._effects_precision(scaled), slope[..., None])[..., 0]
+        reach = jnp.abs(matmul(step, self.covariates.T)).max(axis=1, keepdims=True)
+        return state._replace(effects=state.effects + step / jnp.maximum(reach, 1))
+
+    def effects_covariance(self, state: Approximation) -> Array:
+        """The doubt about the weights shrinks their residuals, and the information is less by as much."""
+        shape, scaled = self._regression(state)
+        kept = ((scaled - shape) ** 2).sum(axis=0) / (shape.sum(axis=0) + 1e-30)
+        return jnp.linalg.inv(self._effects_precision(shape * jnp.minimum(kept, 1)))
 
     def with_new_weights(self, state: Approximation) -> Approximation:
         is_used, prior = state.uses[self.group], self.prior(WEIGHTS, state)
@@ -131,11 +163,11 @@ class Ascent(ABC):
 
     def _with_new_weights_prior(self, state: Approximation, learns_shapes: Array) -> Approximation:
         """λ and a. γ stays at its prior mean, and δ at its mean given λ."""
-        sizes = self.sizes[:, None]
+        rates = self._relative_rate(state)
         terms = (
-            jnp.ones_like(sizes),
-            state.weights.mean / sizes,
-            jnp.log(state.weights.geometric / sizes + 1e-37),
+            jnp.ones_like(rates),
+            state.weights.mean * rates,
+            jnp.log(state.weights.geometric * rates + 1e-37),
         )
         totals = WeightTotals(*(jax.ops.segment_sum(each, self.group, len(state.uses)) for each in terms))
         gamma = Gamma.above(*self.priors.sparsity_shape).mean
@@ -181,7 +213,7 @@ class Ascent(ABC):
     def one_pass(self, state: Approximation, learns_shapes: Array) -> Approximation:
         """Update everything once."""
         state = self.with_new_bases(self.with_new_weights(state))
-        state = self._with_new_weights_prior(state, learns_shapes)
+        state = self._with_new_effects(self._with_new_weights_prior(state, learns_shapes))
         state = self._with_new_features(self._with_new_bases_prior(state, learns_shapes))
         return self.with_new_noise(state)
 
@@ -193,6 +225,7 @@ class Ascent(ABC):
             self.expected_log_likelihood(state),
             jnp.where(state.uses[self.group], of_weights, 0).sum(axis=1),
             jnp.where(self._is_free(state), of_bases, 0).sum(axis=1),
+            -(state.effects**2) / 2,
         ]
         if self.priors.feature_shape:
             kappa = state.feature_shape

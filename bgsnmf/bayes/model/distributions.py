@@ -50,6 +50,17 @@ class Gamma(NamedTuple):
         return self.shift + rng.gamma(np.asarray(self.shape), size=size) / np.asarray(self.rate)
 
 
+class Normal(NamedTuple):
+    mean: float
+    deviation: float
+
+    def log_density(self, value: Array) -> Array:
+        return stats.norm.logpdf(value, *self)
+
+    def draw(self, rng: np.random.Generator, size: tuple[int, ...]) -> np.ndarray:
+        return rng.normal(*self, size)
+
+
 class Uniform(NamedTuple):
     low: float
     high: float

@@ -4,17 +4,21 @@
     weights  S ~ Gamma(a, a λ r)    a ~ floor + Exponential
              λ ~ Gamma(γ, δ)        γ ~ floor + Exponential     δ ~ Gamma
     spikes   z ~ Bernoulli(π)       π ~ Beta
+    effects  b ~ Normal(0, 1): for a sample with the covariates x, r is divided by exp(x · b)
+             c ~ Normal(0, 1): and the odds of π are multiplied by exp(x · c)
 
 ψ, a and the spikes are there only if the settings ask for them. Without its site, a is one.
 """
 
+from collections.abc import Collection
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import expit, logit
 
-from bgsnmf.bayes.model.distributions import Bernoulli, Beta, Gamma
+from bgsnmf.bayes.model.distributions import Bernoulli, Beta, Gamma, Normal
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import SUBSPACES, State, per_entry
 from bgsnmf.bayes.model.weights_prior import WeightTotals, weights_prior
@@ -27,6 +31,8 @@ KINDS = (
     "sparsity_rate",
     "sparsity",
     "weight_shape",
+    "effects",
+    "presence_effects",
     "prevalence",
     "present",
     "weights",
@@ -64,11 +70,29 @@ def of_all_rows(state: State, kind: str) -> Array:
     return jnp.concatenate(rows, axis=1)
 
 
+def relative_rate(problem: Problem, state: State, space: str) -> Array:
+    """r, as (segment, basis or 1, weight). Only here do `weight_scale` and the covariates enter it."""
+    rate = problem.weight_profile(space)
+    if space == "common" and problem.weight_scale is not None:
+        rate /= problem.weight_scale.mT
+    if f"{space}_effects" in state:
+        rate *= jnp.exp(-problem.predictor(state[f"{space}_effects"]))
+    return rate
+
+
+def presence_probability(problem: Problem, state: State, space: str) -> Array:
+    """(segment, basis, weight or 1)."""
+    prevalence = problem.per_segment(state[f"{space}_prevalence"])[..., None]
+    if (effects := state.get(f"{space}_presence_effects")) is None:
+        return prevalence
+    return jnp.clip(expit(logit(prevalence) + problem.predictor(effects)), 1e-30, 1 - 1e-7)
+
+
 def weight_totals(problem: Problem, state: State, space: str) -> WeightTotals:
     """Over the counted weights of each group and basis."""
     weights = state[f"{space}_weights"]
     is_counted = jnp.broadcast_to(counted(problem, state, space), weights.shape)
-    relative = weights * problem.weight_profile(space)
+    relative = weights * relative_rate(problem, state, space)
     terms = (
         is_counted,
         jnp.where(is_counted, relative, 0),
@@ -83,7 +107,7 @@ def _weights(problem: Problem, state: State, space: str) -> Gamma:
     shape: Any = 1.0
     if f"{space}_weight_shape" in state:
         shape = jnp.where(is_counted, problem.per_segment(state[f"{space}_weight_shape"])[..., None], 1.0)
-    law = weights_prior(shape, sparsity, problem.weight_profile(space))
+    law = weights_prior(shape, sparsity, relative_rate(problem, state, space))
     return law._replace(rate=jnp.where(is_counted, law.rate, 1.0))
 
 
@@ -118,19 +142,23 @@ def prior(problem: Problem, state: State, site: str) -> Any:
         case _, "weight_shape":
             assert priors.weight_shape
             return Gamma.above(*priors.weight_shape)
+        case _, "effects" | "presence_effects":
+            return Normal(0.0, 1.0)
         case _, "prevalence":
             return Beta(*priors.prevalence)
         case _, "present":
-            prevalence = problem.per_segment(state[f"{space}_prevalence"])[..., None]
-            return Bernoulli(jnp.where(problem.counted(space), prevalence, 0.5))
+            return Bernoulli(
+                jnp.where(problem.counted(space), presence_probability(problem, state, space), 0.5)
+            )
         case _:
             return _weights(problem, state, space)
 
 
-def log_prior(problem: Problem, state: State) -> Array:
+def log_prior(problem: Problem, state: State, without: Collection[str] = ()) -> Array:
     """With the log likelihood, this gives the log density of `bgsnmf.model`."""
+    counted_sites = (site for site in sites(problem) if site not in without)
     return jnp.asarray(
-        sum(prior(problem, state, site).log_density(state[site]).sum() for site in sites(problem))
+        sum(prior(problem, state, site).log_density(state[site]).sum() for site in counted_sites)
     )
 
 

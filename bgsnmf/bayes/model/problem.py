@@ -44,8 +44,10 @@ class Problem(Segments):
         likelihood: Likelihood | None = None,
         group: AnyArray | None = None,
         held: dict[str, AnyArray] | None = None,
+        weight_scale: AnyArray | None = None,
+        covariates: AnyArray | None = None,
     ) -> None:
-        super().__init__(data, valid, settings, group, held or {})
+        super().__init__(data, valid, settings, group, held or {}, weight_scale, covariates)
         if shape:
             likelihood = ShapedGaussian(shape, grams)
         vars(self)["likelihood"] = likelihood or PublishedGaussian()
@@ -54,7 +56,7 @@ class Problem(Segments):
     def of(cls, X: Any, *, segment_frames: int | None = None, **settings: Any) -> "Problem":
         """Cut X (features, frames) into segments, or take X (segments, features, frames) as it is.
 
-        The keywords are those of `bgsnmf.model`.
+        The keywords are the `settings` of `bgsnmf.model`.
         """
         refuse_orphan()
         if isinstance(X, Problem):
@@ -115,6 +117,9 @@ class Problem(Segments):
             sites |= {f"{space}_{name}": rows for name in self.settings.sparsity.sites}
             if self.settings.has_spikes:
                 sites |= {f"{space}_prevalence": rows, f"{space}_present": sites[f"{space}_weights"]}
+        if self.covariates is not None:
+            effects = ["common_effects", *["common_presence_effects"] * self.settings.has_spikes]
+            sites |= dict.fromkeys(effects, (self.settings.common, self.covariates.shape[2]))
         if self.settings.priors.feature_shape:
             sites |= {"feature_shape": (), "feature_rate": self.data.shape[2:]}
         return sites

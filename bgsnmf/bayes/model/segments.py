@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from bgsnmf.bayes.model.settings import ModelSettings
-from bgsnmf.support.arrays import AnyArray
+from bgsnmf.support.arrays import AnyArray, einsum
 from bgsnmf.support.pytrees import STATIC
 
 State = dict[str, Array]  # the model's sample sites by name
@@ -28,6 +28,9 @@ class Segments:
     group: AnyArray | None = None  # (segment, group): one for the segment's group, and else zero
     # For a subspace, its first bases, which are conditioned on and never move.
     held: dict[str, AnyArray] = field(default_factory=dict)
+    # Both of these act on the prior mean of the common weights.
+    weight_scale: AnyArray | None = None  # (segment, frame, basis or 1): it is multiplied by this
+    covariates: AnyArray | None = None  # (segment, frame, covariate), standardised: their effects are sampled
 
     @property
     def subspaces(self) -> tuple[str, ...]:
@@ -47,6 +50,10 @@ class Segments:
         if self.group is None:
             return values
         return jax.ops.segment_sum(values, self.group.argmax(axis=1), self.groups)
+
+    def predictor(self, effects: Array) -> Array:
+        """(segment, basis, frame): the covariates times their effects, which are (basis, covariate)."""
+        return einsum("lmp,jp->ljm", self.covariates, effects)
 
     def held_count(self, space: str) -> int:
         return self.held[space].shape[basis_axis(space)] if space in self.held else 0

@@ -21,6 +21,11 @@ def weights_prior(shape: Any, sparsity: Any, relative_rate: Any = 1.0) -> Gamma:
     return Gamma(shape, shape * sparsity * relative_rate)
 
 
+def widened_shape(shape: Any, spread: Any) -> Any:
+    """The shape of weights whose prior means differ by factors f, where `spread` is E[f²] / E[f]²."""
+    return 1 / ((1 + 1 / shape) * spread - 1)
+
+
 class WeightTotals(NamedTuple):
     """All that a row of weights says about its λ and its a."""
 

@@ -91,7 +91,8 @@ def joined(answers: list[Posterior], held: int) -> Posterior:
         pairs = list(zip(sets, [slice(None), *orders], strict=True))
         drawn = {
             name: np.concatenate([getattr(each, name)[:, :, order] for each, order in pairs])
-            for name in ("profiles", "weights", "shares", "on")
+            for name in ("profiles", "weights", "shares", "on", "effects")
+            if getattr(sets[0], name) is not None
         }
         return sets[0]._replace(**drawn)  # type: ignore[arg-type]
 

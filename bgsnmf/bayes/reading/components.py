@@ -11,7 +11,7 @@ from bgsnmf.bayes.reading.summaries import Arrays
 
 HELD_MARGIN = 3  # standard deviations by which a held component must stand out
 ALIKE = 0.95  # the cosine from which two starts found the same component
-SAMPLE_STATISTICS = ("diverging", "acceptance_rate", "step_size", "n_steps", "lp")
+SAMPLE_STATISTICS = ("diverging", "acceptance_rate", "step_size", "n_steps", "lp", "energy")
 
 
 class LearntPrior(NamedTuple):
@@ -40,6 +40,7 @@ class Components(NamedTuple):
     stability: np.ndarray  # for each of those, the share of the independent starts that found it
     prior: LearntPrior
     bagged: Bagged | None = None
+    effects: np.ndarray | None = None  # (..., covariate): of standardised ones, on a common component's share
 
 
 class Posterior(NamedTuple):
@@ -54,6 +55,12 @@ class Posterior(NamedTuple):
     def sets(self) -> tuple[Components, ...]:
         return self.common, *self.individual
 
+    @property
+    def spare_share(self) -> np.ndarray:
+        """What the components that are not reported explain of a sample, in each draw."""
+        common, *own = (np.delete(each.shares, each.kept, axis=2).sum(axis=2) for each in self.sets)
+        return common + np.mean(own, axis=0)
+
     def with_sets(self, sets: Iterable[Components]) -> "Posterior":
         common, *individual = sets
         return self._replace(common=common, individual=individual)
@@ -66,6 +73,7 @@ class _Drawn(NamedTuple):
     weights: np.ndarray
     chi_square: np.ndarray
     prior: LearntPrior
+    effects: np.ndarray | None
 
 
 def cosines(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -107,7 +115,8 @@ class Reader:
         prior = LearntPrior(mass / self.features / sparsity, shape, prevalence)
         chi_square = drawn[f"{space}_chi_square"]
         chi_square = chi_square.sum(axis=1) if group is None else chi_square[:, group]
-        return _Drawn(bases[..., : self.features] / mass, weights * mass, chi_square, prior)
+        effects = drawn.get("effects") if group is None else None
+        return _Drawn(bases[..., : self.features] / mass, weights * mass, chi_square, prior, effects)
 
     def _on(
         self, profiles: np.ndarray, weights: np.ndarray, chi_square: np.ndarray, samples: np.ndarray
@@ -204,13 +213,17 @@ def _components(
     """All but the first `fixed` components are put in one order. With None, all stay in their places."""
     shares = drawn.weights / totals
     arrays = [drawn.profiles, drawn.weights, shares.mean(axis=2), on, *drawn.prior]
+    effects = drawn.effects
     if fixed is not None and on.shape[1] > fixed:
         order = np.tile(np.arange(on.shape[1]), (len(on), 1))
         order[:, fixed:] = fixed + orders(drawn.profiles[:, fixed:], shares[:, fixed:])
         arrays = [x[np.arange(len(on))[:, None], order] for x in arrays]
+        effects = None if effects is None else np.take_along_axis(effects, order[..., None], 1)
     profiles, weights, shares, on, *prior = arrays
     kept = _kept(on, shares)
     profiles, weights, shares, on = (x.reshape(*size, *x.shape[1:]) for x in (profiles, weights, shares, on))
     means, found = profiles[:, :, kept].mean(axis=1), on[:, :, kept].mean(axis=1) >= 0.5
     learnt = LearntPrior(*(x.mean(axis=0, dtype=float) for x in prior))
-    return Components(profiles, weights, shares, on, kept, stability(means, found, means, found), learnt)
+    effects = None if effects is None else effects.reshape(*size, *effects.shape[1:])
+    alike = stability(means, found, means, found)
+    return Components(profiles, weights, shares, on, kept, alike, learnt, effects=effects)

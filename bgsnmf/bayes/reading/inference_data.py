@@ -3,9 +3,10 @@
 import os
 import tempfile
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,14 +55,56 @@ def arviz() -> ModuleType:
     return arviz
 
 
+class Cells(NamedTuple):
+    """A few cells of one block's spectrogram. Their draws are (chain, draw, cell), for data of mean one."""
+
+    lp: np.ndarray  # (chain, draw), of the whole block
+    value: np.ndarray
+    mean: np.ndarray
+    deviation: np.ndarray
+    scale: float
+    seconds: np.ndarray
+    hz: np.ndarray
+
+
+def _of_cells(blocks: Sequence[Cells]) -> dict[str, Any]:
+    """The groups that `loo` and predictive checks need, in the input's units. A silent block has no cells."""
+    import xarray
+
+    lp = np.sum([each.lp for each in blocks], axis=0, dtype=float)
+    draws = {"chain": np.arange(lp.shape[0]), "draw": np.arange(lp.shape[1])}
+    statistics = {"lp": (list(draws), lp), "diverging": (list(draws), np.zeros(lp.shape, bool))}
+    groups = {"sample_stats": xarray.Dataset(statistics, draws)}
+    if not (sounding := [each for each in blocks if each.scale > 0]):
+        return groups
+    scaled = (
+        [x.astype(float) * each.scale for x in each[1:4]] + [each.seconds, each.hz] for each in sounding
+    )
+    value, mean, deviation, seconds, hz = (np.concatenate(x, axis=-1) for x in zip(*scaled, strict=True))
+    cells = {
+        "observation": np.arange(len(hz)),
+        "seconds": ("observation", seconds),
+        "hz": ("observation", hz),
+    }
+    drawn = {
+        "log_likelihood": -(((value - mean) / deviation) ** 2 + np.log(2 * np.pi)) / 2 - np.log(deviation),
+        "posterior_predictive": np.random.default_rng(0).normal(mean, deviation),
+    }
+    groups |= {
+        name: xarray.Dataset({"X": ([*draws, "observation"], x)}, draws | cells) for name, x in drawn.items()
+    }
+    return groups | {"observed_data": xarray.Dataset({"X": ("observation", value[0, 0])}, cells)}
+
+
 def to_arviz(
     draws: dict[str, np.ndarray],
     factors: dict[str, np.ndarray],
     thinning: int,
     coordinates: dict[str, Any],
     dimensions: dict[str, list[str]],
+    cells: Sequence[Cells] = (),
 ) -> Any:
-    """A container with the group `posterior`, and `factors` if thinned factors were kept."""
+    """A container with the group `posterior`, `factors` if thinned ones were kept, and those of any cells."""
     import xarray
 
     def dataset(values: dict[str, np.ndarray], step: int) -> xarray.Dataset:
@@ -76,9 +119,8 @@ def to_arviz(
             | {name: value for name, value in coordinates.items() if name.removesuffix("_start") in labels}
         )
 
-    return container(
-        {"posterior": dataset(draws, 1)} | ({"factors": dataset(factors, thinning)} if factors else {})
-    )
+    groups = {"posterior": dataset(draws, 1)} | ({"factors": dataset(factors, thinning)} if factors else {})
+    return container(groups | (_of_cells(cells) if cells else {}))
 
 
 def container(groups: dict[str, Any]) -> Any:

@@ -103,7 +103,8 @@ class ResamplingChain:
 
         cells = self.problem.likelihood
         moved = {name: of_cells(getattr(cells, name)) for name in cells.OF_SAMPLES}
-        problem = replace(self.problem, data=of_cells(self.problem.data), likelihood=replace(cells, **moved))
+        data, covariates = of_cells(self.problem.data), of_cells(self.problem.covariates)
+        problem = replace(self.problem, data=data, covariates=covariates, likelihood=replace(cells, **moved))
         tuning = self.tuning._replace(
             usual=of_sites(self.tuning.usual), usual_mean=of_cells(self.tuning.usual_mean)
         )

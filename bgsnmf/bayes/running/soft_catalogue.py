@@ -32,7 +32,7 @@ class Course:
 
     floor: float = 0.3
     # Above this, components drop out and the others' deviations stand in for them, which raises it further.
-    most_temperature: float = 4.0
+    most_temperature: float = 3.0
     heat: float = 2.0  # the first steps' temperature, over the learnt one
     small_share: float = 0.05  # times s
     hot_steps: int = 40

@@ -1,5 +1,7 @@
 """Where a chain starts: a point fit from random factors, and hyperparameters that suit it."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -74,6 +76,8 @@ def state_around(problem: Problem, factors: State) -> State:
     for site in hierarchy.sites(problem):
         if site.endswith("_shape"):  # each starts at one above its floor
             state[site] += hierarchy.prior(problem, state, site).shift
+        elif site.endswith("_effects"):
+            state[site] *= 0
     for space in problem.subspaces:
         bases, weights = _rescaled_factors(problem, factors, space)
         state |= _first_bases(problem, state, space, bases) | _first_weights(problem, space, weights)
@@ -111,11 +115,16 @@ def random_fit(key: Array, problem: Problem) -> PointFit:
 
 def random_start(key: Array, problem: Problem, tries: int = 1) -> State:
     """A state around the best of so many point fits. They use no random number but those of this key."""
-    best = random_fit(key, problem)
-    for number in range(1, tries):
+
+    def tried(number: Any, best: PointFit) -> PointFit:
         stop_if_cancelled()
-        other = random_fit(jax.random.fold_in(key, number), problem)
-        best = _better(best, other)
+        return _better(best, random_fit(jax.random.fold_in(key, number), problem))
+
+    best = random_fit(key, problem)
+    if tries > 1 and isinstance(key, jax.core.Tracer):
+        return state_around(problem, jax.lax.fori_loop(1, tries, tried, best).factors)
+    for number in range(1, tries):
+        best = tried(number, best)
     return state_around(problem, best.factors)
 
 

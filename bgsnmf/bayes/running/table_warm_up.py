@@ -10,6 +10,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from bgsnmf.bayes.kernels.choice import kernel_for
+from bgsnmf.bayes.kernels.table_kernel import legs_for
+from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State
 from bgsnmf.bayes.reading.components import Reader
 from bgsnmf.bayes.reading.summaries import Arrays
@@ -22,18 +25,21 @@ from bgsnmf.bayes.running.component_moves import (
 )
 from bgsnmf.bayes.running.component_search import ComponentSearch
 from bgsnmf.bayes.running.driver import Driver, stacked
+from bgsnmf.bayes.running.monitors import ComponentMonitor
+from bgsnmf.bayes.running.schedule import Schedule
 from bgsnmf.bayes.running.start import random_start, state_around
 from bgsnmf.bayes.running.table_chain import Phase, TableChain
+from bgsnmf.support.compiling import entry
 
-# Along the directions that only the priors hold, the posterior is wider than across them by about the
-# fourth root of a sample's χ². A trajectory has this many legs for each unit of that, within limits. Early in
-# the warm-up it has only the kernel's first few.
-LEGS_PER_WIDTH, LEGS = 1.6, (4, 16)
 SWEEPS_PER_START = 50  # a chain makes one random point fit for so many sweeps of the warm-up
 MOST_STARTS = 32
 SWEEPS_PER_TRIAL = 3  # and its search makes up to one trial for so many
 LEAST_SHARE = 0.002  # the search takes a component as on from this share, though it may be too weak to report
 LAST = 10  # sweeps whose records are kept
+
+
+def starts_for(warmup: int) -> int:
+    return min(-(-warmup // SWEEPS_PER_START), MOST_STARTS)
 
 
 class _Keys(NamedTuple):
@@ -64,7 +70,7 @@ class TableWarmUp:
         keys, problem = self._keys(number), self.problem
         if not problem.has_free_bases:
             return self._begun(number, Phase.SETTLING, keys.settling, random_start(keys.start, problem), [])
-        state = random_start(keys.start, problem, min(-(-self.sweeps // SWEEPS_PER_START), MOST_STARTS))
+        state = random_start(keys.start, problem, starts_for(self.sweeps))
         return self._begun(number, Phase.EXPLORING, keys.exploring, state, [])
 
     def _search_from(self, number: int, record: Arrays) -> tuple[ComponentSearch, Mixture]:
@@ -112,8 +118,7 @@ class TableWarmUp:
         """In whole trajectories, a component that only fits noise dies out."""
         record, chain = now.last[-1], now.chain
         chi_square = record["common_chi_square"].sum() + record["individual_chi_square"].sum()
-        width = np.nan_to_num(chi_square / len(self.reader.real)) ** 0.25
-        legs = np.int32(np.clip(np.round(LEGS_PER_WIDTH * width), *LEGS))
+        legs = np.int32(legs_for(chi_square / len(self.reader.real)))
         chain.tuning = chain.tuning._replace(legs=jax.device_put(legs, chain.key.sharding))
 
     def sweeps_left(self, now: TableChain) -> int:
@@ -142,3 +147,13 @@ class TableWarmUp:
             if chain.sweeps == end:
                 now = self._after_stage(now)
         return now
+
+
+@entry
+def searched_start(key: Array, problem: Problem, warmup: int) -> State:
+    """Where one chain stands after its search, for a sampler that makes the rest of the warm-up itself."""
+    problem = jax.tree.map(lambda x: np.asarray(x, np.float32), problem)
+    problem = replace(problem, likelihood=replace(problem.likelihood, seen=problem.likelihood.seen > 0))
+    driver = Driver(problem, kernel_for(problem), ComponentMonitor(), Schedule(1, 1, warmup))
+    warm_up = TableWarmUp(driver, Reader(problem, problem.data.shape[2]), key)
+    return warm_up.advanced(warm_up.independent(0), warm_up.quarter).chain.state

@@ -65,6 +65,7 @@ def first_state(
             1 / feature_levels if ascent.priors.feature_shape else np.ones(len(bases)), float
         ),
         noise_precision=jnp.full(len(bases), precision, float),
+        effects=jnp.zeros((count, ascent.covariates.shape[1])),
     )
 
 
@@ -126,6 +127,7 @@ class VariationalFit:
             weights=Factor.exactly(jnp.asarray(mixture.weights * mixture.on)),
             bases=state.bases.where(bases == state.bases.mean, Factor.exactly(bases)),
             uses=jnp.asarray(self.allowed & mixture.on),
+            effects=state.effects * mixture.on[:, None],
             sparsity=jnp.asarray(1 / (mixture.mean_weights + 1e-9), float),
         )
 

@@ -42,6 +42,7 @@ def _identity(plan: Plan) -> dict[str, Any]:
         "other groups": _digest(plan.group),
         "other known components": _digest(plan.catalogue.entries),
         "other opportunities": _digest(plan.catalogue.opportunities),
+        "other covariates": _digest(plan.covariates.values if plan.covariates else None),
         "other priors": repr(asdict(plan.model.priors)),
     } | {name: np.asarray(getattr(plan.settings, name)).item() for name in FIXED}
 

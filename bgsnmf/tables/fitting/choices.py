@@ -66,6 +66,8 @@ def make_plan(settings: Settings, cohort: Cohort, known: Any = None) -> Plan:
     settings.check_has_components(known is not None)
     table, group, labels = cohort.table, cohort.group, cohort.groups
     _check(settings, table, labels is not None)
+    if cohort.covariates:
+        cohort.covariates.check_can_be_told_apart(group)
     known = Table(np.empty((0, table.shape[1])), []) if known is None else as_catalogue("known", known, table)
     common = len(known.values) + settings.components
 
@@ -109,6 +111,7 @@ def make_plan(settings: Settings, cohort: Cohort, known: Any = None) -> Plan:
         table=table,
         group=group,
         groups=labels,
+        covariates=cohort.covariates,
         known=known.samples or [],
         catalogue=catalogue,
         likelihood=likelihood,

@@ -21,7 +21,8 @@ def without_empty(cohort: Cohort) -> Cohort:
     table = replace(table.part(kept), samples=list(compress(table.row_labels, kept)), features=table.features)
     numbers, group = np.unique(cohort.group[kept], return_inverse=True)
     groups = cohort.groups and [cohort.groups[number] for number in numbers]
-    return cohort._replace(table=table, group=group, groups=groups)
+    covariates = cohort.covariates and cohort.covariates._replace(values=cohort.covariates.values[kept])
+    return cohort._replace(table=table, group=group, groups=groups, covariates=covariates)
 
 
 def _with_samples(found: Components, is_fitted: np.ndarray, totals: np.ndarray, group: Any) -> Components:
@@ -99,6 +100,7 @@ def with_empty(fitted: FittedTable, cohort: Cohort) -> FittedTable:
         table=table if fitted.is_approximate else table.dense(),
         group=cohort.group,
         groups=cohort.groups,
+        covariates=cohort.covariates,
         posterior=_of_whole_cohort(fitted.posterior, fitted, cohort),
         other_answers=tuple(others),
     ).noting(*_notes(cohort))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bgsnmf.bayes.model.layout import rows_of_groups
+from bgsnmf.bayes.model.layout import cut, rows_of_groups
 from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
 from bgsnmf.bayes.model.problem import Problem, table_problem
 from bgsnmf.bayes.model.sample_sizes import SizeRule, mean_sizes
@@ -82,6 +82,8 @@ def lay_out(plan: Plan) -> Layout:
         problem = replace(problem, likelihood=replace(problem.likelihood, seen=seen[..., :1]))
     if len(owners) > owners[-1] + 1:
         problem = replace(problem, group=np.eye(owners[-1] + 1, dtype=bool)[owners])
+    if plan.covariates:
+        problem = replace(problem, covariates=cut(plan.standardised_covariates.astype(np.float32), rows))
     if plan.known:
         problem = replace(
             problem, held={"common": widened(held_bases(plan.catalogue.as_seen / plan.units), 1)[:, None]}

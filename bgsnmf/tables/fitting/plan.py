@@ -15,6 +15,7 @@ from bgsnmf.bayes.running.soft_catalogue import Softening
 from bgsnmf.support.errors import InputError
 from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.fitting.supervision import Supervision
+from bgsnmf.tables.inputs.covariates import Covariates
 from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.catalogue import Catalogue
 from bgsnmf.tables.results.fitted_table import FittedTable
@@ -44,6 +45,7 @@ class Plan:
     table: Table
     group: np.ndarray  # each sample's, as a number
     groups: list | None  # their labels
+    covariates: Covariates | None
     known: list  # the labels of the known components
     catalogue: Catalogue
     likelihood: type[Cellwise]
@@ -57,6 +59,11 @@ class Plan:
     @property
     def likelihood_is_a_guess(self) -> bool:
         return self.settings.asked_likelihood is None and not self.why_likelihood
+
+    @property
+    def standardised_covariates(self) -> np.ndarray:
+        """(sample, covariate), which may have no columns."""
+        return self.covariates.standardised(self.group) if self.covariates else np.empty((len(self.group), 0))
 
     @property
     def notes(self) -> list[str]:
@@ -90,6 +97,7 @@ class Plan:
             table=self.table,
             group=self.group,
             groups=self.groups,
+            covariates=self.covariates,
             known=self.known,
             catalogue=catalogue._replace(spread=soft.spread, temperature=soft.temperature)
             if soft

@@ -12,7 +12,7 @@ from bgsnmf.bayes.kernels.ascents import ASCENTS
 from bgsnmf.bayes.kernels.variational import BASES, WEIGHTS, Approximation, Ascent
 from bgsnmf.bayes.model.sample_sizes import SizeRule, cell_sums
 from bgsnmf.bayes.model.stored_cells import sides_of
-from bgsnmf.bayes.model.weights_prior import BY_SAMPLE
+from bgsnmf.bayes.model.weights_prior import BY_SAMPLE, widened_shape
 from bgsnmf.bayes.reading.components import ALIKE, Components, LearntPrior, Posterior, cosines
 from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.bayes.running.component_moves import allowed_components
@@ -78,6 +78,7 @@ def ascent_for(plan: Plan) -> tuple[Ascent, np.ndarray]:
         sizes=jnp.asarray(rule.sizes(values), float),
         observed=jnp.asarray(plan.table.observed, float),
         squares=jnp.asarray(cell_sums(values, 0, units, power=2), float),
+        covariates=jnp.asarray(plan.standardised_covariates, float),
         held=jnp.asarray(held_bases(plan.catalogue.as_seen / units).T),
         priors=plan.model.priors,
         noise=plan.settings.noise,
@@ -124,6 +125,7 @@ class _Drawer:
         self.bases = np.asarray(state.bases.mean)
         self.weight_variance = np.asarray(_widened_variance(ascent, WEIGHTS, state))
         self.basis_variance = np.asarray(_widened_variance(ascent, BASES, state))
+        self.ascent = ascent
         self.stability = _stability(state, starts)
         self.mass = self.bases.sum(axis=0)
         self.shares = self.weights * self.mass / ((self.weights @ self.mass)[:, None] + 1e-30)
@@ -140,7 +142,22 @@ class _Drawer:
             np.asarray(x, float)[groups][:, chosen].T
             for x in (self.best.state.sparsity, self.best.state.weight_shape)
         )
+        if self.plan.covariates:  # it is for a sample whose covariates are not known
+            factors = np.exp(
+                self.plan.standardised_covariates @ np.asarray(self.best.state.effects)[chosen].T
+            )
+            mean, square = ((factors**power).mean(axis=0)[:, None] for power in (1, 2))
+            sparsity, shape = sparsity / mean, widened_shape(shape, square / mean**2)
         return LearntPrior(self.mass[chosen, None] / len(self.bases) / sparsity, shape, np.ones(shape.shape))
+
+    def _effects(self, chosen: np.ndarray, seed: Any) -> np.ndarray:
+        """(draw, component, covariate)."""
+        state, rng = self.best.state, np.random.default_rng(seed)
+        best, covariance = (
+            np.asarray(x, float)[chosen] for x in (state.effects, self.ascent.effects_covariance(state))
+        )
+        noise = rng.normal(size=(self.count, *best.shape, 1))
+        return best + (np.linalg.cholesky(covariance) @ (noise - noise.mean(axis=0)))[..., 0]
 
     def components(self, chosen: np.ndarray, group: int | None) -> Components:
         """The common ones in all samples, or those of a group in its own."""
@@ -160,6 +177,7 @@ class _Drawer:
             kept=kept,
             stability=self.stability[chosen][kept],
             prior=self._learnt_prior(chosen, slice(None) if group is None else [group]),
+            effects=self._effects(chosen, seed)[None] if self.plan.covariates and group is None else None,
         )
 
     def posterior(self) -> Posterior:

@@ -29,12 +29,6 @@ class Sampled(NamedTuple):
     starts: int  # how many of those were independent
 
 
-def _spare_share(posterior: Posterior) -> np.ndarray:
-    """What the components that are not reported explain of a sample, in each draw."""
-    common, *own = (np.delete(each.shares, each.kept, axis=2).sum(axis=2) for each in posterior.sets)
-    return common + np.mean(own, axis=0)
-
-
 def _overall(posterior: Posterior) -> dict[str, np.ndarray]:
     """A few quantities that fail early. Components cannot leave the verdict by not being reported."""
     quantities = {
@@ -42,7 +36,7 @@ def _overall(posterior: Posterior) -> dict[str, np.ndarray]:
         "noise_level": posterior.noise_precision**-0.5,
         "shares": np.concatenate([each.shares[:, :, each.kept] for each in posterior.sets], axis=2),
     } | posterior.noise_form
-    spare = _spare_share(posterior)
+    spare = posterior.spare_share
     if spare.mean(axis=1).max() > WATCHED_SHARE:
         quantities["spare_share"] = spare
     return quantities
@@ -54,6 +48,8 @@ def _everything(posterior: Posterior) -> dict[str, np.ndarray]:
         "components": common,
         "individual_components": np.concatenate(own, axis=2),
     }
+    if posterior.common.effects is not None:
+        quantities["share_effects"] = posterior.common.effects[:, :, posterior.common.kept]
     if not posterior.common.weights.all():  # they have spikes at zero
         weights = [each.weights.reshape(*each.on.shape[:2], -1) for each in posterior.sets]
         quantities |= {name: draws for name, (_, draws) in watched(np.concatenate(weights, axis=2)).items()}
@@ -128,7 +124,7 @@ def _shortcomings(plan: Plan, fitted: FittedTable, found: Diagnostics) -> list[s
 
 
 def _spare_note(fitted: FittedTable) -> str:
-    if (spare := _spare_share(fitted.posterior).mean()) <= NOTABLE_SHARE:
+    if (spare := fitted.posterior.spare_share.mean()) <= NOTABLE_SHARE:
         return ""
     return f"Components that are too weak or too unsteady to report carry {spare:.0%} of a sample."
 

@@ -9,6 +9,7 @@ import numpy as np
 from bgsnmf.bayes.model.sample_sizes import cell_sums
 from bgsnmf.support.arraylike import listed
 from bgsnmf.support.errors import InputError, warn
+from bgsnmf.tables.inputs.covariates import Covariates, read_covariates
 from bgsnmf.tables.inputs.labels import is_default, order_of
 from bgsnmf.tables.inputs.table import Table, as_table
 
@@ -24,12 +25,17 @@ class Cohort(NamedTuple):
     group: np.ndarray  # each sample's, as a number
     groups: list | None  # their labels
     opportunities: np.ndarray  # (feature,)
+    covariates: Covariates | None
 
 
-def read_cohort(X: Any, groups: Any = None, uncertainty: Any = None, *, opportunities: Any = None) -> Cohort:
+def read_cohort(
+    X: Any, groups: Any = None, uncertainty: Any = None, *, opportunities: Any = None, covariates: Any = None
+) -> Cohort:
     table = with_uncertainty(as_table("X", X), uncertainty)
     group, labels = (np.zeros(table.shape[0], int), None) if groups is None else read_groups(groups, table)
-    return Cohort(table, group, labels, read_opportunities(opportunities, table))
+    return Cohort(
+        table, group, labels, read_opportunities(opportunities, table), read_covariates(covariates, table)
+    )
 
 
 def _as_one_row(given: Any) -> Any:

@@ -1,6 +1,7 @@
 """A table's fit as an ArviZ container, under the table's own labels."""
 
 import datetime
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,14 +11,16 @@ from bgsnmf.bayes.reading import inference_data
 from bgsnmf.support.compiling import entry
 from bgsnmf.tables.inputs.labels import distinct
 from bgsnmf.tables.results.answers import each_answer, with_every_chain
+from bgsnmf.tables.results.effects import AMOUNT, SHARE, effect_draws
 from bgsnmf.tables.results.fitted_table import FittedTable
+from bgsnmf.tables.results.prior_draws import prior_of
 
 CELL_BYTES = 2**29  # of the groups log_likelihood and posterior_predictive, together
 MAX_OBSERVATIONS = 30_000
 BLOCK_CELLS = 2_000_000  # from which the observations of a large table are picked
 
 
-def _labels(labels: list | None, count: int) -> np.ndarray:
+def as_coordinate(labels: list | None, count: int) -> np.ndarray:
     """Numbers, dates or text, which netCDF can hold. It knows no time zones, so those become UTC.
 
     ArviZ needs all labels to differ.
@@ -41,109 +44,150 @@ def _noise_level(fitted: FittedTable) -> tuple[list[str], np.ndarray]:
     return list(own), level.reshape(*fitted.size, *own.values())
 
 
-def _posterior(fitted: FittedTable, labels: dict[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, Any]]:
-    posterior, common = fitted.posterior, fitted.posterior.common
+Variables = dict[str, tuple[list[str], np.ndarray]]  # each with its dimensions after (chain, draw)
+
+
+def _parameters(fitted: FittedTable) -> Variables:
+    """What the prior and the posterior both have."""
+    common = fitted.posterior.common
+    weights = fitted.weights(common, common.kept).swapaxes(2, 3)
     variables = {
         "components": (["component", "feature"], fitted.profiles(common)),
-        "weights": (["sample", "component"], fitted.weights(common, common.kept).swapaxes(2, 3)),
+        "weights": (["sample", "component"], weights),
         "shares": (["component"], common.shares[:, :, common.kept]),
-        "n_components": ([], common.on.sum(axis=2)),
-        "total_log_likelihood": ([], fitted.log_likelihood),
     }
-    if fitted.is_approximate:  # it has the bound, and no log likelihood of each draw
-        del variables["total_log_likelihood"]
-    coordinates: dict[str, Any] = {"component": distinct(fitted.names)}
-    coordinates |= {name: labels[name] for name in ("sample", "feature")}
+    if fitted.presence.has_spikes:
+        variables["presence"] = ["sample", "component"], (weights > 0).astype(np.int8)
     if fitted.cells.has_noise_level:
         variables["noise_level"] = _noise_level(fitted)
-        coordinates |= {name: labels[name] for name in variables["noise_level"][0]}
-    variables |= {site: ([], x) for site, x in posterior.noise_form.items()}
+    if fitted.covariates:
+        variables["share_effects"] = ["component", "covariate"], effect_draws(fitted, SHARE)
+    return variables | {site: ([], x) for site, x in fitted.posterior.noise_form.items()}
+
+
+def _posterior(fitted: FittedTable) -> Variables:
+    """It has every quantity that a verdict can name."""
+    posterior, variables = fitted.posterior, _parameters(fitted)
+    variables["n_components"] = [], posterior.common.on.sum(axis=2)
+    if not fitted.is_approximate:  # that has the bound, and no log likelihood of each draw
+        variables |= {
+            "total_log_likelihood": ([], fitted.log_likelihood),
+            "spare_share": ([], posterior.spare_share),
+        }
+    if fitted.covariates:
+        variables["effects"] = ["component", "covariate"], effect_draws(fitted, AMOUNT)
     if fitted.individual_names:
         profiles = np.concatenate([fitted.profiles(each) for each in posterior.individual], axis=2)
         variables["individual_components"] = ["individual", "feature"], profiles
         variables["individual_weights"] = ["sample", "individual"], fitted.individual_weights()
-        coordinates["individual"] = fitted.individual_names
-    return variables, coordinates
+    return variables
 
 
-def _bagged(fitted: FittedTable, coordinates: dict[str, Any]) -> Any:
+def _coordinates(fitted: FittedTable) -> dict[str, Any]:
+    table = fitted.table
+    return {
+        "component": distinct(fitted.names),
+        "individual": fitted.individual_names,
+        "covariate": fitted.covariates and fitted.covariates.names,
+        "sample": as_coordinate(table.samples, table.shape[0]),
+        "feature": as_coordinate(table.features, table.shape[1]),
+        "group": as_coordinate(fitted.groups, 1),
+    }
+
+
+def _bagged(fitted: FittedTable) -> Variables:
     """The resamples are the draws of one chain."""
-    import xarray
-
     common, *individual = (fitted.profiles(each, bagged=True) for each in fitted.posterior.sets)
-    variables = {"components": (["chain", "draw", "component", "feature"], common)}
+    variables = {"components": (["component", "feature"], common)}
     if fitted.individual_names:
-        dimensions = ["chain", "draw", "individual", "feature"]
-        variables["individual_components"] = dimensions, np.concatenate(individual, axis=2)
-    labels = {name: x for name, x in coordinates.items() if name in ("component", "individual", "feature")}
-    return xarray.Dataset(variables, {"chain": [0], "draw": np.arange(fitted.resamples)} | labels)
+        variables["individual_components"] = ["individual", "feature"], np.concatenate(individual, axis=2)
+    return variables
+
+
+class _Observations:
+    """The cells that are not missing. A large table gives a fixed random set of them."""
+
+    def __init__(self, fitted: FittedTable, rng: np.random.Generator) -> None:
+        self.rows, self.columns, self.block = fitted.block(BLOCK_CELLS)
+        cells = np.flatnonzero(~np.isnan(self.block.values))
+        chosen = np.sort(rng.choice(cells, min(len(cells), MAX_OBSERVATIONS), replace=False))
+        self.at = np.unravel_index(chosen, self.block.shape)
+        self.places = self.rows[self.at[0]], self.columns[self.at[1]]
+        self.values, self.units = self.block.values[self.at], fitted.units[self.places[1]]
+
+    def coordinates(self, fitted: FittedTable, labels: dict[str, Any]) -> dict[str, Any]:
+        sides = zip(("sample", "feature"), self.places, strict=True)
+        own = {f"observed_{name}": ("observation", labels[name][index]) for name, index in sides}
+        return {"observation": np.ravel_multi_index(self.places, fitted.table.shape)} | own
+
+    def each_draw(
+        self, fitted: FittedTable, draws: np.ndarray, *works: Callable[..., Any]
+    ) -> list[Variables]:
+        """Each work is given the likelihood, and the mean and the precision of the cells."""
+        found = np.empty((len(works), fitted.size[0], len(draws), len(self.values)), np.float32)
+        for chain, place in np.ndindex(found.shape[1:3]):
+            draw = chain, int(draws[place])
+            mean = fitted.mean(draw, self.rows, self.columns)[self.at]
+            precision = fitted.precision_for(self.block, fitted.group[self.rows], draw, self.columns)[self.at]
+            found[:, chain, place] = [work(fitted.cells_at(draw), mean, precision) for work in works]
+        return [{"X": (["observation"], each)} for each in found]
 
 
 @entry
 def to_arviz(fitted: FittedTable) -> Any:
-    """An observation is a cell that is not missing. A large table gives a fixed random set of them.
+    """In a table of whole numbers, a cell's likelihood is the probability of rounding to the cell.
 
-    In a table of whole numbers, a cell's likelihood is a probability under every likelihood: that of
-    rounding to the cell. So ArviZ can compare them all.
+    That holds under every likelihood, so ArviZ can compare them all.
     """
     import xarray
 
     answer_of_chain = [number for number, each in enumerate(each_answer(fitted)) for _ in range(each.size[0])]
-    fitted = with_every_chain(fitted)
-    table, (chains, count) = fitted.table, fitted.size
-    rows, columns, block = fitted.block(BLOCK_CELLS)
-    labels = {
-        "sample": _labels(table.samples, table.shape[0]),
-        "feature": _labels(table.features, table.shape[1]),
-        "group": _labels(fitted.groups, 1),
-    }
-    cells, rng = np.flatnonzero(~np.isnan(block.values)), np.random.default_rng(0)
-    at = np.unravel_index(
-        np.sort(rng.choice(cells, min(len(cells), MAX_OBSERVATIONS), replace=False)), block.shape
+    fitted, rng = with_every_chain(fitted), np.random.default_rng(0)
+    (chains, count), labels, seen = fitted.size, _coordinates(fitted), _Observations(fitted, rng)
+    observations, units, is_whole = (
+        seen.coordinates(fitted, labels),
+        seen.units,
+        not fitted.table.first_fraction,
     )
-    places, units = (rows[at[0]], columns[at[1]]), fitted.units[columns[at[1]]]
     draws = np.arange(0, count, -(-8 * chains * count * len(units) // CELL_BYTES))
-    x = (block.values[at] / units).astype(np.float32)
-    whole = not table.first_fraction
+    x = (seen.values / units).astype(np.float32)
 
     @jax.jit
     def log_likelihoods(cells: Any, mean: Any, precision: Any) -> Any:
-        if whole:
+        if is_whole:
             return cells.log_probability(x, mean, precision, 1 / units)
         return cells.log_density(x, mean, precision) - np.log(units)
 
-    log_likelihood, predicted = np.empty((2, chains, len(draws), len(units)), np.float32)
-    for chain, place in np.ndindex(chains, len(draws)):
-        draw = chain, int(draws[place])
-        mean = fitted.mean(draw, rows, columns)[at]
-        precision = fitted.precision_for(block, fitted.group[rows], draw, columns)[at]
-        log_likelihood[chain, place] = log_likelihoods(fitted.cells_at(draw), mean, precision)
-        predicted[chain, place] = fitted.cells_at(draw).variates(rng, mean, precision) * units
+    def simulated(cells: Any, mean: Any, precision: Any) -> Any:
+        return cells.variates(rng, mean, precision) * units
 
-    def dataset(variables: dict[str, Any], coordinates: dict[str, Any], **attributes: Any) -> Any:
-        drawn = {
-            name: (["chain", "draw", *dimensions], values) for name, (dimensions, values) in variables.items()
-        }
-        return xarray.Dataset(drawn, {"chain": np.arange(chains), "draw": draws} | coordinates, attributes)
+    def dataset(variables: Variables, numbers: np.ndarray, **attributes: Any) -> Any:
+        """`numbers` label the draws."""
+        found = xarray.Dataset({name: (["chain", "draw", *own], x) for name, (own, x) in variables.items()})
+        coordinates = {"chain": np.arange(found.sizes["chain"]), "draw": numbers}
+        coordinates |= (
+            observations if "X" in variables else {n: x for n, x in labels.items() if n in found.dims}
+        )
+        return found.assign_coords(coordinates).assign_attrs(attributes)
 
-    variables, coordinates = _posterior(fitted, labels)
-    variables = {name: (dimensions, values[:, draws]) for name, (dimensions, values) in variables.items()}
-    observations = {"observation": np.ravel_multi_index(places, table.shape)} | {
-        f"observed_{name}": ("observation", labels[name][index])
-        for name, index in zip(("sample", "feature"), places, strict=True)
-    }
+    def thinned(variables: Variables) -> Variables:
+        return {name: (dimensions, values[:, draws]) for name, (dimensions, values) in variables.items()}
+
+    log_likelihood, predicted = seen.each_draw(fitted, draws, log_likelihoods, simulated)
+    prior = prior_of(fitted, rng)
+    of_prior = np.arange(prior.size[1])
     groups = {
-        "posterior": dataset(variables, coordinates, method=fitted.method),
-        "log_likelihood": dataset(
-            {"X": (["observation"], log_likelihood)}, observations, observed_cells=int(table.observed.sum())
-        ),
-        "posterior_predictive": dataset({"X": (["observation"], predicted)}, observations),
-        "observed_data": xarray.Dataset({"X": ("observation", block.values[at])}, observations),
+        "posterior": dataset(thinned(_posterior(fitted)), draws, method=fitted.method),
+        "log_likelihood": dataset(log_likelihood, draws, observed_cells=int(fitted.table.observed.sum())),
+        "posterior_predictive": dataset(predicted, draws),
+        "observed_data": xarray.Dataset({"X": ("observation", seen.values)}, observations),
+        "prior": dataset(_parameters(prior), of_prior),
+        "prior_predictive": dataset(seen.each_draw(prior, of_prior, simulated)[0], of_prior),
     }
     if answer_of_chain[chains - 1]:
         groups["posterior"] = groups["posterior"].assign_coords(answer=("chain", answer_of_chain))
     if fitted.resamples:
-        groups["bagged"] = _bagged(fitted, coordinates)
+        groups["bagged"] = dataset(_bagged(fitted), np.arange(fitted.resamples))
     if statistics := fitted.posterior.statistics:
-        groups["sample_stats"] = dataset({name: ([], x[:, draws]) for name, x in statistics.items()}, {})
+        groups["sample_stats"] = dataset(thinned({name: ([], x) for name, x in statistics.items()}), draws)
     return inference_data.container(groups)

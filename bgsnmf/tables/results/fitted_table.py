@@ -14,6 +14,7 @@ from bgsnmf.bayes.model.weights_prior import Presence
 from bgsnmf.bayes.reading.components import Components, Posterior, cosines
 from bgsnmf.bayes.reading.diagnostics import Diagnostics
 from bgsnmf.support.errors import InputError
+from bgsnmf.tables.inputs.covariates import Covariates
 from bgsnmf.tables.inputs.labels import distinct
 from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.catalogue import LEARNT, Catalogue
@@ -44,6 +45,7 @@ class FittedTable:
     table: Table
     group: np.ndarray  # each sample's, as a number
     groups: list | None  # their labels
+    covariates: Covariates | None
     known: list  # the labels of the known components, which are the first of the common ones
     catalogue: Catalogue
     cells: Cellwise  # the likelihood, for its name and its formulas

@@ -66,12 +66,15 @@ def size_of_panels(count: int) -> tuple[float, float]:
     return 8, 1 + 1.1 * count
 
 
-def new_panels(count: int) -> Any:
-    """So many axes, one above the other."""
+def new_figure(size: tuple[float, float]) -> Any:
     import matplotlib.pyplot as plt
 
-    figure = plt.figure(figsize=size_of_panels(count), layout="constrained")
-    return figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    return plt.figure(figsize=size, layout="constrained")
+
+
+def new_panels(count: int) -> Any:
+    """So many axes, one above the other."""
+    return new_figure(size_of_panels(count)).subplots(count, sharex=True, squeeze=False)[:, 0]
 
 
 def draw_outline(ax: Any, features: list | None, mean: np.ndarray, colour: str) -> None:
@@ -146,9 +149,7 @@ def _legend(ax: Any, fitted: FittedTable, names: list[str], colours: list[Any], 
 def weights(fitted: FittedTable, found: SampleWeights, ax: Any, names: list[str] | None = None) -> Any:
     """`found` is of the fitted samples. Of a large table, only every so many are drawn, once sorted."""
     if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(figsize=(8, 3.2), layout="constrained")[1]
+        ax = new_figure((8, 3.2)).subplots()
     count = len(fitted.names)
     common, colours = found.weights.T[:count], _colours(count)
     doubtful = (common > 0) & (found.presence.T[:count] < SURE) & fitted.presence.has_spikes

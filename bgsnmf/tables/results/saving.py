@@ -14,6 +14,7 @@ from bgsnmf.bayes.reading.components import SAMPLE_STATISTICS, Bagged, Component
 from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.support.arraylike import is_sparse
 from bgsnmf.support.storage import Archive
+from bgsnmf.tables.inputs.covariates import Covariates
 from bgsnmf.tables.inputs.labels import from_json, to_json
 from bgsnmf.tables.inputs.table import Table, as_table
 from bgsnmf.tables.results.catalogue import Catalogue
@@ -45,7 +46,7 @@ def _posterior_arrays(posterior: Posterior) -> Arrays:
     for place, each in enumerate(posterior.sets):
         fields = {name: getattr(each, name) for name in DRAWN} | each.prior._asdict()
         fields |= _prefixed("bagged_", each.bagged._asdict()) if each.bagged else {}
-        arrays |= {f"{name}_{place}": array for name, array in fields.items()}
+        arrays |= {f"{name}_{place}": array for name, array in fields.items() if array is not None}
     return arrays
 
 
@@ -53,6 +54,8 @@ def _arrays(fitted: FittedTable) -> Arrays:
     table = fitted.table
     arrays = _posterior_arrays(fitted.posterior) | {"group": fitted.group, "units": fitted.units}
     arrays |= _prefixed(CATALOGUE, {name: np.asarray(x) for name, x in fitted.catalogue._asdict().items()})
+    if fitted.covariates:
+        arrays["covariates"] = fitted.covariates.values
     if table.uncertainty is not None:
         arrays["uncertainty"] = table.uncertainty
     if is_sparse(table.values):
@@ -80,6 +83,7 @@ def save(path: str | os.PathLike[str], parameters: dict[str, Any], fitted: Fitte
         | {"priors": priors and asdict(priors)},
         "labels": to_json([fitted.table.samples, fitted.table.features, fitted.groups, fitted.known]),
         "known_labels": known_labels,
+        "covariates": fitted.covariates and fitted.covariates.names,
         "likelihood": fitted.cells.name,
         "method": fitted.method,
         "is_approximate": fitted.is_approximate,
@@ -116,7 +120,9 @@ def _posterior(arrays: Arrays, groups: int) -> Posterior:
     def components(place: int) -> Components:
         prior = LearntPrior(*(arrays[f"{name}_{place}"] for name in LearntPrior._fields))
         resampled = [arrays[key] for name in Bagged._fields if (key := f"bagged_{name}_{place}") in arrays]
-        drawn = {name: arrays[f"{name}_{place}"] for name in DRAWN}
+        drawn = {
+            name: arrays[key] for name in DRAWN if (key := f"{name}_{place}") in arrays or name != "effects"
+        }
         return Components(**drawn, prior=prior, bagged=Bagged(*resampled) if resampled else None)
 
     common, *individual = map(components, range(1 + groups))
@@ -159,6 +165,9 @@ def _restored(header: Header, archive: Any) -> tuple[dict[str, Any], FittedTable
         table=Table(_values(arrays), samples, features, arrays.get("uncertainty")),
         group=arrays["group"],
         groups=groups,
+        covariates=Covariates(arrays["covariates"], header["covariates"])
+        if header.get("covariates")
+        else None,
         known=known,
         catalogue=_catalogue(arrays, best.posterior, len(known)),
         cells=LIKELIHOODS[header["likelihood"]](),

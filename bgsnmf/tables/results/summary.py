@@ -16,6 +16,8 @@ COLUMNS = "share", "stability", "r_hat", "ess", "converged", "reproducibility", 
 def _of_chains(fitted: FittedTable, found: Components, k: int) -> tuple[float, float, bool]:
     """By the quantities and the limits of the fit's own verdict."""
     quantities = {"components": found.profiles[:, :, k], "shares": found.shares[:, :, k]}
+    if found.effects is not None:
+        quantities["share_effects"] = found.effects[:, :, k]
     if fitted.presence.has_spikes:
         weights = found.weights[:, :, k]
         quantities |= {

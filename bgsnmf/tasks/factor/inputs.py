@@ -1,6 +1,5 @@
 """The files of one `factor` call: the table, its groups, its errors and the catalogues."""
 
-import csv
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 from bgsnmf.audio.folders import read_record
 from bgsnmf.support.arraylike import listed
 from bgsnmf.support.errors import InputError
+from bgsnmf.support.text import names_in
 from bgsnmf.tables.inputs.files.compression import plain_name
 from bgsnmf.tables.inputs.files.decisions import Decisions, Topic
 from bgsnmf.tables.inputs.files.found import TableFile
@@ -84,9 +84,7 @@ def catalogue_for(path: Path, table: TableFile, decisions: Decisions) -> Table:
 
 
 def _named(flag: str, text: str, labels: list[str]) -> set[str]:
-    """The names in a flag's value. A label that holds a comma is quoted, as in a CSV file."""
-    names = [text] if text in labels else next(csv.reader([text], skipinitialspace=True), [])
-    wanted = [name if name in labels else name.strip() for name in names if name.strip()]
+    wanted = names_in(text, labels)
     if not wanted:
         raise InputError(f"{flag} needs names of the catalogue, with commas between them")
     if unknown := [name for name in wanted if name not in labels]:

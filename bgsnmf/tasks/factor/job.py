@@ -15,12 +15,14 @@ from bgsnmf.support import checks
 from bgsnmf.support.compiling import entry
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.storage import digest
+from bgsnmf.support.text import names_in
 from bgsnmf.tables.fitting.new_samples.samples import own_samples
 from bgsnmf.tables.fitting.new_samples.weights import sample_weights
 from bgsnmf.tables.fitting.run import fit_table
 from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.fitting.supervision import Supervision
 from bgsnmf.tables.inputs.companions import Cohort, as_catalogue, read_cohort
+from bgsnmf.tables.inputs.files.covariates import covariates_in_columns, covariates_in_file
 from bgsnmf.tables.inputs.files.decisions import Decisions
 from bgsnmf.tables.inputs.files.found import TableFile
 from bgsnmf.tables.inputs.files.groups import groups_in_column, groups_in_file, has_column
@@ -37,7 +39,14 @@ from bgsnmf.tasks.factor import inputs, outputs, resuming
 from bgsnmf.tasks.file_run import REPORT, Output
 from bgsnmf.tasks.releases import Record, is_older
 
-FILES = ("known", "uncertainty", "match", "groups_file", "opportunities")  # the settings that are paths
+FILES = (
+    "known",
+    "uncertainty",
+    "match",
+    "groups_file",
+    "covariates_file",
+    "opportunities",
+)  # the settings that are paths
 Announce = Callable[[str, list[str]], None]
 Rescue = Callable[[], str]  # keeps what an interrupted run has made, and says how to go on
 
@@ -53,6 +62,8 @@ class Factor(Settings):
     groups: str | None = None
     groups_file: Path | None = None  # if `groups` names one
     groups_column: str | None = None  # and a column of it
+    covariates: str | None = None  # the names of columns, with commas between
+    covariates_file: Path | None = None  # which holds those. All its columns count if none is named.
     known: Path | None = None
     only: str | None = None  # names in the catalogue, with commas between
     without: str | None = None
@@ -127,14 +138,22 @@ def _with_groups(job: Factor, found: TableFile, by_file: dict[Path, Decisions]) 
     return groups_in_column(found, job.groups) if job.groups else (found, None)
 
 
+def _with_covariates(job: Factor, found: TableFile, by_file: dict[Path, Decisions]) -> tuple[TableFile, Any]:
+    if path := job.covariates_file:
+        return found, covariates_in_file(path, job.covariates, found, by_file[path])
+    return (found, None) if job.covariates is None else covariates_in_columns(found, job.covariates)
+
+
 def _read(job: Factor, source: Path, record: Record, announce: Announce) -> _Inputs:
     """Read all the files of a call, and say in the record how that went."""
     by_file: dict[Path, Decisions] = defaultdict(Decisions)
-    found = read_file(source, Options(job.layer, job.missing, job.features, job.groups), by_file[source])
+    own = () if job.covariates_file or not job.covariates else (job.covariates, *names_in(job.covariates))
+    found = read_file(source, Options(job.layer, job.missing, job.features, job.groups, own), by_file[source])
     were = where_samples_are(found, job.samples, by_file[source])
     found = found.flipped() if were == "columns" else found
     try:
         found, groups = _with_groups(job, found, by_file)
+        found, covariates = _with_covariates(job, found, by_file)
         known, match, opportunities = (
             inputs.catalogue_for(x, found, by_file[x]) if x else None
             for x in (job.known, job.match, job.opportunities)
@@ -156,7 +175,9 @@ def _read(job: Factor, source: Path, record: Record, announce: Announce) -> _Inp
     if match:  # a catalogue that does not fit is refused before the wait
         match = as_catalogue("--match", match, table)
     return _Inputs(
-        read_cohort(table, groups, uncertainty, opportunities=opportunities), known, match or known
+        read_cohort(table, groups, uncertainty, opportunities=opportunities, covariates=covariates),
+        known,
+        match or known,
     )
 
 
@@ -203,6 +224,7 @@ def run_table(
     `on_interruption` is handed, after each round of the fit, what to call if the process must end.
     """
     job, chains, about_chains = resuming.resumed(job, folder) if job.resume else resuming.anew(job, folder)
+    has_effects = bool(job.covariates or job.covariates_file)
     finished: list[Checkpoint | None] = []
 
     def keep(checkpoint: Callable[[], Checkpoint]) -> None:
@@ -234,11 +256,16 @@ def run_table(
         asked = [
             *outputs.FILES,
             *[REPORT] * bool(output.reporter),
-            *(output.figures.files if output.figures else ()),
+            *(output.figures.files(has_effects) if output.figures else ()),
         ]
         if is_older(earlier) and not output.overwrite and all((folder / name).is_file() for name in asked):
             return asked
-        return [*asked, *outputs.NEWER_FILES, *[outputs.MATCHES] * bool(job.match)]
+        return [
+            *asked,
+            *outputs.NEWER_FILES,
+            *[outputs.MATCHES] * bool(job.match),
+            *[outputs.EFFECTS] * has_effects,
+        ]
 
     call = _call(job, source, folder, chains is not None)
     outcome = run_record.run_once(call, folder, files, write, output.overwrite, protected)

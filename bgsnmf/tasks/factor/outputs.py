@@ -10,13 +10,14 @@ from bgsnmf.tables.fitting.new_samples.proportions import proportions
 from bgsnmf.tables.fitting.new_samples.samples import own_samples
 from bgsnmf.tables.results import saving
 from bgsnmf.tables.results.answers import answers_table
+from bgsnmf.tables.results.effects import MEASURES, effects_table
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.sample_weights import SampleWeights
 
 FIT = "fit.npz"
 FILES = ("components.csv", "weights.csv", "component_intervals.csv", "weight_intervals.csv", FIT)
 NEWER_FILES = "summary.csv", "answers.csv", "proportions.csv"  # releases before 0.4.0 wrote none of these
-MATCHES = "matches.csv"  # nor this
+MATCHES, EFFECTS = "matches.csv", "effects.csv"  # nor these
 LEVEL = 0.9  # of the intervals
 
 
@@ -73,6 +74,12 @@ def _with_individual(result: TableResult) -> SampleWeights:
     ).with_weights_inside()
 
 
+def both_effects(fitted: FittedTable) -> Any:
+    """The columns of `effects()`, on the amounts, and then the same on the shares."""
+    amounts, shares = (effects_table(fitted, LEVEL, on) for on in MEASURES)
+    return amounts.join(shares.iloc[:, 2:].add_prefix("share_"))
+
+
 def write_results(result: TableResult, parameters: dict[str, Any], folder: Path) -> None:
     fitted, table = result.fitted, result.fitted.table
     names, found = fitted.names + fitted.individual_names, _with_individual(result)
@@ -91,4 +98,6 @@ def write_results(result: TableResult, parameters: dict[str, Any], folder: Path)
         _write(frame, folder / file)
     if result.matches is not None:
         _write(result.matches.reset_index(), folder / MATCHES)
+    if fitted.covariates:
+        _write(both_effects(fitted), folder / EFFECTS)
     saving.save(folder / FIT, parameters, fitted)

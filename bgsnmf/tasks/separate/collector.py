@@ -26,6 +26,15 @@ SHAPED_DIMENSIONS = {
     "note_weights": ["segment", "note", "note_knot"],
     **inference_data.hyperparameter_dimensions("note"),
 }
+CELLS = 96  # of each block, whose likelihood and predictions the posterior holds
+
+
+def watched_cells(method: Method, own: np.ndarray) -> np.ndarray:
+    """(3, cell): the segment, frame and band of a fixed random few among a block's own frames."""
+    frames, bands = np.flatnonzero(own) if own.any() else np.zeros(1, int), len(method.bands.sizes)
+    count = len(frames) * bands
+    frame, band = np.divmod(np.sort(np.random.default_rng(0).choice(count, CELLS, count < CELLS)), bands)
+    return np.array([*np.divmod(frames[frame], method.segment_frames), band], np.int32)
 
 
 class Collector:
@@ -36,6 +45,7 @@ class Collector:
         self.dimensions = dict(inference_data.DIMENSIONS)
         self.draws: dict[str, list[np.ndarray]] = defaultdict(list)
         self.factors: dict[str, list[np.ndarray]] = defaultdict(list)
+        self.cells: list[inference_data.Cells] = []
         self.sweeps: list[int] = []
         self.kept: dict[str, list[np.ndarray]] = defaultdict(list)
 
@@ -68,7 +78,15 @@ class Collector:
         segments = times[:: method.segment_frames]
         if "noise_precision" in run.records:
             self.dimensions |= SHAPED_DIMENSIONS
-        for values, store in ((in_units(run.records, scale), self.draws), (run.factors, self.factors)):
+        records = in_units(run.records, scale)
+        lp, value, mean, deviation = (
+            records.pop(name) for name in ("lp", "cell_value", "cell_mean", "cell_deviation")
+        )
+        if self.posterior:
+            segment, frame, band = watched_cells(method, own)
+            places = times[segment * method.segment_frames + frame], method.bands.frequencies[band]
+            self.cells.append(inference_data.Cells(lp, value, mean, deviation, scale, *places))
+        for values, store in ((records, self.draws), (run.factors, self.factors)):
             for name in values if self.posterior else values.keys() & IDENTIFIED:
                 dimensions = self.dimensions[name]
                 value = values[name].reshape(values[name].shape[: 2 + len(dimensions)])
@@ -103,7 +121,7 @@ class Collector:
         }
 
     def findings(self) -> Findings:
-        """ArviZ takes seconds to import, so the posterior is built only if it is wanted."""
+        """ArviZ takes seconds to import, so the posterior is built on first use."""
         kept = {
             name: np.concatenate(values, axis=int("relevance" in name)) for name, values in self.kept.items()
         }
@@ -115,13 +133,19 @@ class Collector:
         coordinates = {"source": list(NAMES), "segment_start": ("segment", kept["segments"]), "feature": hz}
         draws = self._joined(self.draws)
         posterior = partial(
-            inference_data.to_arviz, draws, self._joined(self.factors), self.thinning, coordinates, dimensions
+            inference_data.to_arviz,
+            draws,
+            self._joined(self.factors),
+            self.thinning,
+            coordinates,
+            dimensions,
+            self.cells,
         )
         spaces = [name.removesuffix("_relevance") for name in kept if "relevance" in name]
         detailed = "times" in kept
         return Findings(
             diagnostics=diagnose(draws),
-            posterior=posterior() if self.posterior else None,
+            posterior=posterior if self.posterior else None,
             chosen={"sweeps": max(self.sweeps)},
             relevance={space: kept[f"{space}_relevance"] for space in spaces},
             uncertainty=Map(kept["uncertainty"].T, hz, kept["times"]) if detailed else None,

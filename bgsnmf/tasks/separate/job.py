@@ -1,7 +1,7 @@
 """The job `separate`: its settings, and its work on each block."""
 
 import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,7 @@ from bgsnmf.song.drums.posterior import HELD_WORDS
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.findings import Findings
-from bgsnmf.tasks.separate.collector import NAMES, Collector
+from bgsnmf.tasks.separate.collector import NAMES, Collector, watched_cells
 from bgsnmf.tasks.separate.examples import Example
 from bgsnmf.tasks.separate.method import Method, Recipe, Request, Sampling
 from bgsnmf.tasks.separate.published import PUBLISHED
@@ -154,7 +154,9 @@ class RhythmSeparator:
         spectrogram = method.spectrogram(audio, block.first == block.start, block.last == block.stop)
         own, sampling = own_frames(block, method.stft.hop, method.stft.frames(len(audio))), None
         if schedule:
-            monitor = SourceMonitor(method.cut(own), method.bands.sizes.astype(np.float32))
+            monitor = SourceMonitor(
+                method.cut(own), method.bands.sizes.astype(np.float32), watched_cells(method, own)
+            )
             has_converged = partial(self.collector.has_converged, -(-len(own) // method.segment_frames))
             sampling = Sampling(schedule, monitor, progress, has_converged)
         fit = method.fit(next(self.keys), spectrogram, sampling)
@@ -164,12 +166,13 @@ class RhythmSeparator:
         return partial(method.stems, spectrogram, fit)
 
     def findings(self) -> Findings:
-        found = Findings(diagnostics=Diagnostics.of(Status.NO_POSTERIOR, self.job.why_unsampled))
+        found: dict[str, Any] = {"diagnostics": Diagnostics.of(Status.NO_POSTERIOR, self.job.why_unsampled)}
         if self.schedule:
-            found = self.collector.findings()
+            found = dict(vars(self.collector.findings()))  # `replace` would build the posterior
             if held := HELD_WORDS[self.job.sampled]:
                 note = f"The posterior is conditional on {held}, held at the point fit."
-                found = replace(found, diagnostics=found.diagnostics.noting(note))
+                found["diagnostics"] = found["diagnostics"].noting(note)
         grade, start = self.method.grade(self.signs), self.blocks[0].start / self.method.stft.rate
         grade = grade and grade | {"times": [start + time for time in grade["times"]]}
-        return replace(found, grade=grade, song_parameters=self.job.song_parameters)
+        found |= {"grade": grade, "song_parameters": self.job.song_parameters}
+        return Findings(**found)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -15,6 +16,7 @@ from bgsnmf.bayes.model.segments import State
 from bgsnmf.bayes.model.settings import ModelSettings
 from bgsnmf.bayes.reading.summaries import Arrays, Draws
 from bgsnmf.bayes.running.driver import WARMING_UP, Driver
+from bgsnmf.bayes.running.held_shapes import with_exact_held_shapes
 from bgsnmf.bayes.running.monitors import SourceMonitor
 from bgsnmf.bayes.running.schedule import Schedule
 from bgsnmf.song.parameters import Parameters
@@ -44,7 +46,9 @@ class Sampling(NamedTuple):
             self.progress(shown)
 
         driver = Driver(problem, kernel, self.monitor, self.schedule, progress)
-        return driver.sample(driver.warmed(key, start), partial(self.has_converged, scale))
+        draws = driver.sample(driver.warmed(key, start), partial(self.has_converged, scale))
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        return draws._replace(records=with_exact_held_shapes(rng, problem, draws.records))
 
 
 @dataclass(frozen=True, eq=False)

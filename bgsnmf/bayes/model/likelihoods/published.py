@@ -1,7 +1,6 @@
 """The published likelihood: Gaussian, with a precision for each feature of each segment."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,11 +20,6 @@ class PublishedGaussian(QuadraticLikelihood):
 
     def noise_shapes(self, problem: Segments) -> Shapes:
         return {"noise_precision": problem.data.shape[::2]}
-
-    def distribution(self, problem: Segments, state: State) -> Any:
-        from numpyro.distributions import Normal
-
-        return Normal(self.fitted(problem, state), state["noise_precision"][:, None] ** -0.5)
 
     def misfit(self, problem: Segments, state: State) -> Misfit:
         seen = self.observed(problem)

@@ -118,13 +118,8 @@ class ShapedGaussian(QuadraticLikelihood):
     def _precision(self, problem: Segments) -> Array:
         return jnp.where(problem.valid[..., None] > 0, self.shape.precision, 1)
 
-    def distribution(self, problem: Segments, state: State) -> Any:
-        from numpyro.distributions import Normal
-
-        return Normal(
-            self.fitted(problem, state),
-            (state["noise_precision"][:, None] * self._precision(problem)) ** -0.5,
-        )
+    def precision(self, problem: Segments, state: State) -> Array:
+        return state["noise_precision"][:, None] * self._precision(problem)
 
     def log_factor(self, problem: Segments, state: State) -> Array:
         return -(state["noise_precision"][:, 0] * self.cost(problem, state)).sum()

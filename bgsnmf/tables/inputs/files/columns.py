@@ -154,23 +154,23 @@ def _joined_labels(columns: list[Column], decisions: Decisions) -> list[Column]:
 
 
 def columns_of(
-    parts: Parts, missing: Collection[str], groups: str | None, decisions: Decisions
+    parts: Parts, missing: Collection[str], named: Collection[str], decisions: Decisions
 ) -> list[Column]:
-    """The column that is headed `groups` is an annotation, whatever it holds."""
+    """A column whose heading is `named` is an annotation, whatever it holds."""
     columns, leads = [], parts.body.shape[1] > 1
     for place in range(parts.body.shape[1]):
         column = Column(place, parts.header[place] if parts.header else None, parts.body[:, place])
         values, wrong = as_numbers(column.cells, missing=missing)
-        kind = Kind.TEXT if column.name == groups else _kind_of(column, values, wrong, leads, decisions)
+        kind = Kind.TEXT if column.name in named else _kind_of(column, values, wrong, leads, decisions)
         leads = kind == Kind.BOOKKEEPING and column.is_headed(headings.UNNAMED) and column.counts_the_rows
         columns.append(replace(column, kind=kind, values=None if wrong.any() else values))
     return _joined_labels(_with_coordinates(columns), decisions)
 
 
-def label_column(columns: list[Column], groups: str | None) -> Column | None:
+def label_column(columns: list[Column], named: Collection[str]) -> Column | None:
     """The first before the numbers in which nothing repeats. A mere count of the rows comes last."""
     first_number = min(each.place for each in columns if each.kind == Kind.NUMBERS)
-    others = [each for each in columns if each.kind != Kind.NUMBERS and each.name != groups]
+    others = [each for each in columns if each.kind != Kind.NUMBERS and each.name not in named]
     leading = [each for each in others if each.place < first_number]
     if leading and leading[0].kind == Kind.TEXT:  # a gene's name is a better label than its number
         leading = [each for each in leading if each.kind == Kind.TEXT]

@@ -85,9 +85,9 @@ def _by_label(
     column, groups = _chosen(columns, asked, path), dict[str, str]()
     for name, label in zip(names, column.labels, strict=True):
         if groups.setdefault(name, label) != label and name in samples:
-            raise InputError(f"it gives the sample {name!r} two groups: {groups[name]!r} and {label!r}")
+            raise InputError(f"it gives the sample {name!r} two values: {groups[name]!r} and {label!r}")
     if lacking := [sample for sample in samples if sample not in groups]:
-        raise InputError(f"there is no group for the samples {listed(lacking)}")
+        raise InputError(f"it has no row for the samples {listed(lacking)}")
     decisions.certain(Topic.GROUPS, f"{column.name!r}, matched by the samples' labels")
     return [groups[sample] for sample in samples]
 
@@ -144,19 +144,30 @@ def groups_in_file(
     return [None if label in NO_LABEL else label for label in labels]
 
 
+def headings_in(path: Path, table: TableFile) -> list[str]:
+    """Of a sample sheet, without those of the columns that name or count the samples."""
+    samples, decisions = list(map(str, table.rows or ())), Decisions()
+    with named_errors(path):
+        grid = _read(path, samples, decisions).without_blanks()
+        key, named = _most_named(grid, samples)
+        columns = _columns(grid, True, decisions) if len(grid.cells) > 1 else []
+    columns = [each for each in columns if each.place != key or 2 * named <= len(set(samples))]
+    return [each.name for each in columns if not each.is_headed(headings.UNNAMED)]
+
+
 def has_column(table: TableFile, name: str) -> bool:
     return name in table.row_annotations or (
         name in (table.columns or ()) and isinstance(table.values, np.ndarray)
     )
 
 
-def groups_in_column(table: TableFile, name: str) -> tuple[TableFile, list]:
+def groups_in_column(table: TableFile, name: str, flag: str = "--groups") -> tuple[TableFile, list]:
     """The table, without the column if that was among its numbers, and each sample's group."""
     if name in table.row_annotations:
         return table, [None if label in NO_LABEL else label for label in table.row_annotations[name]]
     if not has_column(table, name):
         raise InputError(
-            f"--groups {name} is neither a file nor a column. The columns of text are: "
+            f"{flag} {name} is neither a file nor a column. The columns of text are: "
             f"{listed(table.row_annotations, 12) or 'none'}"
         )
     is_named = np.array([each == name for each in table.columns or ()])

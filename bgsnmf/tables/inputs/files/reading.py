@@ -45,6 +45,7 @@ class Options(NamedTuple):
     missing: Missing = None
     features: str | None = None
     groups: str | None = None  # the heading of a column that is no feature
+    covariates: tuple[str, ...] = ()  # and those of more
 
 
 def missing_codes(missing: Missing) -> list[float | str]:
@@ -100,7 +101,7 @@ def _by_content(path: Path, options: Options, decisions: Decisions) -> TableFile
         raise InputError("only the files of 10x Genomics and h5ad files have types of features")
     if re.match(rb"#1\.[23]\s", start):
         return read_gct(path, words, decisions)
-    return table_in(grid_in(path, decisions), words, options.groups, decisions)
+    return table_in(grid_in(path, decisions), words, {options.groups or "", *options.covariates}, decisions)
 
 
 def _with_missing(values: Any, codes: list[float], decisions: Decisions) -> Any:

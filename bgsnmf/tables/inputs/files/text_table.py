@@ -38,13 +38,13 @@ def _without_empty_rows(parts: Parts, decisions: Decisions) -> Parts:
 
 
 def _say_what_is_left_out(
-    columns: list[Column], used: list[Column | None], groups: str | None, decisions: Decisions
+    columns: list[Column], used: list[Column | None], named: Collection[str], decisions: Decisions
 ) -> None:
     contents = {Kind.TEXT: "text", Kind.BOOKKEEPING: "identifiers or coordinates", Kind.NUMBERS: "nothing"}
     used_ones = set(used)
     for kind, words in contents.items():
         left_out = [each.name for each in columns if each.kind == kind and each not in used_ones]
-        if names := [name for name in left_out if name != groups]:
+        if names := [name for name in left_out if name not in named]:
             decisions.say(
                 Topic.DROPPED_COLUMNS, f"dropped the columns that hold {words}: {listed(names, 12)}"
             )
@@ -59,13 +59,13 @@ def _say_what_is_doubtful(measured: list[Column], decisions: Decisions) -> None:
         )
 
 
-def table_in(grid: Grid, missing: Collection[str], groups: str | None, decisions: Decisions) -> TableFile:
-    """`missing` holds further words for a missing cell, and `groups` may be the heading of a column."""
+def table_in(grid: Grid, missing: Collection[str], named: Collection[str], decisions: Decisions) -> TableFile:
+    """`missing` holds further words for a missing cell, and `named` the headings of annotations."""
     parts = parts_of(grid, decisions)
     for word in missing:
         parts.body[:, 1:][parts.body[:, 1:] == word] = "NA"
     parts = _without_empty_rows(parts, decisions)
-    columns = columns_of(parts, missing, groups, decisions) if len(parts.body) else []
+    columns = columns_of(parts, missing, named, decisions) if len(parts.body) else []
     measured = [each for each in columns if each.kind == Kind.NUMBERS and (each.cells != "").any()]
     if not measured:
         raise InputError("no column of numbers was found")
@@ -73,10 +73,10 @@ def table_in(grid: Grid, missing: Collection[str], groups: str | None, decisions
     if form := long_form_of(columns):
         values = numbers_in(form.value, thousands, missing, form.sample[0].labels)
         return without_bookkeeping(spread(form, values, columns, decisions), decisions)
-    label = label_column(columns, groups)
+    label = label_column(columns, named)
     rows = label.labels if label else None
     decisions.certain(Topic.LABELS, f"{label.name!r} names the rows" if label else "the rows have no labels")
-    _say_what_is_left_out(columns, [label, *measured], groups, decisions)
+    _say_what_is_left_out(columns, [label, *measured], named, decisions)
     _say_what_is_doubtful(measured, decisions)
     lists_genes = any(each.is_headed(OF_GENE_TABLES) or each.is_headed(CHROMOSOME) for each in columns)
     found = TableFile(

@@ -1,0 +1,1 @@
+"""The model as a NumPyro program, and our kernels as a NumPyro sampler."""
