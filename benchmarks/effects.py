@@ -15,7 +15,7 @@ import pandas as pd
 from cases import RATE, load, mixture, row, run_parts
 from numpyro.infer import MCMC, NUTS
 from scipy.stats import mannwhitneyu
-from tables import matched, peers, read, table
+from tables import matched, peers, read
 
 import bgsnmf
 from bgsnmf.bayes.reading.convergence import r_hat_and_ess
@@ -51,7 +51,7 @@ def cohorts(data):
 
 def interferon(data):
     X, about = large_tables.load(data, "kang_ifnb")
-    genes = table(data, "kang_ifnb", "features.csv").index
+    genes = np.array((data / "tables" / "kang_ifnb" / "features.txt").read_text().split())
     nmf = bgsnmf.BayesianNMF(12).fit(X, covariates=pd.DataFrame({"condition": about["group"].to_numpy()}))
     usual = np.ravel(X.sum(axis=0)) / X.sum() + 1e-9
     leading = [" ".join(genes[np.argsort(-x * np.log(x / usual + 1e-9))[:5]]) for x in nmf.components_]

@@ -68,9 +68,12 @@ class GibbsKernel(Kernel):
         order = self.order(problem)
         for own_seed, site in zip(variates.seeds_of(seed, 0, len(order)), order, strict=True):
             if state[site].size and site.removesuffix("_bases") not in problem.held:
-                drawn = coordinates.draw(own_seed, *self.conditional(problem, state, site))
-                state[site] = self.as_site(site, drawn, state[site].shape)
+                state |= self.update_factor(own_seed, problem, state, site)
         return state, {}
+
+    def update_factor(self, seed: Array, problem: Problem, state: State, site: str) -> State:
+        drawn = coordinates.draw(seed, *self.conditional(problem, state, site))
+        return {site: self.as_site(site, drawn, state[site].shape)}
 
     def update_noise(self, seed: Array, problem: Problem, state: State, misfit: Misfit) -> dict[str, Gamma]:
         return {"noise_precision": precision_given(problem, misfit)}

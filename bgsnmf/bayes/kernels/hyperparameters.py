@@ -1,5 +1,6 @@
 """Steps on the hierarchy above the factors. They are the same for every likelihood."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from bgsnmf.bayes.kernels import conditionals, variates
+from bgsnmf.bayes.kernels.conditionals import GammaShape
 from bgsnmf.bayes.kernels.effects import update_effects
 from bgsnmf.bayes.model import hierarchy
 from bgsnmf.bayes.model.distributions import Gamma
@@ -29,15 +31,34 @@ def draw_gammas(seed: Array, by_site: dict[str, Gamma]) -> State:
     return unravel(jnp.maximum(variates.gamma(seed, shape) / rate, variates.TINY))
 
 
+def _by_small_steps(seed: Array, target: GammaShape, current: Array) -> Array:
+    return variates.metropolis(seed, current, target.log_density, target.entries**-0.5)
+
+
+def _from_the_prior(seed: Array, target: GammaShape, current: Array) -> Array:
+    """Metropolis steps that propose from the prior, three times as wide. One λ says little of its γ."""
+
+    def step(now: Array, uniforms: Array) -> tuple[Array, None]:
+        proposal = target.floor - 3 * jnp.log(uniforms[0]) / target.decay
+        gain = target.log_density(proposal) - target.log_density(now) + target.decay * (proposal - now) / 3
+        return jnp.where(jnp.log(uniforms[1]) < gain, proposal, now), None
+
+    return jax.lax.scan(step, current, variates.uniform(seed, (4, 2, *current.shape)))[0]
+
+
 def _update_shapes_and_rates(seed: Array, problem: Problem, state: State) -> State:
     """Draw (α, β) and (γ, δ), each as its shape with the rate integrated out, and then its rate."""
-    shape_seed, rate_seed = variates.seeds_of(seed, 0, 2)
+    alpha_seed, rate_seed, gamma_seed = variates.seeds_of(seed, 0, 3)
+
+    def moved(seed: Array, targets: dict[str, GammaShape], move: Callable[..., Array]) -> State:
+        target, unravel = _joined(targets)
+        return unravel(move(seed, target, ravel_pytree({x: state[f"{x}_shape"] for x in targets})[0]))
+
     targets = {space: conditionals.basis_shape(problem, state, space) for space in problem.subspaces}
-    for space in problem.subspaces if problem.settings.sparsity.learns_level else ():
-        targets[f"{space}_sparsity"] = conditionals.sparsity_shape(problem, state, space)
-    target, unravel = _joined(targets)
-    current = ravel_pytree({prefix: state[f"{prefix}_shape"] for prefix in targets})[0]
-    shapes = unravel(variates.metropolis(shape_seed, current, target.log_density, target.entries**-0.5))
+    shapes = moved(alpha_seed, targets, _by_small_steps)
+    if problem.settings.sparsity.learns_level:
+        of_rows = {f"{s}_sparsity": conditionals.sparsity_shape(problem, state, s) for s in problem.subspaces}
+        shapes, targets = shapes | moved(gamma_seed, of_rows, _from_the_prior), targets | of_rows
     rates = draw_gammas(rate_seed, {prefix: targets[prefix].rate_given(shapes[prefix]) for prefix in targets})
     state = dict(state)
     for prefix in targets:

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bgsnmf.bayes.kernels import coordinates, variates
 from bgsnmf.bayes.kernels.coordinates import Banded, Quadratic, banded
 from bgsnmf.bayes.kernels.gibbs import GibbsKernel
+from bgsnmf.bayes.kernels.row_scales import rescaled_rows
 from bgsnmf.bayes.model.likelihoods.shaped import Shape
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State, end_to_end, is_shared
@@ -44,6 +46,15 @@ class ShapedGibbs(GibbsKernel):
         if site == "common_weights":
             return values.reshape(shape[1], shape[0], shape[2]).swapaxes(0, 1)
         return values.reshape(shape)
+
+    def update_factor(self, seed: Array, problem: Problem, state: State, site: str) -> State:
+        space, kind = site.split("_")
+        if kind == "bases" or space not in problem.likelihood.shape.knots:
+            return super().update_factor(seed, problem, state, site)
+        draw_seed, row_seed = variates.seeds_of(seed, 0, 2)
+        conditional = self.conditional(problem, state, site)
+        drawn = coordinates.draw(draw_seed, *conditional)
+        return rescaled_rows(row_seed, problem, state | {site: drawn}, space, conditional.likelihood)
 
     def quadratic(self, problem: Problem, state: State, site: str) -> Quadratic:
         """The linear term is the gradient of τ (w (X − the other parts) · part − cost)."""
