@@ -7,7 +7,7 @@ from collections import defaultdict
 import numpy as np
 import soundfile
 from cases import RATE, hpss, load, mean_sdr, mixture, row, run_parts
-from scipy.signal import ShortTimeFFT, butter, get_window, sosfiltfilt
+from scipy.signal import ShortTimeFFT, get_window
 
 import bgsnmf
 from bgsnmf.tasks.scores import sdr
@@ -47,11 +47,11 @@ def coverage(result, truth):
     ]
 
 
-def _preset(data, preset, **options):
+def _preset(data, preset):
     found = defaultdict(dict)
     for song in songs(data):
         result, drums = (
-            bgsnmf.separate(mixture(song.stems), RATE, preset=preset, **options),
+            bgsnmf.separate(mixture(song.stems), RATE, preset=preset),
             song.stems["drums"],
         )
         figures = {"gain over HPSS, dB": sdr(drums, result.stems["rhythmic"]) - song.hpss_sdr}
@@ -61,24 +61,15 @@ def _preset(data, preset, **options):
                 result.diagnostics.r_hat["source_energy"] <= 1.05
             )
             figures["sweeps"] = result.chosen["sweeps"]
-        if "bass" in result.stems:
-            figures |= zip(
-                ("90 % bound covers", "in the loudest tenth", "50 % bound covers"),
-                coverage(result, drums),
-                strict=True,
-            )
-            if "bass" in song.stems:
-                low = sosfiltfilt(
-                    butter(4, 150, fs=RATE, output="sos"),
-                    result.stems["harmonic"] + result.stems["bass"],
-                    axis=0,
-                )
-                figures["bass SDR"] = sdr(song.stems["bass"], result.stems["bass"])
-                figures["over the low-pass"] = figures["bass SDR"] - sdr(song.stems["bass"], low)
         row(song.name, *map(float, figures.values()))
         for name, value in figures.items():
             found[name][song.name] = float(value)
-    row(preset, "mean", "median", "least", "most")
+    summarise(preset, found)
+
+
+def summarise(title, found):
+    """`found` holds each figure for each song."""
+    row(title, "mean", "median", "least", "most")
     for name, by_song in found.items():
         values = list(by_song.values())
         row(
@@ -95,7 +86,7 @@ def fast(data):
 
 
 def default(data):
-    _preset(data, "default", bass=True)
+    _preset(data, "default")
 
 
 def best(data):

@@ -27,11 +27,11 @@ MAIN = ("kick", "snare", "hihat")
 
 def taken_apart(data, audio, fold, song=False):
     job = Kit(
-        song,
+        song=song,
         kit_parameters=parameters.load(training.file_of(fold)),
         song_parameters=kit_hits.song_parameters(data),
     )
-    return _run(job, from_array(audio, RATE), audio.shape)
+    return _run(job, from_array(audio, RATE), audio)
 
 
 def hits(data):

@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from bgsnmf.solvers.penalties import FrameSparsity as FrameSparsity
     from bgsnmf.solvers.penalties import GroupSparsity as GroupSparsity
     from bgsnmf.solvers.sparse_coding import sparse_code as sparse_code
+    from bgsnmf.spectral.public import istft as istft
+    from bgsnmf.spectral.public import stft as stft
+    from bgsnmf.spectral.public import wiener as wiener
     from bgsnmf.support.errors import InputError as InputError
     from bgsnmf.support.errors import InputWarning as InputWarning
     from bgsnmf.tables.estimator import BayesianNMF as BayesianNMF
@@ -54,6 +57,7 @@ _HOMES = {
     "solvers.factorisation": ("nmf",),
     "solvers.penalties": ("L1", "GroupSparsity", "FrameSparsity"),
     "solvers.sparse_coding": ("sparse_code",),
+    "spectral.public": ("stft", "istft", "wiener"),
     "tables.estimator": ("BayesianNMF",),
     "tables.inputs.files.reading": ("read_table",),
     "tasks.demo": ("demo_stems",),

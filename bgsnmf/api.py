@@ -17,13 +17,14 @@ from bgsnmf.support.compiling import entry
 from bgsnmf.support.errors import InputError, InputWarning, warn
 from bgsnmf.tasks.blind.job import Blind
 from bgsnmf.tasks.extract.dictionary import Dictionary
-from bgsnmf.tasks.extract.job import Extract, learn_source
-from bgsnmf.tasks.extract.marks import marks_of
+from bgsnmf.tasks.extract.job import Extract, learn_source, marked_clips, with_sound
+from bgsnmf.tasks.extract.marks import marks_of, within_of
 from bgsnmf.tasks.extract.methods import DEFAULT
 from bgsnmf.tasks.extract.sources import Finder
 from bgsnmf.tasks.kit.job import Kit
 from bgsnmf.tasks.separate.examples import example_of
 from bgsnmf.tasks.separate.job import Separate
+from bgsnmf.tasks.separate.method import Sizes
 from bgsnmf.tasks.stream import Job, gather
 from bgsnmf.views.separation import Separation
 
@@ -45,8 +46,9 @@ def _mixture(audio: ArrayLike, rate: int) -> Recording:
 
 
 @entry
-def _run(job: Job, recording: Recording, shape: tuple[int, ...]) -> Separation:
-    separator = job.open(recording, math.inf, posterior=True)
+def _run(job: Job, recording: Recording, audio: Any) -> Separation:
+    """The stems get the shape of the user's `audio`, and are made on its device."""
+    shape, separator = np.shape(audio), job.open(recording, math.inf, posterior=True)
     stems = dict(zip(job.names, gather(recording, separator).reshape(-1, *shape), strict=True))
     return Separation(stems=stems, rate=recording.rate, settings=job.describe(), **vars(separator.findings()))
 
@@ -64,7 +66,13 @@ def separate(
     rhythm_example: Any = None,
     harmonic_example: Any = None,
     bass: bool = False,
+    vocals: bool = False,
     sample: str | None = None,
+    common: int | None = None,
+    individual: int | None = None,
+    segment_seconds: float | None = None,
+    window: int | None = None,
+    hop: int | None = None,
     seed: int = 0,
 ) -> Separation:
     """Separate the drums ("rhythmic") from the rest ("harmonic").
@@ -91,11 +99,18 @@ def separate(
         The drums alone: a file, (audio, rate), audio at `rate`, or (start, stop) in seconds of `audio`.
     harmonic_example
         Likewise the rest alone. The paper's methods start from both.
-    bass : bool
-        Take the bass out of "harmonic", into a third stem "bass".
+    bass, vocals : bool
+        Take the bass or the voice out of "harmonic", into a stem of that name. With both, the drums get
+        a second pass.
     sample : str, optional
         "weights" holds all bases at the point fit, "common" also samples the drums' bases, and "all" holds
         nothing. By default "weights", and "common" under the preset "best".
+    common, individual : int, optional
+        Of the paper's methods: the bases of the drums, and of each segment's rest. By default 15 and 10.
+    segment_seconds : float, optional
+        Of the paper's methods; 3 by default.
+    window, hop : int, optional
+        Of the paper's methods, in samples. By default 23 ms, and half of the window.
     seed : int
         The same seed gives the same stems.
 
@@ -105,11 +120,22 @@ def separate(
     """
     recording = _mixture(audio, rate)
     drums, rest = (example_of(each, rate) for each in (rhythm_example, harmonic_example))
-    return _run(
-        Separate(method, preset, chains, draws, warmup, keep_factors, seed, drums, bass, sample, rest),
-        recording,
-        np.shape(audio),
+    job = Separate(
+        method=method,
+        preset=preset,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        keep_factors=keep_factors,
+        rhythm_example=drums,
+        harmonic_example=rest,
+        bass=bass,
+        vocals=vocals,
+        sample=sample,
+        sizes=Sizes(common, individual, segment_seconds, window, hop),
+        seed=seed,
     )
+    return _run(job, recording, audio)
 
 
 def extract(
@@ -118,6 +144,7 @@ def extract(
     sources: Mapping[str, Any] | Sequence[str] = (),
     *,
     marks: Mapping[str, Any] | File | None = None,
+    within: Any = None,
     background: bool = False,
     library: File | None = None,
     search: str | None = None,
@@ -144,6 +171,8 @@ def extract(
     marks : dict or path, optional
         For each name, the (start, stop) in seconds of stretches in which only that source sounds. Or the
         path of an Audacity label track.
+    within : list of (start, stop), optional
+        The only stretches to take the sources out of, in seconds. All else goes to the last stem untouched.
     background : bool
         Add a stem "background" for all that has no examples. Without it, a single source gets a stem "rest"
         beside it.
@@ -182,9 +211,20 @@ def extract(
     finder = Finder(library, search, examples, recording.rate)
     marked = [] if marks is None else marks_of(marks, finder.notices)
     job = Extract.of(
-        list(wanted), finder, background, method, preset, sparsity, gamma, atoms, seed, exponent, marks=marked
+        list(wanted),
+        finder,
+        marks=marked,
+        within=() if within is None else within_of(within),
+        background=background,
+        method=method,
+        preset=preset,
+        sparsity=sparsity,
+        gamma=gamma,
+        exponent=exponent,
+        atoms=atoms,
+        seed=seed,
     )
-    result = _run(job, recording, np.shape(audio))
+    result = _run(job, recording, audio)
     warn(result.notices)
     return result
 
@@ -211,11 +251,17 @@ def kit(
     --------
     >>> kit(drums, 44100).hits[["time", "piece", "velocity", "probability"]]
     """
-    return _run(Kit(song, preset, seed), _mixture(audio, rate), np.shape(audio))
+    return _run(Kit(song=song, preset=preset, seed=seed), _mixture(audio, rate), audio)
 
 
 def learn(
-    examples: Any, *, method: str = DEFAULT, atoms: int | None = None, mixture: Any = None, seed: int = 0
+    examples: Any,
+    *,
+    marks: Any = None,
+    method: str = DEFAULT,
+    atoms: int | None = None,
+    mixture: Any = None,
+    seed: int = 0,
 ) -> Dictionary:
     """Learn one source's dictionary, to save or to pass to `extract`.
 
@@ -223,6 +269,9 @@ def learn(
     ----------
     examples
         A file, a folder, (audio, rate), or a list of those.
+    marks : dict, list of (start, stop), or path, optional
+        As for `extract`, of one source in one recording. The dictionary then also holds up to 20 s of that
+        sound, so that `extract` knows its level.
     method : str
         The method of `extract` that will use it.
     atoms : int, optional
@@ -238,11 +287,15 @@ def learn(
     """
     finder = Finder()
     clips = finder.clips(examples, "example")
+    if marks is not None:
+        clips = marked_clips(
+            clips, marks_of({"marked": marks} if isinstance(marks, list | tuple) else marks, finder.notices)
+        )
     dictionary = learn_source(
         clips, method, atoms, seed, finder.notices, None if mixture is None else recording_of(mixture, None)
     )
     warn(finder.notices)
-    return dictionary
+    return dictionary if marks is None else with_sound(dictionary, clips)
 
 
 def blind(
@@ -294,8 +347,19 @@ def blind(
     --------
     >>> blind(audio, 44100, 2).activity["source1"]
     """
-    job = Blind(sources, method, preset, atoms, sparsity, offset, exponent, starts, seed, start)
-    return _run(job, _mixture(audio, rate), np.shape(audio))
+    job = Blind(
+        sources=sources,
+        method=method,
+        preset=preset,
+        atoms=atoms,
+        sparsity=sparsity,
+        offset=offset,
+        exponent=exponent,
+        starts=starts,
+        start=start,
+        seed=seed,
+    )
+    return _run(job, _mixture(audio, rate), audio)
 
 
 @entry
@@ -305,9 +369,9 @@ def audio_problem(audio: ArrayLike, rate: int, *, method: str = "bgs", seed: int
     The clip must fit one block: 11.8 s for "bgs", and 21 s for "bgs-lsm" and "bgs-lp".
     """
     recording = from_array(audio, rate)
-    fitter = Separate(checks.choice("method", method, ("bgs", "bgs-lsm", "bgs-lp")), seed=seed).method_for(
-        recording
-    )
+    fitter = Separate(
+        method=checks.choice("method", method, ("bgs", "bgs-lsm", "bgs-lp")), seed=seed
+    ).method_for(recording)
     if recording.frames > fitter.block_samples:
         raise InputError(
             f"the clip is {recording.seconds:.1f} s, but one block is {fitter.block_samples / rate:.1f} s"

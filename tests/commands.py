@@ -15,6 +15,15 @@ def bgsnmf_command(*arguments, env=None, **options):
     )
 
 
+def run(*arguments):
+    """In this process, which is quicker. An error of the input is raised."""
+    from typer.testing import CliRunner
+
+    from bgsnmf.cli.main import app
+
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
 def one_error(process):
     """The one line that a failed command printed."""
     assert process.returncode != 0

@@ -14,8 +14,11 @@ from bgsnmf.bayes.reading import summaries
 from bgsnmf.solvers import clustering, cofactorisation, dense_coding, group_is, multiplicative, newton
 from bgsnmf.song import grid, parameters
 from bgsnmf.song.drums import mask, point_fit, posterior, resolutions
-from bgsnmf.song.lines.bass import bass_mask, evidence
+from bgsnmf.song.lines.evidence import of_the_model
+from bgsnmf.song.lines.line import LINES
+from bgsnmf.song.lines.stems import line_masks
 from bgsnmf.song.observation import observe
+from bgsnmf.support import devices
 from bgsnmf.tasks.separate import published
 
 TWO_DEVICES = """
@@ -38,17 +41,68 @@ assert np.isfinite(bgsnmf.fit(X, chains=2, draws=3, warmup=3, **small).common).a
 options = dict(num_warmup=2, num_samples=3, num_chains=2, progress_bar=False)
 mcmc = MCMC(bgsnmf.BGSGibbs(), chain_method="parallel", **options)
 mcmc.run(jax.random.key(0), X, **small)
-print(len(used), len(mcmc.last_state.z["common_bases"].devices()))
+assert len(used) == len(mcmc.last_state.z["common_bases"].devices()) == 2
 """
 
 
 @pytest.mark.slow
 def test_chains_spread_over_two_devices():
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
-    assert subprocess.check_output([sys.executable, "-c", TWO_DEVICES], env=env, text=True).split() == [
-        "2",
-        "2",
-    ]
+    subprocess.run([sys.executable, "-c", TWO_DEVICES], env=env, check=True)
+
+
+CHOSEN_DEVICE = """
+import warnings, jax, numpy as np, bgsnmf
+from bgsnmf.support import compiling
+from bgsnmf.support.compile_cache import keep_compiled_code
+
+keep_compiled_code()
+warnings.simplefilter("ignore")
+used, jit, second = set(), jax.jit, jax.devices()[1]
+
+def watched(function, **options):
+    compiled = jit(function, **options)
+
+    def call(*args, **kwargs):
+        result = compiled(*args, **kwargs)
+        used.update(device for x in jax.tree.leaves(result) for device in x.devices())
+        return result
+
+    return call if "compiler_options" in options else compiled
+
+jax.jit = watched
+audio, X = sum(bgsnmf.demo_stems(3, 8000).values()), np.arange(1.0, 25).reshape(4, 6)
+small = dict(common=1, individual=0, weights="laplace")
+calls = {
+    "nmf": lambda put: bgsnmf.nmf(put(X), 2),
+    "sparse_code": lambda put: bgsnmf.sparse_code(put(X), X),
+    "separate": lambda put: bgsnmf.separate(put(audio), 8000, method="bgs-lp", draws=2, warmup=2, common=2),
+    "extract": lambda put: bgsnmf.extract(put(audio), 8000, marks={"a": [(0, 1)]}, preset="fast"),
+    "fit": lambda put: bgsnmf.fit(put(X), chains=2, draws=3, warmup=3, **small),
+    "table": lambda put: bgsnmf.BayesianNMF(1, chains=2, draws=3, warmup=3).fit(put(X)).transform(put(X)),
+}
+for name, call in calls.items():
+    with jax.default_device(second):
+        call(np.asarray)
+    assert used == {second}, (name, "by default", used)
+    used.clear()
+    call(lambda x: jax.device_put(x, second))
+    assert used == {second}, (name, "by its input", used)
+    used.clear()
+assert bgsnmf.stft(jax.device_put(audio, second)).devices() == {second}
+"""
+
+
+@pytest.mark.slow
+def test_the_default_device_and_that_of_an_input_are_honoured():
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", CHOSEN_DEVICE], env=env, check=True)
+
+
+def test_a_loop_that_seldom_asks_the_host_makes_the_same_steps(monkeypatch):
+    monkeypatch.setattr(devices, "steps_between_checks", lambda: devices.ACCELERATOR_STEPS)
+    squares = jax.jit(lambda count: devices.repeated(count, lambda k, total: total + k**2, 0))
+    assert [squares(count) for count in (0, 3, 8, 13)] == [sum(k**2 for k in range(n)) for n in (0, 3, 8, 13)]
 
 
 def ones(*shape):
@@ -72,8 +126,17 @@ def song(p, seen):
     at = grid.Grid.of(BANDS)
     fit = point_fit.point_fit(p, jax.random.key(0), seen, at)
     odds = mask.drum_odds(p, seen.problem, at, mask.drum_cues(seen.problem, at, fit.parts, fit.cues))
-    bass = bass_mask(p, at, evidence(seen.problem, fit, odds), seen.problem.valid)
-    return bass, posterior.sampled_problem(seen.problem, fit, at.sizes, "weights")
+    evidence = of_the_model(seen.problem, fit, odds)
+    of_stem = dict.fromkeys(("left", "middle", "held", "held_briefly"), evidence["masked"])
+    lines = line_masks(p, at, evidence | of_stem, of_stem, seen.problem.valid, LINES)
+    return lines, posterior.sampled_problem(seen.problem, fit, at.sizes, "weights")
+
+
+def denoised(audio, atoms):
+    Z = bgsnmf.stft(audio, 16, 4)
+    fit = bgsnmf.nmf(abs(Z) ** 2, atoms, divergence="is", penalty=PENALTIES, iterations=3, free=True)
+    powers = fit.atoms.T[:, :, None] * fit.weights[:, None]
+    return bgsnmf.istft(bgsnmf.wiener(Z, powers)[0], 16, 4, len(audio)).std()
 
 
 PENALTIES = bgsnmf.L1(1), bgsnmf.GroupSparsity([0, 1], 1, gamma=1), bgsnmf.FrameSparsity([0, 1], 1, 1)
@@ -109,6 +172,8 @@ CALLS = {
         ones(9, 4),
         newton.ActiveSet(np.zeros((3, 4), np.int32), ones(3, 4)),
     ),
+    "the public layer": lambda: (jax.value_and_grad(denoised, (0, 1)), ones(50), ones(9, 2)),
+    "sparse_code": lambda: (bgsnmf.sparse_code, ones(4, 3), ones(4, 9)),
     "dna": lambda: (partial(dense_coding.solve, rule="dna"), ones(3, 4), ones(9, 4), 0.1, 5),
     "clustering": lambda: (partial(clustering.assign, kl=True), ones(5, 3), ones(2, 3)),
     "gnmf": lambda: (

@@ -126,3 +126,12 @@ except KeyboardInterrupt:
 def test_ctrl_c_stops_a_fit_though_polars_has_its_own_handler():
     process = run(KEEP + INTERRUPTED_FIT)
     assert process.stdout.split() == ["False"], process.stderr
+
+
+def test_the_solvers_and_the_layer_need_only_jax_numpy_and_scipy():
+    absent = "threadpoolctl", "pandas", "narwhals", "soundfile", "numpyro", "platformdirs", "rich", "filelock"
+    code = (
+        f"import sys; sys.modules.update(dict.fromkeys({absent})); import bgsnmf, numpy as np;"
+        "X = abs(bgsnmf.stft(np.arange(40.0), 8)); bgsnmf.sparse_code(X, bgsnmf.nmf(X, 1).atoms)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -127,9 +127,17 @@ def test_its_factor_folder_opens_and_is_not_made_again(tmp_path, monkeypatch):
 @pytest.mark.parametrize("release", ["0.2.0", "0.3.0"])
 def test_its_song_parameters_still_separate(release, piece, monkeypatch):
     monkeypatch.setenv("BGSNMF_SONG_PARAMETERS", str(RELEASES[release] / "song-parameters.json"))
-    assert set(parameters.current()) == set(parameters.load(parameters.FILE))
-    drums = bgsnmf.separate(sum(piece.values()), 8000, preset="fast", bass=True).stems["rhythmic"]
-    assert np.std(drums - piece["rhythmic"]) < 0.3 * np.std(piece["rhythmic"])
+    assert set(parameters.current()) < set(parameters.load(parameters.FILE))
+    stems = bgsnmf.separate(sum(piece.values()), 8000, preset="fast", bass=True).stems
+    assert np.std(stems["rhythmic"] - piece["rhythmic"]) < 0.3 * np.std(piece["rhythmic"])
+    if release == "0.3.0":
+        then = np.load(RELEASES[release] / "bass.npy")
+        np.testing.assert_allclose(stems["bass"][::31], then, atol=0.01 * np.abs(then).max())
+        assert (
+            bgsnmf.separate(stems["harmonic"], 8000, preset="fast", bass=True, vocals=True)
+            .stems["vocals"]
+            .any()
+        )
 
 
 @each_release

@@ -1,4 +1,7 @@
-"""The stage that fits the bass's mask, on what the fitted mask of the drums leaves."""
+"""The stage that fits the bass's first mask and its pitch, on what the fitted mask of the drums leaves.
+
+Of the second mask it has only the cues that need no waveform. `lines.py` adds the others.
+"""
 
 from functools import cache
 
@@ -7,10 +10,14 @@ import jax.numpy as jnp
 import masks
 from descent import Stage
 from masks import GRID
+from start import FIRST_PASS_OF_THE_BASS
 
-from bgsnmf.song.lines.bass import BANDS, bass_mask, evidence
+from bgsnmf.song.lines import line
+from bgsnmf.song.lines.evidence import of_the_model
+from bgsnmf.song.lines.stems import followed
 from bgsnmf.support.compiling import tuned_jit
 
+BANDS = line.BASS.bands
 FLOOR = 1e-3  # of the mixture's energy: an error below it hardly counts
 
 
@@ -18,7 +25,7 @@ FLOOR = 1e-3  # of the mixture's energy: an error below it hardly counts
 def _prepared(p, key, found):
     problem, fit, drums = masks.fitted(p, key, found)
     data = found["data"].reshape(problem.valid.size, -1)
-    return evidence(problem, fit, drums), {
+    return of_the_model(problem, fit, drums), {
         "product": found["bass"].reshape(data.shape)[:, :BANDS],
         "valid": problem.valid,
         "energy": found["energies"][1],
@@ -40,8 +47,13 @@ def cases(data, work, folds, values):
 
 def bass_loss(p, key, case):
     seen, truth = case
-    share = bass_mask(p, GRID, seen, truth["valid"])[:, :BANDS]
-    change = (share * seen["rest"]) ** 2 - 2 * share * (1 - seen["drums"]) * truth["product"]
+    own = {
+        name: x for name, x in p.items() if name in FIRST_PASS_OF_THE_BASS or name.startswith("bass_line.")
+    }
+    share = followed(own, GRID, seen, truth["valid"], line.BASS)[0][0].mask
+    change = (share * seen["masked"][:, :BANDS]) ** 2 - 2 * share * (1 - seen["drums"][:, :BANDS]) * truth[
+        "product"
+    ]
     error = jnp.maximum(truth["energy"] + (change @ GRID.sizes[:BANDS]).sum(), 0)
     return masks.decibels(error, truth["energy"], truth["whole"], FLOOR)
 

@@ -2,7 +2,8 @@
 
 Each fold of songs.csv gets a file in training/folds/, fitted on the other folds. The package's own
 file is fitted on all. A run that was cut off goes on from the checkpoints in the work folder,
-in which instruments.py must have rendered its clips.
+in which instruments.py must have rendered its clips. The masks of lines.py rest on these constants, so that
+script is run again afterwards.
 """
 
 import argparse

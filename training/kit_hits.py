@@ -126,7 +126,7 @@ def _labelled(p, recorded):
     return found
 
 
-def _odds(cues, truth, weights, ridge):
+def logistic_odds(cues, truth, weights, ridge):
     """A logistic regression whose first cue is one."""
     centre, spread = cues.mean(axis=0), cues.std(axis=0) + 1e-3
     model = LogisticRegression(C=1 / ridge, solver="newton-cholesky").fit(
@@ -144,7 +144,7 @@ def _hit_odds(found, in_song):
         cues.append(peaks.cues)
         truth.append(is_hit)
         weights.append(np.full(len(is_hit), weight if recorded.from_song == in_song else weight / 2))
-    return _odds(*map(np.concatenate, (cues, truth, weights)), SONG_RIDGE if in_song else RIDGE)
+    return logistic_odds(*map(np.concatenate, (cues, truth, weights)), SONG_RIDGE if in_song else RIDGE)
 
 
 def _stretch_odds(cases):
@@ -160,7 +160,7 @@ def _stretch_odds(cases):
         cues.append(found[has_hit if each.family != "none" else found[:, 0] > 0.5])
         truth.append(np.full(len(cues[-1]), each.family != "none"))
     cues, truth = np.concatenate(cues), np.concatenate(truth)
-    return _odds(cues, truth, 1 + (LOSING_DRUMS - 1) * truth, 1)
+    return logistic_odds(cues, truth, 1 + (LOSING_DRUMS - 1) * truth, 1)
 
 
 def fit_odds(p, real, others):
@@ -182,7 +182,7 @@ def fit_odds(p, real, others):
             _hit_odds(first + second, True) for first, second in zip(alone, in_songs, strict=True)
         ],
         "stretch_odds": p["stretch_odds"],
-        "drums_odds": _odds(
+        "drums_odds": logistic_odds(
             np.array([each.peaks.overall for each in alone[0]]),
             is_drums,
             1 + (LOSING_DRUMS - 1) * is_drums,

@@ -20,8 +20,9 @@ from bgsnmf.audio.recording import from_array
 from bgsnmf.support.compile_cache import keep_compiled_code
 from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.extract import levels
-from bgsnmf.tasks.extract.job import Extract, NamedSeparator
+from bgsnmf.tasks.extract.job import Extract
 from bgsnmf.tasks.extract.marks import Mark
+from bgsnmf.tasks.extract.separator import NamedSeparator
 from bgsnmf.tasks.stream import gather
 
 RATE, SECONDS, CASES, BINS = 16_000, 5, 260, 2500
@@ -100,7 +101,7 @@ def case(rest, audio, seconds):
     Loud ones are likelier, and count for less.
     """
     recording, unfitted = from_array(audio, RATE), np.zeros((2, levels.CUES))
-    job = Extract({"noise": []}, marks=(Mark("noise", 0, seconds),), level_weights=unfitted)
+    job = Extract(sources={"noise": []}, marks=(Mark("noise", 0, seconds),), level_weights=unfitted)
     gather(recording, separator := Watched(job, recording))
     spectrogram, level, _ = separator.seen
     whole, own = spectrogram.spectrum(0), spectrogram.stft.forward((audio - rest) / spectrogram.peak)

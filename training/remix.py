@@ -56,7 +56,7 @@ def songs_in(folder):
     return songs
 
 
-def _stretches(rng, stems, samples):
+def stretches_of(rng, stems, samples):
     """The same random stretch of each stem, and another one of the drums. A short song starts over."""
     speed = 2 ** (np.clip(rng.normal(0, PITCH_SPREAD), -4, 4) / 12)
     length, whole = int(samples * speed) + 8, min(map(len, stems.values()))
@@ -73,15 +73,15 @@ def _stretches(rng, stems, samples):
 
 
 def _rendered(rng, work, kind, name, samples):
-    """As `_stretches`, of one of the clips that instruments.py wrote in the work folder."""
+    """As `stretches_of`, of one of the clips that instruments.py wrote in the work folder."""
     files = sorted((work / "instruments" / kind).glob("*.flac"))
     if not files:
         raise SystemExit(f"{work} holds no rendered {kind}: run instruments.py first")
     clip = soundfile.read(files[rng.integers(len(files))], dtype="float32")[0]
-    return _stretches(rng, {name: clip}, samples)
+    return stretches_of(rng, {name: clip}, samples)
 
 
-def _at_level(audio, level):
+def at_level(audio, level):
     return audio * level / (audio.std() + 1e-9)
 
 
@@ -111,7 +111,7 @@ def _sequenced(rng, samples):
     return (envelope * cycle[(phase * 4096).astype(int) % 4096])[:, None] * np.ones(2)
 
 
-def _varied(rng, stems, samples):
+def varied(rng, stems, samples):
     """Now and then: a sequenced bass, a staccato stem, drums without their low end, or another tilt."""
     level = sum(stems.values()).std()
     if rng.random() < SEQUENCED:
@@ -178,26 +178,26 @@ def draw(songs, work, fold, number, samples=SAMPLES, repeat=True):
     kind = rng.choice(list(KINDS), p=list(KINDS.values()))
     if not repeat:
         samples = min(samples, *(int(len(song["drums"]) / 1.27) for song in (first, second, third)))
-    stems, example = _stretches(rng, first, samples)
+    stems, example = stretches_of(rng, first, samples)
     if kind in ("remix", "duo", "rendered duo"):
-        drums, stems = stems["drums"], _stretches(rng, second, samples)[0]
-        stems["drums"] = _at_level(drums, stems["drums"].std())
+        drums, stems = stems["drums"], stretches_of(rng, second, samples)[0]
+        stems["drums"] = at_level(drums, stems["drums"].std())
 
     level, chance = sum(stems.values()).std(), rng.random()
     if chance < RENDERED_BASS:
         bass = _rendered(rng, work, "basses", "bass", samples)[0]["bass"]
-        stems["bass"] = _at_level(bass, level * rng.uniform(0.25, 0.8))
+        stems["bass"] = at_level(bass, level * rng.uniform(0.25, 0.8))
     elif chance < RENDERED_BASS + SWAPPED_BASS and "bass" in third:
-        bass = _stretches(rng, {"bass": third["bass"]}, samples)[0]["bass"]
-        stems["bass"] = _at_level(bass, level * rng.uniform(0.25, 0.8))
+        bass = stretches_of(rng, {"bass": third["bass"]}, samples)[0]["bass"]
+        stems["bass"] = at_level(bass, level * rng.uniform(0.25, 0.8))
     if rng.random() < {"rendered duo": 0.6, "drums alone": 0.35}.get(kind, 0.03):
         percussion, example = _rendered(rng, work, "percussion", "drums", samples)
-        stems["drums"] = _at_level(percussion["drums"], stems["drums"].std())
+        stems["drums"] = at_level(percussion["drums"], stems["drums"].std())
     if rng.random() < {"rendered duo": 0.7, "one stem": 0.4}.get(kind, 0):
         melody = _rendered(rng, work, "melodies", "other", samples)[0]["other"]
-        stems = {"drums": stems["drums"], "other": _at_level(melody, level)}
+        stems = {"drums": stems["drums"], "other": at_level(melody, level)}
 
-    stems = _varied(rng, stems, samples)
+    stems = varied(rng, stems, samples)
     others = sorted(name for name in stems if name != "drums" and stems[name].std() > 1e-4)
     kept = {"no drums": others}.get(kind, ["drums", *others])
     if kind in ("duo", "rendered duo", "drums alone"):

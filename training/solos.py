@@ -45,7 +45,7 @@ def prepared(truth):
 def quick_score(case, tuning):
     """The SI-SDR of one start's masks, taken on the bands."""
     heard, products, energies = case
-    masks = Solo(Blind(len(energies)), heard, 1, np.random.default_rng(0), tuning).masks(None)
+    masks = Solo(Blind(sources=len(energies)), heard, 1, np.random.default_rng(0), tuning).fit(None)[0]
     target = np.einsum("itf,jtf->ij", products, masks) ** 2 / energies[:, None]
     pairs = 10 * np.log10(
         target

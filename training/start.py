@@ -93,7 +93,7 @@ entry("example.trust", "log odds of the example in the prior mean, by drum", [2,
 entry("example.counts", "log factor on the prior mass, by drum", [4, 4])
 entry("example.balance", "log odds per unit of mismatch, by frequency", FLAT + 2)
 
-# The bass's profiles lie on anchors of their own: see `song.bass.ANCHORS`.
+# The profiles of the bass and of the voice lie on anchors of their own: see `song.lines.line`.
 for prefix, unit, first in (
     (
         "bass",
@@ -113,6 +113,45 @@ for prefix, unit, first in (
 ):
     for cue, value in first.items():
         entry(f"{prefix}.{cue}", f"{unit} per unit of the cue, by frequency", value)
+FIRST_PASS_OF_THE_BASS = [name for name in ENTRIES if name.startswith("bass")]
+
+# `lines.py` fits the rest of the bass's second mask, the voice, and the drums' second pass. Their cues are
+# listed by the number of values in a profile.
+for prefix, unit, cues in (
+    (
+        "bass_again",
+        "further log odds of the bass",
+        {1: "width ever_sure", 3: "off_middle held_near level changeable over_others band_share"},
+    ),
+    (
+        "vocals",
+        "log odds of the voice",
+        {
+            6: "bias",
+            3: "off_middle held_near held_briefly_near band_held taken drums notes level over_frame "
+            "over_half_second over_block over_similar unlike_similar aperiodic",
+            1: "width",
+        },
+    ),
+    (
+        "vocals_again",
+        "further log odds of the voice",
+        {
+            3: "bias first comb fundamental band_comb timbre same_note over_others",
+            1: "active_now",
+        },
+    ),
+    ("drums_again", "log odds of half the drums' gain", {5: "bias bass voice_comb held"}),
+):
+    for size, names in cues.items():
+        profiles(prefix, unit, names.split(), size)
+entry(
+    "vocals_line.template",
+    "log odds of a pitch per unit of the voice and of the log spectrum, by six partials and four gaps",
+    [[3, 3, 2, 2, 1.5, 1.5, -1, -1, -1, -1], [0.3, 0.3, 0.5, 0.3, 0.3, 0.2, -0.2, -0.5, -0.5, -0.3]],
+)
+entry("vocals_line.prior", "log odds of a pitch, from 85 to 1,000 Hz", [-0.5, 0, 1, 0, -0.5])
+entry("vocals_line.support", "power of a pitch's chance nearby, and in the whole block", [0, 0.5])
 entry("bass_line.depth", "log weight of a band in the bass's level, by frequency", [0, 0, -1, -3, -3, 0])
 entry(
     "bass_line.template",

@@ -15,6 +15,7 @@ from bgsnmf.audio import content
 from bgsnmf.audio import tags as tagged
 from bgsnmf.audio.speakers import Layout, layout_of
 from bgsnmf.support.errors import InputError
+from bgsnmf.support.terms import setting
 
 # A stream this much shorter than its header says has lost its end. Headers of whole
 # compressed files are often a little off.
@@ -204,7 +205,8 @@ class FFmpeg:
                 for k, stream in enumerate(streams, 1)
             )
             self.notes["tracks"] = (
-                f"has the sound tracks {', '.join(names)}; read {flagged}. Choose another with --track"
+                f"has the sound tracks {', '.join(names)}; read {flagged}. "
+                f"Choose another with {setting('track')}"
             )
         stream = streams[(self.track or flagged) - 1]
         self.tags = self.tags or dict(stream.metadata) | dict(container.metadata)

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 import soundfile
@@ -19,6 +19,7 @@ from bgsnmf.support.parallel import off_main_thread, stop_if_cancelled
 
 CHUNK_FRAMES = 1 << 15  # the Vorbis encoder overflows its stack on long writes
 RIFF_BYTES = 2**32 - 2**20  # past this, a WAV file is written as RF64
+ROUNDING = 1e-6  # by which a sum of stems may pass an input at full scale
 HEADS = {"mp3": lambda coded, about: tag_writing.id3_tag(about), "ogg": tag_writing.ogg_head}
 
 Writer = Callable[[np.ndarray], None]
@@ -153,6 +154,33 @@ def _encode(
                     write(stem[start : start + CHUNK_FRAMES, columns])
 
 
+class Spool:
+    """Pieces of sound that wait on disk."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.peak, self.shapes = file, 0.0, list[tuple[int, ...]]()
+
+    def add(self, piece: np.ndarray) -> None:
+        self.peak = max(self.peak, float(np.abs(piece).max(initial=0)))
+        self.file.write(piece.astype(np.float32).tobytes())
+        self.shapes.append(piece.shape)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        self.file.seek(0)
+        for shape in self.shapes:
+            yield np.frombuffer(self.file.read(4 * int(np.prod(shape))), np.float32).reshape(shape)
+
+    @property
+    def is_over_full_scale(self) -> bool:
+        return self.peak > 1 + ROUNDING
+
+
+@contextmanager
+def spool_in(folder: Path) -> Iterator[Spool]:
+    with tempfile.TemporaryFile(dir=folder) as file:
+        yield Spool(file)
+
+
 def write_stems(
     paths: Sequence[Path],
     pieces: Iterable[np.ndarray],
@@ -169,14 +197,9 @@ def write_stems(
     if form.ceiling is None:
         _encode(paths, pieces, form, rate, shape, about)
         return 1.0
-    with tempfile.TemporaryFile(dir=paths[0].parent) as spool:
-        peak, shapes = 0.0, []
+    with spool_in(paths[0].parent) as spool:
         for piece in pieces:
-            peak = max(peak, float(np.abs(piece).max(initial=0)))
-            spool.write(piece.astype(np.float32).tobytes())
-            shapes.append(piece.shape)
-        gain = form.ceiling / peak if peak > form.ceiling else 1.0
-        spool.seek(0)
-        stored = (np.frombuffer(spool.read(4 * int(np.prod(s))), np.float32).reshape(s) for s in shapes)
-        _encode(paths, (piece * gain for piece in stored), form, rate, shape, about)
+            spool.add(piece)
+        gain = form.ceiling / spool.peak if spool.is_over_full_scale else 1.0
+        _encode(paths, (np.clip(piece * gain, -1, form.ceiling) for piece in spool), form, rate, shape, about)
     return gain

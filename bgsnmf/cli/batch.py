@@ -14,6 +14,7 @@ from bgsnmf.support.compile_cache import keep_compiled_code
 from bgsnmf.support.errors import InputError, missing_extra
 from bgsnmf.support.parallel import stop_if_cancelled, thread_map
 from bgsnmf.support.progress import Update, progress_bar
+from bgsnmf.support.terms import CommandTerms, worded_in
 from bgsnmf.tasks.file_run import Output, Record, run_file
 from bgsnmf.tasks.releases import is_older
 from bgsnmf.tasks.result_folder import abandon_all
@@ -58,7 +59,8 @@ def _attempt(
 ) -> Outcome:
     keep_compiled_code()
     try:
-        return Outcome(source, folder, *run(job, source, folder, output, progress, protected, **more))
+        with worded_in(CommandTerms()):  # a cluster's worker has not been told so
+            return Outcome(source, folder, *run(job, source, folder, output, progress, protected, **more))
     except Exception as error:
         text = terminal.describe(error)
         if not isinstance(error, InputError | OSError | MemoryError):
@@ -78,10 +80,19 @@ class Batch:
     quiet: bool = False
     label: str | None = None  # said in place of the input's path
     kind: Kind = RECORDINGS
+    pattern: str | None = None  # of the names of the files to take from folders
 
     def __post_init__(self) -> None:
         checks.choice("--format", self.output.format, FORMATS)
         checks.count("--jobs", self.jobs, 1, 256)
+
+    def _in_folder(self, folder: Path) -> list[Path]:
+        pattern = (self.pattern or "*").casefold()
+        return [
+            file
+            for file in self.kind.in_folder(folder)
+            if file.name.casefold() == pattern or Path(str(file).casefold()).match(pattern)
+        ]
 
     def _locally(
         self, work: list[partial[Outcome]], label: str, update: Update, done: Callable[[Outcome], None]
@@ -158,7 +169,7 @@ class Batch:
                 outcome.source, len(self.paths) > 1, record["reading"], record["notices"] * outcome.fresh
             )
         for notice in record["notices"] if outcome.fresh and not is_table else ():
-            if notice not in told or "scaled" in notice:
+            if notice not in told or "clip" in notice:
                 told.add(notice)
                 terminal.complain("warning", notice)
         if not self.quiet:
@@ -177,7 +188,11 @@ class Batch:
 
     def run(self, make_job: Callable[[], Any], examples: Callable[[Any], list[Path]] = lambda job: []) -> int:
         """Return the exit status, 0 if every result was written. `examples` lists more inputs to protect."""
-        files, errors = inputs.expand(self.paths, self.kind.in_folder, self.kind.plural)
+        plural = f"{self.kind.plural} like {self.pattern}" if self.pattern else self.kind.plural
+        files, errors = inputs.expand(self.paths, self._in_folder, plural)
+        # Where a pattern picks one file of each folder, as in MUSDB18, it is the folder that names the track.
+        by_folder = bool(self.pattern) and len({file.stem.casefold() for file in files}) == 1
+        by_folder &= len(files) > 1 or "*" not in Path(self.pattern or "").stem
         for error in errors:
             terminal.complain("error", error)
         outcomes: list[Outcome] = []
@@ -190,6 +205,7 @@ class Batch:
         with inputs.output_folder(self.folder):
             keep_compiled_code()
             job, place = make_job(), Path.absolute if self.scheduler else Path
+            self.output.gains(job)  # a wrong name is then said once
             resolved = (path.resolve() for path in (*files, *examples(job)))
             protected = frozenset(path for path in resolved if path.is_relative_to(self.folder.resolve()))
             work = [
@@ -202,7 +218,7 @@ class Batch:
                     place(file),
                     place(self.folder / name),
                 )
-                for file, name in zip(files, inputs.folder_names(files, self.folder), strict=True)
+                for file, name in zip(files, inputs.folder_names(files, self.folder, by_folder), strict=True)
             ]
             label = f"{len(files)} files" if len(files) > 1 else self.kind.doing
             with progress_bar(label, False if self.quiet else None) as update:

@@ -34,6 +34,10 @@ def _stem(path: Path) -> str:
     return path.resolve().name if path.is_dir() else Path(path.name.removesuffix(".gz") or path.name).stem
 
 
+def _folder(path: Path) -> str:
+    return Path(os.path.abspath(path)).parent.name  # noqa: PTH100  (a link keeps its own name)
+
+
 def _with_folder(path: Path) -> str:
     return "_".join(
         part for part in (path.absolute().parent.resolve().name, path.stem, path.suffix[1:]) if part
@@ -44,12 +48,12 @@ def _with_hash(path: Path) -> str:
     return f"{path.stem[:60]}_{hashlib.sha256(os.fsencode(path.absolute())).hexdigest()[:8]}"
 
 
-def _earlier_names(files: list[Path], output: Path) -> dict[Path, str]:
+def _earlier_names(files: list[Path], output: Path, short: Callable[[Path], str]) -> dict[Path, str]:
     """For each file that already has a result, its name. Its content says so, or else its path."""
     matches = []
     for number, file in enumerate(files):
         for name in filter(
-            lambda name: name.strip(". "), map(portable, (_stem(file), _with_folder(file), _with_hash(file)))
+            lambda name: name.strip(". "), map(portable, (short(file), _with_folder(file), _with_hash(file)))
         ):
             if (made_from := read_record(output / name).get("input")) and file.is_file():
                 differences = (
@@ -64,9 +68,10 @@ def _earlier_names(files: list[Path], output: Path) -> dict[Path, str]:
     return names
 
 
-def folder_names(files: list[Path], output: Path | None = None) -> list[str]:
+def folder_names(files: list[Path], output: Path | None = None, by_folder: bool = False) -> list[str]:
     """Each file's name without its suffix. Where names meet, the parent and suffix are added, then a hash.
 
+    `by_folder` takes the name of the file's folder in place of its own.
     A file that already has a result in `output` keeps its name, whichever others come with it.
     A name that Windows refuses is changed, unless `output` already has a result under it.
     """
@@ -84,8 +89,9 @@ def folder_names(files: list[Path], output: Path | None = None) -> list[str]:
     def folded(name: str) -> str:
         return unicodedata.normalize("NFC", name).casefold()
 
-    earlier = _earlier_names(files, output) if output else {}
-    names = [earlier.get(file) or (valid(_stem(file)) if _stem(file).strip(". ") else "") for file in files]
+    short = _folder if by_folder else _stem
+    earlier = _earlier_names(files, output, short) if output else {}
+    names = [earlier.get(file) or (valid(short(file)) if short(file).strip(". ") else "") for file in files]
     longer: Callable[[Path], str]
     for longer in (_with_folder, _with_hash):
         counts = Counter(map(folded, names))

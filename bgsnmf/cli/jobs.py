@@ -12,6 +12,7 @@ from bgsnmf.support.errors import InputError
 if TYPE_CHECKING:
     from bgsnmf.cli.batch import Batch
 
+SIZES = "Sizes of the paper's methods"
 CHOSEN = "chosen by the method"
 
 
@@ -19,21 +20,31 @@ def batch_of(flags: dict[str, Any]) -> "Batch":
     """From a command's arguments, by name."""
     from bgsnmf.cli.batch import Batch
     from bgsnmf.tasks.file_run import Output
+    from bgsnmf.tasks.remix import Remix
     from bgsnmf.views.report import report
 
-    reporter = report if flags["report"] else None
     output = Output(
-        flags["format"], flags.get("posterior", False), reporter, flags["overwrite"], flags.get("track")
+        format=flags["format"],
+        posterior=flags.get("posterior", False),
+        reporter=report if flags["report"] else None,
+        overwrite=flags["overwrite"],
+        track=flags.get("track"),
+        remix=None if flags.get("remix") is None else Remix.from_text(",".join(flags["remix"])),
     )
-    return Batch(
-        flags["inputs"], flags["output"], output, flags.get("jobs", 1), flags.get("scheduler"), flags["quiet"]
-    )
+    return Batch(flags["inputs"], flags["output"], output, **_named(flags, "jobs scheduler quiet pattern"))
+
+
+def _named(flags: dict[str, Any], names: str) -> dict[str, Any]:
+    """Those of the flags that go on under their own names."""
+    return {name: flags[name] for name in names.split() if name in flags}
 
 
 def separate(
     inputs: o.Inputs,
     output: o.Folder = Path("separated"),
     bass: Annotated[bool, flag(FILES, "", "Take the bass out of the rest, into bass.wav.", "--bass")] = False,
+    vocals: Annotated[bool, flag(FILES, "", "Likewise the voice, into vocals.wav.", "--vocals")] = False,
+    remix: o.Remix = None,
     format: o.Format = "wav",
     report: o.Report = False,
     posterior: Annotated[bool, flag(FILES, "", "Also write posterior.nc, for ArviZ.", "--posterior")] = False,
@@ -46,6 +57,13 @@ def separate(
         flag(METHOD, "NAME", "bgs; the paper's bgs-lsm or bgs-lp; or its baselines nmf, bnmf, nmpcf, gnmf."),
     ] = "bgs",
     seed: o.Seed = 0,
+    common: Annotated[int | None, flag(SIZES, "N", "Bases of the drums.", default="15")] = None,
+    individual: Annotated[int | None, flag(SIZES, "N", "Bases of each segment's rest.", default="10")] = None,
+    segment_seconds: Annotated[
+        float | None, flag(SIZES, "X", "The length of a segment.", default="3")
+    ] = None,
+    window: Annotated[int | None, flag(SIZES, "N", "In samples.", default="23 ms")] = None,
+    hop: Annotated[int | None, flag(SIZES, "N", "In samples.", default="half of the window")] = None,
     rhythm_example: Annotated[
         str | None, flag(EXAMPLES, "CLIP", "The drums alone: a file, or seconds of the input such as 2.5-6.")
     ] = None,
@@ -74,16 +92,26 @@ def separate(
         int | None,
         flag(SAMPLER, "N", "Sweeps discarded first.", default="40; best: 60; paper's methods: 200"),
     ] = None,
+    pattern: o.Pattern = None,
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
 ) -> None:
-    """Split a song into the drums (rhythmic) and the rest (harmonic)."""
-    batch = batch_of(locals())
+    """Split a song into the drums (rhythmic) and the rest (harmonic), or into four stems."""
+    batch = batch_of(flags := dict(locals()))
     from bgsnmf.tasks.separate.examples import example_of
-    from bgsnmf.tasks.separate.job import Separate
+    from bgsnmf.tasks.separate.job import LINES, Separate
+    from bgsnmf.tasks.separate.method import Sizes
 
     drums, rest = (example_of(each, None) for each in (rhythm_example, harmonic_example))
-    job = Separate(method, preset, chains, o.whole_or_word(draws), warmup, 0, seed, drums, bass, sample, rest)
+    lines: Any = {line.name: flags[line.name] or batch.output.remixes(line.name) for line in LINES}
+    job = Separate(
+        **_named(flags, "method preset chains warmup sample seed"),
+        **lines,
+        draws=o.whole_or_word(draws),
+        rhythm_example=drums,
+        harmonic_example=rest,
+        sizes=Sizes(**_named(flags, " ".join(Sizes._fields))),
+    )
     if posterior and job.schedule is None:
         raise InputError(f"there is no posterior to write: {job.why_unsampled}")
     raise Exit(
@@ -107,16 +135,13 @@ def extract(
             "A keyword, or a name with a clip, a folder or a dictionary. Repeat it for each sound.",
         ),
     ] = None,
-    mark: Annotated[
-        list[str] | None,
-        flag(
-            EXAMPLES,
-            "NAME=START-END",
-            "A stretch in which only this source sounds, such as noise=0-1.5 or cello=1:12-1:15.",
-        ),
-    ] = None,
+    mark: o.Marks = None,
     marks: Annotated[
         Path | None, flag(EXAMPLES, "FILE", "An Audacity label track. Each label names a source.")
+    ] = None,
+    within: Annotated[
+        list[str] | None,
+        flag(EXAMPLES, "START-END", "Take the sources out only there, such as 7-8.4,1:20-1:25."),
     ] = None,
     background: Annotated[
         bool, flag(EXAMPLES, "", "Add a stem for all that has no examples.", "--background")
@@ -128,6 +153,7 @@ def extract(
         flag(EXAMPLES, "N", "The most clips per keyword.", default="all of the library's; 12 downloads"),
     ] = None,
     output: o.Folder = Path("separated"),
+    remix: o.Remix = None,
     format: o.Format = "wav",
     report: o.Report = False,
     track: o.Track = None,
@@ -149,13 +175,14 @@ def extract(
     ] = None,
     atoms: o.Atoms = None,
     seed: o.Seed = 0,
+    pattern: o.Pattern = None,
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
 ) -> None:
     """Extract named sounds, from marked stretches, examples or keywords."""
-    batch = batch_of(locals())
+    batch = batch_of(flags := dict(locals()))
     from bgsnmf.tasks.extract.job import Extract
-    from bgsnmf.tasks.extract.marks import from_label_track, from_text
+    from bgsnmf.tasks.extract.marks import from_label_track, from_text, within_of
     from bgsnmf.tasks.extract.sources import Finder
 
     wanted = []
@@ -169,8 +196,14 @@ def extract(
         marked = [each for text in mark or () for each in from_text(text)] + (
             from_label_track(marks, finder.notices) if marks else []
         )
+        names = {name for name, _ in wanted} | {each.source for each in marked}
         return Extract.of(
-            wanted, finder, background, method, preset, sparsity, gamma, atoms, seed, exponent, marks=marked
+            wanted,
+            finder,
+            marks=marked,
+            within=within_of(",".join(within)) if within else (),
+            background=background or (batch.output.remixes("background") and "background" not in names),
+            **_named(flags, "method preset sparsity gamma exponent atoms seed"),
         )
 
     raise Exit(batch.run(make_job, _example_files))
@@ -195,19 +228,21 @@ def blind(
     exponent: Annotated[float, flag(METHOD, "X", "The power of each update, 1 or 0.5.")] = 1.0,
     seed: o.Seed = 0,
     output: o.Folder = Path("separated"),
+    remix: o.Remix = None,
     format: o.Format = "wav",
     report: o.Report = False,
     track: o.Track = None,
     overwrite: o.Overwrite = False,
     quiet: o.Quiet = False,
+    pattern: o.Pattern = None,
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
 ) -> None:
     """Separate sources that sometimes play alone, without examples."""
-    batch = batch_of(locals())
+    batch = batch_of(flags := dict(locals()))
     from bgsnmf.tasks.blind.job import Blind
 
-    job = Blind(sources, method, preset, atoms, sparsity, offset, exponent, starts, seed, start)
+    job = Blind(**_named(flags, "sources method preset atoms sparsity offset exponent starts start seed"))
     raise Exit(batch.run(lambda: job))
 
 
@@ -216,16 +251,22 @@ def kit(
     song: Annotated[
         bool, flag(METHOD, "", "The input is a whole song: separate its drums first.", "--song")
     ] = False,
+    tempo: Annotated[
+        float | None,
+        flag(METHOD, "BPM", "Of the MIDI file. Notes keep their times.", default="the file's tag, or 120"),
+    ] = None,
     preset: Annotated[
         str, flag(METHOD, "NAME", "With --song, the effort of that: fast, default or best.")
     ] = "default",
     seed: o.Seed = 0,
     output: o.Folder = Path("separated"),
+    remix: o.Remix = None,
     format: o.Format = "wav",
     report: o.Report = False,
     track: o.Track = None,
     overwrite: o.Overwrite = False,
     quiet: o.Quiet = False,
+    pattern: o.Pattern = None,
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
 ) -> None:
@@ -233,5 +274,5 @@ def kit(
     batch = batch_of(locals())
     from bgsnmf.tasks.kit.job import Kit
 
-    job = Kit(song, preset, seed)
+    job = Kit(song=song or batch.output.remixes("harmonic"), preset=preset, seed=seed, tempo=tempo)
     raise Exit(batch.run(lambda: job))

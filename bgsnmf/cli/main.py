@@ -9,15 +9,16 @@ import warnings
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option, Typer
+from typer import Argument, Context, Exit, Option, Typer
 
 from bgsnmf._version import __version__
-from bgsnmf.cli import factor, jobs, scoring, terminal
+from bgsnmf.cli import demo, factor, jobs, scoring, terminal
 from bgsnmf.cli import options as o
 from bgsnmf.cli.help import Command
 from bgsnmf.support.compile_cache import keep_compiled_code
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.parallel import cores
+from bgsnmf.support.terms import CommandTerms, worded_in
 
 INTERRUPTED = 130  # the exit status after Ctrl-C
 M_ARENA_MAX = -8  # from glibc's malloc.h
@@ -39,6 +40,7 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def _root(
+    context: Context,
     version: Annotated[
         bool, Option("--version", help="Print the version and exit.", callback=_version, is_eager=True)
     ] = False,
@@ -47,6 +49,7 @@ def _root(
 
     Start with: bgsnmf demo
     """
+    context.with_resource(worded_in(CommandTerms()))
 
 
 def learn(
@@ -54,6 +57,7 @@ def learn(
     output: Annotated[
         Path, o.flag(o.FILES, "FILE", "The dictionary to write, such as dog.npz.", "--output", "-o")
     ],
+    mark: o.Marks = None,
     method: Annotated[str, o.flag(o.METHOD, "NAME", o.EXTRACT_METHODS)] = "kl",
     atoms: o.Atoms = None,
     mixture: Annotated[
@@ -68,14 +72,20 @@ def learn(
     from bgsnmf import api
     from bgsnmf.cli.inputs import output_folder
     from bgsnmf.tasks.extract.dictionary import is_dictionary
+    from bgsnmf.tasks.extract.marks import from_text
 
     if output.exists() and not (output.is_file() and is_dictionary(output)):
         raise InputError(f"{output} exists and is not a dictionary; choose another name")
     if output.exists() and not overwrite:
         raise InputError(f"{output} exists; add --overwrite to replace it")
+    marks: dict[str, list[tuple[float, float]]] = {}
+    for each in (each for text in mark or () for each in from_text(text)):
+        marks.setdefault(each.source, []).append((each.start, each.stop))
     with output_folder(output.parent):
         keep_compiled_code()
-        dictionary = api.learn(paths, method=method, atoms=atoms, mixture=mixture, seed=seed)
+        dictionary = api.learn(
+            paths, marks=marks or None, method=method, atoms=atoms, mixture=mixture, seed=seed
+        )
         dictionary.save(output)
     if not quiet:
         terminal.say(
@@ -103,16 +113,18 @@ def ui(
 
 
 EXAMPLES = {
-    scoring.demo: "bgsnmf demo",
-    jobs.separate: "bgsnmf separate song.mp3 --bass --report",
+    demo.demo: "bgsnmf demo",
+    jobs.separate: "bgsnmf separate song.mp3 --bass --vocals --report\n"
+    "bgsnmf separate song.mp3 --remix vocals=off",
     factor.factor: "bgsnmf factor counts.tsv --report\n"
     "bgsnmf factor counts.tsv --known COSMIC.txt --components 0",
     jobs.kit: "bgsnmf kit drums.wav --report",
     jobs.extract: "bgsnmf extract take.wav --mark noise=0-1.5\n"
     "bgsnmf extract garden.wav --source dog=barks/ --background",
     jobs.blind: "bgsnmf blind duet.wav --sources 2",
-    learn: "bgsnmf learn barks/ -o dog.npz",
-    scoring.score: "bgsnmf score separated/song true-stems/",
+    learn: "bgsnmf learn barks/ -o dog.npz\nbgsnmf learn take.wav --mark noise=0-1.5 -o noise.npz",
+    scoring.score: "bgsnmf score separated/song true-stems/\n"
+    "bgsnmf score separated musdb/test --csv scores.csv",
     ui: "bgsnmf ui --library clips/",
 }
 for _command, _example in EXAMPLES.items():

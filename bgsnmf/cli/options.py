@@ -21,6 +21,14 @@ Format = Annotated[
     str, flag(FILES, "NAME", "Of the stems: wav (32-bit float), wav16, wav24, flac, mp3 or ogg.")
 ]
 Report = Annotated[bool, flag(FILES, "", "Also write report.html, to listen and look.", "--report")]
+Remix = Annotated[
+    list[str] | None,
+    flag(FILES, "CHANGES", "Also write remix.wav, with stems off or changed in dB: NAME=off,NAME=-6."),
+]
+Pattern = Annotated[
+    str | None,
+    flag(BATCH, "NAME", "In folders, take only files like this, such as mixture.wav or '*.flac'."),
+]
 Track = Annotated[
     int | None, flag(FILES, "N", "Which sound track of a film to read, from 1.", default="the file's own")
 ]
@@ -39,6 +47,14 @@ Atoms = Annotated[
 ]
 Jobs = Annotated[int, flag(BATCH, "N", "Files to work on at once.")]
 Scheduler = Annotated[str | None, flag(BATCH, "ADDRESS", "Spread the files over this Dask cluster.")]
+Marks = Annotated[
+    list[str] | None,
+    flag(
+        EXAMPLES,
+        "NAME=START-END",
+        "A stretch in which only this source sounds, such as noise=0-1.5 or cello=1:12-1:15.",
+    ),
+]
 Library = Annotated[
     Path | None, flag(EXAMPLES, "DIR", "Match keywords with the folder and file names in here.")
 ]

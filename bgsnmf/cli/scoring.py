@@ -1,9 +1,8 @@
-"""The commands score and demo."""
+"""The command score."""
 
+import csv
 import json
-import shlex
-import tempfile
-from dataclasses import replace
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,127 +10,110 @@ from typer import Argument, Exit, Option
 
 from bgsnmf.cli import options as o
 from bgsnmf.cli import terminal
-from bgsnmf.cli.jobs import batch_of
 from bgsnmf.support.errors import InputError
 
-HEADINGS = ("SDR", "SI-SDR", "BSS SDR", "BSS SIR", "BSS SAR", "paper SIR")
+HEADINGS = ("SDR", "SI-SDR", "BSS SDR", "BSS SIR", "BSS SAR", "paper SIR", "frame SDR")
+COLUMNS = ("track", "stem", "estimate")
+Scores = dict[str, dict[str, Any]]  # each stem's measures
 
 
-def _stems(folder: Path) -> tuple[dict[str, Any], set[int]]:
-    from bgsnmf.audio.folders import recordings_in
-    from bgsnmf.audio.recording import read
-
-    if not folder.is_dir():
-        raise InputError(f"{folder}: {'not a folder' if folder.exists() else 'no such folder'}")
-    files = [file for file in recordings_in(folder) if file.parent == folder]
-    if not files or len({file.stem for file in files}) < len(files):
-        raise InputError(f"{folder}: {'two stems have one name' if files else 'the folder holds no stems'}")
-    sounds = {file.stem: read(file) for file in files}
-    return {name: audio for name, (audio, _) in sounds.items()}, {rate for _, rate in sounds.values()}
-
-
-def _print(scores: dict[str, dict[str, Any]]) -> None:
+def _print(corner: str, scores: Scores) -> None:
     from bgsnmf.tasks.scores import MEASURES
 
     labels = [
-        name if row["estimate"] == name else f"{name} ({row['estimate']})" for name, row in scores.items()
+        name if row.get("estimate", name) == name else f"{name} ({row['estimate']})"
+        for name, row in scores.items()
     ]
-    width = max(map(len, labels))
-    terminal.say("dB".ljust(width) + "".join(f"{heading:>10}" for heading in HEADINGS))
+    width = max(map(len, [corner, *labels]))
+    terminal.say(corner.ljust(width) + "".join(f"{heading:>10}" for heading in HEADINGS))
     for label, row in zip(labels, scores.values(), strict=True):
         terminal.say(label.ljust(width) + "".join(f"{row[measure]:10.2f}" for measure in MEASURES))
 
 
+def _print_summaries(tracks: dict[str, Scores]) -> None:
+    """A silent source has no finite score, and is left out."""
+    import numpy as np
+
+    from bgsnmf.tasks.scores import MEASURES
+
+    rows: dict[str, list[list[float]]] = {}
+    for stem, row in (each for scores in tracks.values() for each in scores.items()):
+        rows.setdefault(stem, []).append([row[measure] for measure in MEASURES])
+    for name, summary in (("median", np.nanmedian), ("mean", np.nanmean)):
+        with warnings.catch_warnings(action="ignore"):  # of a stem without any score
+            found = {stem: summary(np.where(np.isfinite(x), x, np.nan), axis=0) for stem, x in rows.items()}
+        labelled = {
+            f"{stem}, {len(rows[stem])} tracks": dict(zip(MEASURES, x, strict=True))
+            for stem, x in found.items()
+        }
+        _print(f"{name}, dB", labelled)
+
+
+def _write(path: Path, tracks: dict[str, Scores]) -> None:
+    from bgsnmf.support.storage import whole_file
+    from bgsnmf.tasks.scores import MEASURES
+
+    with (
+        whole_file(path) as partial,
+        partial.open("w", encoding="utf-8", errors="replace", newline="") as file,
+    ):
+        writer = csv.DictWriter(file, [*COLUMNS, *MEASURES], lineterminator="\n")
+        writer.writeheader()
+        for track, scores in tracks.items():
+            writer.writerows({"track": track, "stem": stem, **row} for stem, row in scores.items())
+
+
+def _check_replaceable(path: Path, overwrite: bool) -> None:
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; add --overwrite to replace it")
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(
+            f"cannot write {path}: {'it is a folder' if path.is_dir() else 'its folder is missing'}"
+        )
+
+
 def score(
-    estimates: Annotated[Path, Argument(help="A folder of separated stems.")],
-    references: Annotated[Path, Argument(help="A folder of the true stems.")],
+    estimates: Annotated[
+        Path, Argument(help="A folder of separated stems, or one with such a folder for each track.")
+    ],
+    references: Annotated[Path, Argument(help="Likewise the true stems.")],
     as_json: Annotated[
         bool, Option("--json", help="Print JSON, with null where a value is not finite.")
     ] = False,
-) -> None:
-    """Compare two folders of stems, in dB.
-
-    Stems pair up by name, and otherwise by best match.
-    """
-    from bgsnmf.tasks import scores
-    from bgsnmf.tasks.run_record import json_safe
-
-    (guesses, rates), (truths, true_rates) = _stems(estimates), _stems(references)
-    if len(rates | true_rates) > 1:
-        raise InputError(
-            f"the stems differ in sample rate: {', '.join(map(str, sorted(rates | true_rates)))} Hz"
-        )
-    table = scores.score(guesses, truths, rates.pop())
-    if as_json:
-        print(json.dumps(json_safe(table), indent=2))
-    else:
-        _print(table)
-
-
-def _table_demo(flags: dict[str, Any], seed: int) -> None:
-    import numpy as np
-
-    from bgsnmf.bayes.reading.components import cosines
-    from bgsnmf.cli.factor import table_batch
-    from bgsnmf.tables.inputs.files.reading import read_table
-    from bgsnmf.tasks.factor.demo import write_demo_table
-    from bgsnmf.tasks.factor.job import Factor
-
-    with tempfile.TemporaryDirectory() as folder:
-        truth, job = (
-            write_demo_table(table := Path(folder) / "demo-table.csv"),
-            Factor(components=6, seed=seed),
-        )
-        batch = replace(
-            table_batch(flags | {"inputs": [table], "report": True}), label="What 60 invented shops sold"
-        )
-        if batch.run(lambda: job) != 0:
-            raise Exit(1)
-    if not flags["quiet"]:
-        result = flags["output"] / table.stem
-        alike = np.min(cosines(truth, read_table(result / "components.csv").to_numpy()).max(axis=1))
-        terminal.say("")
-        terminal.say(
-            f"The sales are a mixture of {len(truth)} baskets. Each was found with a cosine of "
-            f"{alike:.3f} or more.",
-            wrap=True,
-        )
-        terminal.say(f"To look, open {shlex.quote(str(result / 'report.html'))}")
-        terminal.say("Then try: bgsnmf factor YOUR-TABLE.csv --report")
-
-
-def demo(
     table: Annotated[
-        bool, o.flag(o.FILES, "", "Factor a small table, in place of separating a piece.", "--table")
-    ] = False,
-    output: o.Folder = Path("separated"),
-    preset: o.Preset = "default",
-    seed: o.Seed = 0,
-    format: o.Format = "wav",
+        Path | None, Option("--csv", metavar="FILE", help="Write a row for each track and stem.")
+    ] = None,
     overwrite: o.Overwrite = False,
-    quiet: o.Quiet = False,
 ) -> None:
-    """Make a short piece, separate it, and say how well that went."""
-    flags = {"output": output, "format": format, "overwrite": overwrite, "quiet": quiet}
-    if table:
-        _table_demo(flags, seed)
-        return
-    from bgsnmf.tasks.demo import write_demo
-    from bgsnmf.tasks.scores import sdr
-    from bgsnmf.tasks.separate.job import Separate
+    """Compare stems with the true ones, in dB.
 
-    job, label = Separate(preset=preset, seed=seed), "A synthetic piece for drums, chords and a tune"
-    with tempfile.TemporaryDirectory() as folder:
-        piece, drums = Path(folder) / "demo.wav", write_demo(Path(folder) / "demo.wav")["rhythmic"]
-        if replace(batch_of(flags | {"inputs": [piece], "report": True}), label=label).run(lambda: job) != 0:
-            raise Exit(1)
-    if not quiet:
-        found = sdr(drums, _stems(output / "demo")[0]["rhythmic"][:, 0])
-        terminal.say("")
-        terminal.say(
-            f"Here the true drums are known. The stem's SDR is {found:.1f} dB: its errors have "
-            f"{10 ** (-found / 10):.1%} of their energy. Real songs are harder.",
-            wrap=True,
-        )
-        terminal.say(f"To listen, open {shlex.quote(str(output / 'demo' / 'report.html'))}")
-        terminal.say("Then try: bgsnmf separate YOUR-SONG.mp3 --bass --report")
+    Tracks pair up by name. So do stems, and otherwise by best match.
+    """
+    from bgsnmf.support.progress import progress_bar
+    from bgsnmf.tasks.run_record import json_safe
+    from bgsnmf.tasks.score_folders import paired_tracks, score_track
+
+    if table:
+        _check_replaceable(table, overwrite)
+    (pairs, alone), tracks = paired_tracks(estimates, references), dict[str, Scores]()
+    is_one = pairs == [(estimates, references)]
+    for folder in alone:
+        terminal.complain("warning", f"{folder}: the other tree has no track of this name, so it is left out")
+    with progress_bar("Scoring", False if is_one else None) as update:
+        for done, (ours, true) in enumerate(pairs):
+            update("Scoring", done / len(pairs))
+            try:
+                tracks[true.name or true.resolve().name] = score_track(ours, true)
+            except InputError as error:
+                if is_one:
+                    raise
+                terminal.complain("error", f"{true.name}: {error}")
+    if table and tracks:
+        _write(table, tracks)
+    if as_json:
+        print(json.dumps(json_safe(next(iter(tracks.values())) if is_one else tracks), indent=2))
+    elif is_one:
+        _print("dB", *tracks.values())
+    elif tracks:
+        _print_summaries(tracks)
+    raise Exit(int(len(tracks) < len(pairs)))

@@ -146,8 +146,9 @@ def model(
     Parameters
     ----------
     X : array, DataFrame, Problem or None
-        Non-negative (features, frames) or (segments, features, frames). The priors of Gaussian noise
-        suit a mean near one. With None, the data is drawn.
+        Non-negative (features, frames) or (segments, features, frames). The default priors are broad:
+        they allow a mean near one, but their own draws have a median level of about 20.
+        With None, the data is drawn.
     data_shape : tuple of int, optional
         The shape of the data to draw, where X is None.
     weight_scale : array that broadcasts to (components, samples), optional

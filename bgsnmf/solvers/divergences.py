@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import xlogy
 
+from bgsnmf.support.arrays import quotient
+
 
 class Divergence(NamedTuple):
     """The gradient of `value` in the model is positive − negative, entry by entry."""
@@ -23,7 +25,7 @@ def _itakura_saito(data: Array, model: Array) -> Array:
 
 
 DIVERGENCES = {
-    "is": Divergence(_itakura_saito, lambda v, m: v / m / m, lambda v, m: 1 / m, 0.5),
+    "is": Divergence(_itakura_saito, lambda v, m: quotient(quotient(v, m), m), lambda v, m: 1 / m, 0.5),
     "kl": Divergence(lambda v, m: xlogy(v, v / m) - v + m, lambda v, m: v / m, None, 1.0),
     "euclidean": Divergence(lambda v, m: (v - m) ** 2 / 2, lambda v, m: v, lambda v, m: m, 1.0),
 }

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 from bgsnmf.solvers.divergences import DIVERGENCES, Divergence
 from bgsnmf.solvers.penalties import Penalty
-from bgsnmf.support.arrays import AnyArray, matmul
+from bgsnmf.support.arrays import AnyArray, matmul, quotient
 from bgsnmf.support.compiling import tuned_jit
 
 FLOOR = 1e-9  # added to both the data and the model: the IS divergence is infinite at zero
@@ -79,17 +80,24 @@ def atom_gradient(
     return positive + (H * P).sum(1), matmul(divergence.negative(data, model), H.T) + (H * Q).sum(1)
 
 
-def _multiplier(positive: Array, negative: Array, exponent: float) -> Array:
-    ratio = jnp.where(positive > 0, jnp.minimum(negative / positive, 1e30), 1)
-    return jnp.sqrt(ratio) if exponent == 0.5 else ratio**exponent
+def _multiplied(factor: Array, positive: Array, negative: Array, exponent: float) -> Array:
+    """A zero stays, so it passes no gradient on. No branch may divide by zero, or its NaN would."""
+    positive, negative = (checkpoint_name(each, "sums") for each in (positive, negative))
+    ratio = jnp.where(positive > 0, jnp.minimum(quotient(negative, _one_for_zero(positive)), 1e30), 1)
+    multiplier = jnp.sqrt(_one_for_zero(ratio)) if exponent == 0.5 else _one_for_zero(ratio) ** exponent
+    return jnp.where((factor == 0) | (ratio == 0), 0, factor * multiplier)
+
+
+def _one_for_zero(values: Array) -> Array:
+    return jnp.where(values == 0, 1, values)
 
 
 def _bounded(data: Array, H: Array, penalties: tuple[Penalty, ...]) -> Array:
     if not penalties:
         return H
     ceilings = jnp.min(jnp.array([each.ceiling() for each in penalties])) * (data + FLOOR).sum(axis=0)
-    H = jnp.minimum(H, ceilings)
-    return H * jnp.minimum(1, MASS_OVER_CEILING * ceilings.sum() / H.sum())
+    H, most = jnp.minimum(H, ceilings), MASS_OVER_CEILING * ceilings.sum()
+    return H * quotient(most, jnp.maximum(H.sum(), most))
 
 
 def update(
@@ -102,14 +110,14 @@ def update(
 ) -> Factors:
     """Update the weights, then the atoms marked in `free`."""
     W, H = factors
-    H = H * _multiplier(*weight_gradient(data, factors, divergence, penalties), exponent)
+    H = _multiplied(H, *weight_gradient(data, factors, divergence, penalties), exponent)
     if free is not None:
-        moved = W * _multiplier(
-            *atom_gradient(data, Factors(W, _bounded(data, H, penalties)), divergence, penalties), exponent
+        moved = _multiplied(
+            W, *atom_gradient(data, Factors(W, _bounded(data, H, penalties)), divergence, penalties), exponent
         )
         sums = moved.sum(axis=0)
         W, H = (
-            jnp.where(free & (sums > 0), moved / sums, W),
+            jnp.where(free & (sums > 0), quotient(moved, _one_for_zero(sums)), W),
             _bounded(data, H, penalties) * jnp.where(free, sums, 1)[:, None],
         )
     return Factors(W, _bounded(data, H, penalties))
@@ -121,7 +129,7 @@ def descend(
     start: Factors,
     free: Array | None,
     penalties: tuple[Penalty, ...] = (),
-    tolerance: float = 0.0,
+    tolerance: float | None = None,
     *,
     divergence: str,
     iterations: int,
@@ -136,18 +144,30 @@ def descend(
         """A cell that was not `seen` takes the model's value, where it costs nothing."""
         return data if seen is None else jnp.where(seen, data, matmul(*factors))
 
-    def step(_: Array, factors: Factors) -> Factors:
-        return update(filled(factors), factors, free, measure, penalties, exponent or measure.exponent)
+    # A gradient keeps only the small sums of each step, and makes the model again.
+    @partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names("sums"))
+    def step(factors: Factors, _: None) -> tuple[Factors, None]:
+        return update(filled(factors), factors, free, measure, penalties, exponent or measure.exponent), None
 
-    def one_round(run: Run) -> Run:
-        steps = jnp.minimum(every, iterations - run.iterations)
-        factors = jax.lax.fori_loop(0, steps, step, run.factors)
-        index = run.iterations // every
-        before, after = run.objective[index], objective(filled(factors), factors, measure, penalties)
-        converged = jnp.abs(before - after) < tolerance * jnp.abs(before)
-        return Run(factors, run.objective.at[index + 1].set(after), run.iterations + steps, converged)
+    def one_round(steps: int, run: Run) -> Run:
+        factors = jax.lax.scan(step, run.factors, length=steps)[0]
+        after = objective(filled(factors), factors, measure, penalties)
+        converged = jnp.abs(run.objective - after) < (0 if tolerance is None else tolerance) * jnp.abs(
+            run.objective
+        )
+        return Run(factors, after, run.iterations + steps, converged)
 
-    first = objective(filled(start), start, measure, penalties)
-    trace = jnp.full(-(-iterations // every) + 1, jnp.nan, first.dtype).at[0].set(first)
-    run = Run(start, trace, jnp.array(0), jnp.array(False))
-    return jax.lax.while_loop(lambda run: (run.iterations < iterations) & ~run.converged, one_round, run)
+    def unless_converged(steps: int, run: Run, _: None) -> tuple[Run, Array]:
+        if not stops:
+            return (run := one_round(steps, run)), run.objective
+        new = jax.lax.cond(run.converged, lambda run: run, partial(one_round, steps), run)
+        return new, jnp.where(run.converged, jnp.nan, new.objective)
+
+    # Every loop has a known length, so that it can be differentiated, and a GPU need not wait for the host.
+    stops, first = tolerance is not None, objective(filled(start), start, measure, penalties)
+    run, trace = Run(start, first, jnp.array(0), jnp.array(False)), [first[None]]
+    for steps, rounds in ((every, iterations // every), (iterations % every, 1)):
+        if steps and rounds:
+            run, objectives = jax.lax.scan(partial(unless_converged, steps), run, length=rounds)
+            trace.append(objectives)
+    return run._replace(objective=jnp.concatenate(trace))

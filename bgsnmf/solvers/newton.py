@@ -9,7 +9,7 @@ model picks the atoms that stay, and a full Newton solve sets their weights.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ FLOOR = 1e-15  # added to the model, for bins that no active atom covers yet
 RIDGE = 1e-5  # on a Hessian with unit diagonal: duplicate atoms make it singular
 DESCENT_SWEEPS = 4
 NEWTON_SOLVES = 2
+SLOT_GROWTH = 3
 STEP_LENGTHS = np.array([1, 0.7, 0.3, 0.05, 0.002], np.float32)
 
 
@@ -160,3 +161,37 @@ def step(frames: Array, atoms: Array, active: ActiveSet, additions: int) -> tupl
     )
     weights, order = jax.lax.top_k(weights, weights.shape[1])
     return ActiveSet(chosen[rows, order], weights), residual
+
+
+def solve(frames: Array, atoms: Array, tolerance: Array, limit: int, additions: int) -> tuple[Array, ...]:
+    """The weights (frames, atoms), and each frame's residual and steps, all without the host.
+
+    Shapes cannot follow the data here. So it works with few slots until some frame needs more, and so on.
+    """
+    is_sounding = frames.max(axis=1) > 0
+    first = ActiveSet(best_single_atom(frames, atoms)[:, None], is_sounding[:, None].astype(frames.dtype))
+    state = first, 0 * frames[:, 0], jnp.zeros(len(frames), int), is_sounding
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        active, residual, steps, going = state
+        moved, before = step(
+            frames, atoms, active._replace(weights=active.weights.at[:, -additions:].set(0)), additions
+        )
+        residual = jnp.where(going, before, residual)
+        # A finished frame keeps the weights that its residual was measured on.
+        going &= (residual > tolerance) & (steps < limit)
+        active = jax.tree.map(lambda new, old: jnp.where(going[:, None], new, old), moved, active)
+        return active, residual, steps + going, going
+
+    def has_room(is_last: bool, state: tuple[Any, ...]) -> Array:
+        return state[3].any() & (is_last | (state[0].weights[:, -additions] == 0).all())
+
+    # At the optimum, no more atoms are active than there are features.
+    slots, most = additions, min(len(atoms), frames.shape[1] + additions) + additions
+    while slots < most:
+        slots = min(SLOT_GROWTH * slots, most)
+        active = ActiveSet(*(jnp.pad(x, ((0, 0), (0, slots - x.shape[1]))) for x in state[0]))
+        state = jax.lax.while_loop(partial(has_room, slots == most), advance, (active, *state[1:]))
+    active, residual, steps, _ = state
+    weights = jnp.zeros((len(frames), len(atoms)), frames.dtype)
+    return weights.at[jnp.arange(len(frames))[:, None], active.atoms].add(active.weights), residual, steps

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from bgsnmf.support import checks
-from bgsnmf.support.arrays import matmul
+from bgsnmf.support.arrays import matmul, quotient
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.pytrees import pytree
 
@@ -46,6 +46,8 @@ class Penalty:
 
 
 def _labels(name: str, labels: Any) -> np.ndarray:
+    if checks.is_traced(labels):
+        raise InputError(f"{name} must be known when the code is traced: make them with NumPy, or as a list")
     array = np.asarray(labels)
     if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iu" or array.min() < -1:
         raise InputError(f"{name} must give each atom a whole number from 0, or -1 to leave it out")
@@ -66,7 +68,7 @@ class L1(Penalty):
     strength: float
 
     def __post_init__(self) -> None:
-        vars(self).update(strength=checks.amount("strength", self.strength))
+        vars(self).update(strength=checks.traceable_amount("strength", self.strength))
 
     def value(self, weights: Array) -> Array:
         return self.strength * weights.sum()
@@ -103,11 +105,12 @@ class GroupSparsity(Penalty):
         if len(set(zip(groups[used], sources[used], strict=True))) != len(set(groups[used])):
             raise InputError("the atoms of one group must belong to one source")
         for name in ("strength", "gamma"):
-            values = checks.matrix(name, getattr(self, name), (0, 1))
+            values = checks.traceable_matrix(name, getattr(self, name), (0, 1))
             if values.ndim and len(values) != sources.max() + 1:
                 raise InputError(f"{name} must be one number, or one for each of {sources.max() + 1} sources")
-            vars(self)[name] = np.broadcast_to(values, max(1, sources.max() + 1)).astype(np.float32)
-        epsilon = checks.amount("epsilon", self.epsilon, positive=True)
+            values = values if checks.is_traced(values) else values.astype(np.float32)
+            vars(self)[name] = values * np.ones(max(1, sources.max() + 1), np.float32)
+        epsilon = checks.traceable_amount("epsilon", self.epsilon, positive=True)
         vars(self).update(groups=groups, sources=np.where(used, sources, -1), epsilon=epsilon)
 
     def check(self, atoms: int) -> None:
@@ -143,10 +146,10 @@ class GroupSparsity(Penalty):
 
     def gradient(self, weights: Array) -> tuple[Array, Array]:
         strength, gamma, share, group_norm, source_norm, offset = self._terms(weights)
-        pull = strength * gamma / source_norm
-        positive = strength / (offset + group_norm)
+        pull = quotient(strength * gamma, source_norm)
+        positive = quotient(strength, offset + group_norm)
         if self.inside:
-            positive += pull * _total(share * offset / (offset + group_norm), self.sources)
+            positive += pull * _total(quotient(share * offset, offset + group_norm), self.sources)
         return positive[:, None], (pull * _total(share, self.sources))[:, None]
 
 
@@ -171,8 +174,8 @@ class FrameSparsity(Penalty):
         groups = _labels("groups", self.groups)
         vars(self).update(
             groups=groups,
-            strength=checks.amount("strength", self.strength),
-            offset=checks.amount("offset", self.offset, positive=True),
+            strength=checks.traceable_amount("strength", self.strength),
+            offset=checks.traceable_amount("offset", self.offset, positive=True),
         )
 
     def check(self, atoms: int) -> None:

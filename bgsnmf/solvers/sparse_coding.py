@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,9 +12,10 @@ from numpy.typing import ArrayLike
 from bgsnmf.solvers import dense_coding, newton
 from bgsnmf.support import checks
 from bgsnmf.support.arrays import bucket, pad_to
-from bgsnmf.support.compiling import entry
+from bgsnmf.support.compiling import entry, is_tracing
 from bgsnmf.support.errors import InputError, InputWarning
 from bgsnmf.support.parallel import thread_map
+from bgsnmf.support.pytrees import pytree
 
 METHODS = ("asna", *dense_coding.RULES)
 BATCH = 32  # frames in one Newton step: their atoms stay in cache
@@ -21,6 +23,7 @@ DENSE_BATCH = 512
 ADDITIONS = 16  # atoms tried in one step
 
 
+@pytree
 @dataclass(frozen=True, eq=False)
 class SparseCode:
     """The weights (atoms, frames), and for each frame how the solver fared.
@@ -91,6 +94,15 @@ def _dense(
     return results
 
 
+def _traced(frames: Array, atoms: Array, tolerance: Array, limit: int, method: str) -> tuple[Array, ...]:
+    if method != "asna":
+        return dense_coding.solve(frames, atoms, tolerance, limit, method)
+    size, additions = min(BATCH, len(frames)), min(ADDITIONS, len(atoms))
+    batches = jnp.pad(frames, ((0, -len(frames) % size), (0, 0))).reshape(-1, size, frames.shape[1])
+    found = jax.lax.map(lambda batch: newton.solve(batch, atoms, tolerance, limit, additions), batches)
+    return tuple(each.reshape(-1, *each.shape[2:])[: len(frames)] for each in found)
+
+
 @entry
 def sparse_code(
     X: ArrayLike,
@@ -102,6 +114,8 @@ def sparse_code(
     max_steps: int = 1000,
 ) -> SparseCode:
     """For each column x of X, minimise KL(x | dictionary @ w) + sparsity · ‖w‖₁ over w ≥ 0.
+
+    It works under `jit` and `vmap`. There it cannot warn, so read `converged`.
 
     Parameters
     ----------
@@ -123,19 +137,24 @@ def sparse_code(
     >>> sparse_code([[2.0], [0.0]], np.eye(2), sparsity=1.0).weights.round(3).tolist()
     [[1.0], [0.0]]
     """
-    data, atoms = checks.matrix("X", X), checks.matrix("the dictionary", dictionary)
+    data, atoms = checks.traceable_matrix("X", X), checks.traceable_matrix("the dictionary", dictionary)
     if len(data) != len(atoms):
         raise InputError(f"X has {len(data)} rows, but the dictionary has {len(atoms)}")
     checks.count("the number of atoms", atoms.shape[1], 1, checks.MAX_ATOMS)
     checks.choice("method", method, METHODS)
-    tolerance = checks.amount("tolerance", tolerance)
+    tolerance = checks.traceable_amount("tolerance", tolerance)
     max_steps = checks.count("max_steps", max_steps, 1, checks.MAX_SWEEPS)
-    cost = atoms.sum(axis=0, dtype=np.float64) + checks.amount("sparsity", sparsity)
-    cost[cost == 0] = 1
+    is_traced = is_tracing(data, atoms, sparsity, tolerance)
+    xp = jnp if is_traced else np
+    cost = atoms.sum(axis=0, dtype=float) + checks.traceable_amount("sparsity", sparsity)
+    cost = xp.where(cost == 0, 1, cost)
     data = data.T * atoms.any(axis=1)
-    totals = data.sum(axis=1, keepdims=True, dtype=np.float64)
-    frames = np.ascontiguousarray(data / np.where(totals > 0, totals, 1), np.float32)
-    scaled = jnp.asarray(np.ascontiguousarray(atoms.T / cost[:, None], np.float32))
+    totals = data.sum(axis=1, keepdims=True, dtype=float)
+    frames, scaled = data / xp.where(totals == 0, 1, totals), atoms.T / cost[:, None]
+    if is_traced:
+        shares, kkt, taken = _traced(frames.astype(float), scaled.astype(float), tolerance, max_steps, method)
+        return SparseCode((shares * totals / cost).T, kkt, (shares > 0).sum(axis=1), taken, kkt <= tolerance)  # type: ignore[arg-type]
+    frames, scaled = np.ascontiguousarray(frames, np.float32), jnp.asarray(scaled.astype(np.float32, "C"))
     if method == "asna":
         weights, residual, steps = _active_set(frames, scaled, tolerance, max_steps)
     else:

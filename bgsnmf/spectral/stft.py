@@ -1,12 +1,16 @@
 """A short-time Fourier transform that inverts exactly at any length.
 
-It runs in SciPy: unlike compiled JAX, that takes every new length at no cost.
+It takes JAX arrays, and NumPy arrays. Those go through SciPy, which takes every new length at no cost.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.fft
+
+from bgsnmf.support.arrays import AnyArray, matmul, namespace
+
+CACHED_VALUES = 2**17  # NumPy works on frames with so many samples at a time, which stay in the cache
 
 
 @dataclass(frozen=True)
@@ -36,38 +40,73 @@ class STFT:
 
     @property
     def window(self) -> np.ndarray:
-        return np.hanning(self.size + 1)[:-1].astype(np.float32)
+        return np.hanning(self.size + 1)[:-1]
 
     def frames(self, samples: int) -> int:
         """The number of frames: the last is centred on or after the last sample."""
         return -(-(samples - 1) // self.hop) + 1
 
-    def forward(self, signal: np.ndarray, before: int = 0, after: int = 0) -> np.ndarray:
-        """Transform one channel into (frames, bins).
+    @property
+    def _parts(self) -> int:
+        """The hops that a window touches."""
+        return -(-self.size // self.hop)
 
-        Its first `before` and last `after` samples only fill the windows that reach past the ends.
+    def _runs(self, frames: int) -> list[slice]:
+        step = max(CACHED_VALUES // self.size, self._parts)
+        return [slice(start, min(start + step, frames)) for start in range(0, frames, step)]
+
+    def forward(self, signal: AnyArray, before: int = 0, after: int = 0) -> AnyArray:
+        """Transform (..., samples) into (..., frames, bins).
+
+        The first `before` and last `after` samples only fill the windows that reach past the ends.
         """
-        padded = np.zeros(
-            (self.frames(len(signal) - before - after) - 1) * self.hop + self.size, signal.dtype
-        )
-        room = padded[max(self.size // 2 - before, 0) :]
-        used = signal[max(before - self.size // 2, 0) :][: len(room)]
-        room[: len(used)] = used
-        pieces = np.lib.stride_tricks.sliding_window_view(padded, self.size)[:: self.hop]
-        return scipy.fft.rfft(pieces * self.window, overwrite_x=True)
+        xp, (*channels, samples) = namespace(signal), signal.shape
+        frames, window = self.frames(samples - before - after), self.window.astype(signal.dtype)
+        room, start = (frames + self._parts - 1) * self.hop, max(self.size // 2 - before, 0)
+        used = signal[..., max(before - self.size // 2, 0) :][..., : room - start]
+        padded = _padded(used, -1, start, room - start - used.shape[-1])
+        if xp is not np:
+            hops = padded.reshape(*channels, -1, self.hop)
+            pieces = xp.concatenate([hops[..., part : part + frames, :] for part in range(self._parts)], -1)
+            return xp.fft.rfft(pieces[..., : self.size] * window)
+        pieces = np.lib.stride_tricks.sliding_window_view(padded, self.size, -1)[..., :: self.hop, :]
+        spectra = np.empty((*channels, frames, self.size // 2 + 1), np.result_type(signal, np.complex64))
+        for run in self._runs(frames):
+            spectra[..., run, :] = scipy.fft.rfft(pieces[..., run, :] * window, overwrite_x=True)
+        return spectra
 
-    def inverse(self, spectrum: np.ndarray, samples: int) -> np.ndarray:
-        """The signal whose transform is nearest to `spectrum`, by least squares."""
-        pieces = scipy.fft.irfft(spectrum, self.size)
-        window = self.window.astype(pieces.dtype)
-        pieces *= window
-        kept = slice(self.size // 2, self.size // 2 + samples)
-        weight = self._overlap_add(np.broadcast_to(window**2, pieces.shape))
-        return self._overlap_add(pieces)[kept] / weight[kept]
+    def overlap_added(self, spectra: AnyArray, samples: int) -> AnyArray:
+        """The sum of the frames, each under its window again."""
+        xp, (*channels, frames, _) = namespace(spectra), spectra.shape
+        window = self.window.astype(np.finfo(spectra.dtype).dtype)
+        starts = range(0, self.size, self.hop)
+        if xp is np:
+            total: AnyArray = np.zeros((*channels, frames + self._parts - 1, self.hop), window.dtype)
+            for run in self._runs(frames):
+                pieces = scipy.fft.irfft(spectra[..., run, :], self.size)
+                pieces *= window
+                for part, start in enumerate(starts):
+                    own = pieces[..., start : start + self.hop]
+                    total[..., run.start + part : run.stop + part, : own.shape[-1]] += own
+        else:
+            pieces = _padded(xp.fft.irfft(spectra, self.size) * window, -1, 0, -self.size % self.hop)
+            total = sum(
+                _padded(pieces[..., start : start + self.hop], -2, part, self._parts - 1 - part)
+                for part, start in enumerate(starts)
+            )
+        return total.reshape(*channels, -1)[..., self.size // 2 :][..., :samples]
 
-    def _overlap_add(self, pieces: np.ndarray) -> np.ndarray:
-        overlap = self.size // self.hop
-        total = np.zeros((len(pieces) + overlap - 1, self.hop), pieces.dtype)
-        for part in range(overlap):
-            total[part : part + len(pieces)] += pieces[:, part * self.hop : (part + 1) * self.hop]
-        return total.ravel()
+    def inverse(self, spectra: AnyArray, samples: int) -> AnyArray:
+        """The signal whose transform is nearest to `spectra`, by least squares."""
+        xp, frames, signal = namespace(spectra), spectra.shape[-2], self.overlap_added(spectra, samples)
+        squares = _padded(self.window**2, -1, 0, -self.size % self.hop).reshape(-1, self.hop)
+        frame = xp.arange(frames + self._parts - 1)[:, None] - np.arange(self._parts)  # of each hop and part
+        is_under = ((frame >= 0) & (frame < frames)).astype(signal.dtype)
+        weights = (np.matmul if xp is np else matmul)(is_under, squares.astype(signal.dtype))
+        return signal / weights.ravel()[self.size // 2 :][:samples]
+
+
+def _padded(array: AnyArray, axis: int, before: int, after: int) -> AnyArray:
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = before, after
+    return namespace(array).pad(array, widths)

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
+import jax
 import numpy as np
 
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
+from bgsnmf.support.arrays import AnyArray, namespace
 from bgsnmf.support.parallel import thread_map
 
 OFFSET_SHARE = 0.05  # a mean above this share of the standard deviation is a DC offset
@@ -19,10 +21,12 @@ def dc_offset(audio: np.ndarray) -> np.ndarray:
     return offset * (abs(offset) > OFFSET_SHARE * audio.std(axis=0))
 
 
-def wiener_masks(estimates: np.ndarray, exponent: float = 1.0) -> np.ndarray:
+def wiener_masks(estimates: AnyArray, exponent: float = 1.0) -> AnyArray:
     """Masks that sum to one over the first axis. Where all estimates are zero, they share equally."""
-    peak = estimates.max(axis=0)
-    shares = np.divide(estimates, peak, out=np.ones_like(estimates), where=peak > 0) ** exponent
+    xp, peak = namespace(estimates), estimates.max(axis=0)
+    peak = peak if xp is np else jax.lax.stop_gradient(peak)  # the masks do not depend on it
+    shares = xp.where(peak == 0, 1, estimates / xp.where(peak == 0, 1, peak))
+    shares = shares if exponent == 1 else shares**exponent
     return shares / shares.sum(axis=0)
 
 
@@ -93,7 +97,7 @@ class Spectrogram:
         stems[-1] = self.audio - stems[:-1].sum(axis=0)
         return stems
 
-    def split(self, mask: np.ndarray) -> np.ndarray:
-        """The stem of one mask (..., bands), and what it leaves. Frames past the end are ignored."""
-        mask = mask.reshape(-1, mask.shape[-1])[: self.stft.frames(len(self.audio))]
-        return self.stems(np.stack([mask, 1 - mask]))
+    def split(self, *masks: np.ndarray) -> np.ndarray:
+        """The stem of each mask (..., bands), and what they leave. Frames past the end are ignored."""
+        cut = [mask.reshape(-1, mask.shape[-1])[: self.stft.frames(len(self.audio))] for mask in masks]
+        return self.stems(np.stack([*cut, 1 - sum(cut)]))

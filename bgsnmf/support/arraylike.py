@@ -79,7 +79,10 @@ def _by_label(name: str, frames: list[Any]) -> list[Any]:
 
 def _is_other_frame(value: Any) -> bool:
     """A data frame of polars, pyarrow or another library that narwhals knows."""
-    if isinstance(value, np.ndarray | list | tuple | Mapping) or is_frame(value) or is_sparse(value):
+    is_array = hasattr(value, "__array_namespace__") or isinstance(
+        value, int | float | list | tuple | Mapping
+    )
+    if is_array or is_frame(value) or is_sparse(value):
         return False
     from narwhals.dependencies import is_into_dataframe
 

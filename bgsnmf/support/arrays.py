@@ -20,6 +20,18 @@ def namespace(*arrays: AnyArray) -> Any:
     return jnp if any(isinstance(each, Array) for each in arrays) else np
 
 
+@jax.custom_jvp
+def quotient(a: Any, b: Any) -> Array:
+    """a / b. JAX's own derivative squares b, which overflows float32 for the levels of silence."""
+    return a / b
+
+
+@quotient.defjvp
+def _quotient_change(values: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    found = quotient(*values)
+    return found, (changes[0] - found * changes[1]) / values[1]
+
+
 def small_inverses(matrices: Array) -> Array:
     """Of many positive definite matrices (batch, n, n), by Goodnight's sweep operator on all at once."""
 
@@ -49,8 +61,11 @@ def pad_to(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
     return np.pad(array, widths)
 
 
-def unit_mean(array: np.ndarray) -> tuple[np.ndarray, float]:
+def unit_mean(array: AnyArray) -> tuple[AnyArray, Any]:
     """Return the array at mean 1 in float32, and the scale taken out. All zeros stay, at scale 1."""
+    if isinstance(array, Array):
+        mean = jnp.where(array.mean() == 0, 1, array.mean())
+        return quotient(array, mean), mean
     scale = float(array.mean(dtype=np.float64)) or 1.0
     return np.divide(array, scale, dtype=np.float64).astype(np.float32), scale
 

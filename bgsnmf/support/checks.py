@@ -2,7 +2,10 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Collection
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +35,7 @@ def seed(value: object) -> int:
 
 def amount(name: str, value: object, *, positive: bool = False) -> float:
     """Return `value` as a finite float that is not negative."""
+    value = value.item() if getattr(value, "shape", None) == () and not is_traced(value) else value  # type: ignore[attr-defined]
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf or (positive and value == 0):
         bound = "above zero" if positive else "of zero or more"
         raise InputError(f"{name} must be a finite number {bound}, not {value!r}")
@@ -84,6 +88,29 @@ def matrix(name: str, value: ArrayLike | None, dimensions: Collection[int] = (2,
     if array.min() < 0:
         raise InputError(f"{name} holds negative values (the smallest is {array.min():.3g})")
     return array
+
+
+def is_traced(value: object) -> bool:
+    """Whether it is, or holds, an array under one of JAX's transformations."""
+    jax = sys.modules.get("jax")
+    with suppress(TypeError, ValueError):  # JAX cannot sort a dict whose keys are of several kinds
+        return jax is not None and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return False
+
+
+def traceable_matrix(name: str, value: Any, dimensions: Collection[int] = (2,)) -> Any:
+    """As `matrix`. The values of a traced one are not known yet, so any that are negative become NaN."""
+    if not is_traced(value):
+        return matrix(name, value, dimensions)
+    import jax.numpy as jnp
+
+    array = jnp.asarray(value)
+    matrix(name, np.broadcast_to(np.zeros((), array.dtype), array.shape), dimensions)
+    return jnp.where(array < 0, jnp.nan, array.astype(float))
+
+
+def traceable_amount(name: str, value: Any, *, positive: bool = False) -> Any:
+    return traceable_matrix(name, value, (0,)) if is_traced(value) else amount(name, value, positive=positive)
 
 
 def gappy_matrix(

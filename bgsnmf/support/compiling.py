@@ -6,6 +6,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from bgsnmf.support.checks import is_traced
+from bgsnmf.support.devices import on_device_of
 from bgsnmf.support.forks import refuse_orphan
 from bgsnmf.support.parallel import one_blas_thread
 
@@ -33,6 +35,14 @@ def _known_options() -> dict[str, Any]:
     return known
 
 
+_probe = jax.jit(lambda: 0)
+
+
+def is_tracing(*values: Any) -> bool:
+    """Whether any of the values is traced, or the caller is itself being compiled."""
+    return is_traced(values) or is_traced(_probe())
+
+
 def tuned_jit(function: Callable[..., R], **arguments: Any) -> Callable[..., R]:
     """Like `jax.jit`. Inside traced code, where options are not allowed, it is `jax.jit`."""
     nested = jax.jit(function, **arguments)
@@ -41,19 +51,24 @@ def tuned_jit(function: Callable[..., R], **arguments: Any) -> Callable[..., R]:
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> R:
         refuse_orphan()
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
-        return (nested if traced else outermost())(*args, **kwargs)
+        return (nested if is_tracing(args, kwargs) else outermost())(*args, **kwargs)
 
     return call
 
 
 def entry(function: Callable[P, R]) -> Callable[P, R]:
-    """A public way into JAX. It computes in float32, though the caller may have turned on 64-bit mode."""
+    """A public way into JAX. It computes on its inputs' device, and in float32 even in 64-bit mode.
+
+    Under a transformation, the caller's own mode holds.
+    """
 
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         refuse_orphan()
-        with jax.enable_x64(False), one_blas_thread:
+        inputs = (*args, *kwargs.values())
+        if jax.config.jax_enable_x64 and is_tracing(inputs):  # type: ignore[attr-defined]
+            return function(*args, **kwargs)
+        with jax.enable_x64(False), on_device_of(inputs), one_blas_thread:
             return function(*args, **kwargs)
 
     return call

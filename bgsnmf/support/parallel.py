@@ -5,13 +5,11 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext, suppress
-from contextvars import ContextVar
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
 from functools import partial, wraps
 from threading import Event, Lock, current_thread, main_thread
 from typing import Any, ParamSpec, TypeVar
-
-from threadpoolctl import ThreadpoolController
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -36,20 +34,27 @@ class _OneBlasThread:
     def __init__(self) -> None:
         self.lock, self.calls, self.modules = Lock(), 0, 0
         self.libraries: Any = None
+        self.restore: Callable[[], None] = lambda: None
+
+    def _limited(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        if self.modules != len(sys.modules):  # the search takes milliseconds, so it is rarely made
+            self.libraries, self.modules = ThreadpoolController(), len(sys.modules)
+        return self.libraries.limit(limits=1, user_api="blas")
 
     def __enter__(self) -> None:
         with self.lock:
             if not self.calls:
-                if self.modules != len(sys.modules):  # the search takes milliseconds, so it is rarely made
-                    self.libraries, self.modules = ThreadpoolController(), len(sys.modules)
-                self.limit = self.libraries.limit(limits=1, user_api="blas")
+                with suppress(ImportError):  # the solvers also run where only JAX is installed
+                    self.restore = self._limited().restore_original_limits
             self.calls += 1
 
     def __exit__(self, *error: object) -> None:
         with self.lock:
             self.calls -= 1
             if not self.calls:
-                self.limit.restore_original_limits()
+                self.restore()
 
 
 one_blas_thread = _OneBlasThread()
@@ -87,17 +92,20 @@ def _threads(workers: int) -> Iterator[Callable[..., Future]]:
     After an error or Ctrl-C, the calls still running are told to stop.
     """
     jax, cancelled = sys.modules.get("jax"), Event()
-    wide = jax and jax.config.jax_enable_x64
+    wide, device = (jax.config.jax_enable_x64, jax.config.jax_default_device) if jax else (None, None)
     reasons = (*_CANCELLED.get(), cancelled.is_set)
 
     def call(function: Callable[..., object], *arguments: object) -> object:
         _CANCELLED.set(reasons)
-        with jax.enable_x64(wide) if jax else nullcontext():  # JAX's 64-bit mode is each thread's own
+        stop_if_cancelled()
+        if not jax:
+            return function(*arguments)
+        with jax.enable_x64(wide), jax.default_device(device):  # these settings are each thread's own
             return function(*arguments)
 
     pool, waits = ThreadPoolExecutor(workers), True
     try:
-        yield lambda function, *arguments: pool.submit(call, function, *arguments)
+        yield lambda function, *arguments: pool.submit(copy_context().run, call, function, *arguments)
     except KeyboardInterrupt:
         waits = False  # a thread that is compiling cannot stop for seconds
         raise
@@ -111,7 +119,11 @@ def thread_map(function: Callable[[T], R], items: Iterable[T], workers: int | No
     items = list(items)
     workers = min(len(items), workers or cores())
     if workers <= 1 and current_thread() is not main_thread():
-        return [function(item) for item in items]
+        results = []
+        for item in items:
+            stop_if_cancelled()
+            results.append(function(item))
+        return results
     with _threads(max(workers, 1)) as submit:
         return [_result(future) for future in [submit(function, item) for item in items]]
 

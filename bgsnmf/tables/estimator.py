@@ -19,8 +19,10 @@ from bgsnmf.bayes.reading.components import Components
 from bgsnmf.support import checks
 from bgsnmf.support.arraylike import is_frame
 from bgsnmf.support.compiling import entry
+from bgsnmf.support.devices import on_device_of
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.progress import progress_bar
+from bgsnmf.support.terms import current_terms
 from bgsnmf.tables.fitting.choices import make_plan
 from bgsnmf.tables.fitting.new_samples import prediction
 from bgsnmf.tables.fitting.new_samples.proportions import proportions
@@ -179,7 +181,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             return None
         if interrupted := getattr(self, "_interrupted", None):
             return interrupted
-        return self._fitted.chains_to_go_on(Settings.terms) if hasattr(self, "_fitted") else None
+        return self._fitted.chains_to_go_on(current_terms()) if hasattr(self, "_fitted") else None
 
     def fit(
         self,
@@ -210,7 +212,7 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         settings = self._settings(earlier)
         latest = deque[Callable[[], Checkpoint]](maxlen=1)
         try:
-            with progress_bar("Compiling", self.progress) as progress:
+            with progress_bar("Compiling", self.progress) as progress, on_device_of([X]):
                 supervision = Supervision(settings, progress, earlier, latest.append)
                 cohort = read_cohort(
                     X, groups, uncertainty, covariates=covariates, opportunities=opportunities
@@ -290,7 +292,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         ndarray of shape (samples, n_components_)
         """
         samples = read_samples(self._fit, X, groups, uncertainty)
-        weights = in_precision_of(X, reported_weights(self._fit, samples))
+        with on_device_of([X]):
+            weights = in_precision_of(X, reported_weights(self._fit, samples))
         output = getattr(self, "_sklearn_output_config", {}).get(
             "transform", get_config()["transform_output"]
         )
@@ -338,7 +341,10 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             hold the weight. A sample's rows depend on the fit and on that sample alone. With the variational
             method, `presence` is only 1 or 0, for a component that the fit has on or off.
         """
-        return sample_weights(self._fit, self._samples(X, groups, uncertainty), checks.level(level)).frame()
+        with on_device_of([X]):
+            return sample_weights(
+                self._fit, self._samples(X, groups, uncertainty), checks.level(level)
+            ).frame()
 
     def _samples(self, X: Any, groups: Any, uncertainty: Any) -> Samples:
         if X is None:
@@ -358,7 +364,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         DataFrame
             A row for each `sample` and `component`, with the `proportion` and its interval, `low` to `high`.
         """
-        return proportions(self._fit, self._samples(X, groups, uncertainty), checks.level(level))
+        with on_device_of([X]):
+            return proportions(self._fit, self._samples(X, groups, uncertainty), checks.level(level))
 
     def effects(self, level: float = 0.9, on: str = "amount") -> Any:
         """How the common components change with the covariates of the fit.
@@ -417,7 +424,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
 
     def impute(self, X: Any, groups: Any = None, uncertainty: Any = None) -> Any:
         """X with each missing cell at its posterior mean, in X's own order. A DataFrame stays one."""
-        filled = prediction.imputed(self._fit, read_samples(self._fit, X, groups, uncertainty))
+        with on_device_of([X]):
+            filled = prediction.imputed(self._fit, read_samples(self._fit, X, groups, uncertainty))
         return like_input(X, Table(filled, features=self._fit.table.features))
 
     def score(self, X: Any, y: Any = None, groups: Any = None, uncertainty: Any = None) -> float:
@@ -425,7 +433,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
 
         Every fifth feature is left out in turn, so components that only fit noise lower the score.
         """
-        return prediction.held_out_density(self._fit, read_samples(self._fit, X, groups, uncertainty))
+        with on_device_of([X]):
+            return prediction.held_out_density(self._fit, read_samples(self._fit, X, groups, uncertainty))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of `components_`. A known component keeps its own."""

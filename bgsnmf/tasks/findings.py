@@ -18,9 +18,9 @@ class Map(NamedTuple):
 
 
 class Subspace(NamedTuple):
-    """The first chain's mean factors. Each basis sums to one."""
+    """A point fit's factors, or the first chain's mean ones. Each basis sums to one."""
 
-    bases: np.ndarray  # common: (block, basis, lag, frequency); individual: (segment, basis, frequency)
+    bases: np.ndarray  # (block, basis, lag, frequency), but (segment, basis, frequency) for "individual"
     weights: np.ndarray  # (basis, time)
     frequencies: np.ndarray
     times: np.ndarray
@@ -50,18 +50,19 @@ class Findings:
     diagnostics: Diagnostics
     notices: tuple[str, ...] = ()
     chosen: dict[str, Any] = field(default_factory=dict)  # settings that came from the data
+    subspaces: Any = _BuiltOnFirstUse()  # a Subspace for each of `separate`'s, or else for each source
     # separate
     posterior: Any = _BuiltOnFirstUse()
     relevance: dict[str, np.ndarray] | None = None
     uncertainty: Map | None = None
-    subspaces: dict[str, Subspace] | None = None
     grade: dict[str, Any] | None = None  # the drums' predicted "sdr", and "segment_sdr" at "times"
     song_parameters: dict[str, np.ndarray] | None = None  # the constants that made the stems
     # extract
     usage: dict[str, dict[str, float]] | None = None
     credits: dict[str, list[dict[str, str]]] = field(default_factory=dict)
     marks: dict[str, list[tuple[float, float]]] | None = None  # in seconds
+    atom_examples: dict[str, list[str]] | None = None  # of each source: the example that each atom comes from
     # kit
     hits: Any = None  # a DataFrame: time, piece, velocity, probability
-    # blind
+    # blind and extract: when each source sounds, in seconds
     activity: dict[str, list[tuple[float, float]]] | None = None

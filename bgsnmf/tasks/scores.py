@@ -9,9 +9,11 @@ from bgsnmf.audio.recording import from_array
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.bss_eval import bss_eval
+from bgsnmf.tasks.stem_names import our_name
 
 PAPER_WINDOW_MS = 23.22
-MEASURES = ("sdr", "si_sdr", "bss_sdr", "bss_sir", "bss_sar", "paper_sir")
+MEASURES = ("sdr", "si_sdr", "bss_sdr", "bss_sir", "bss_sar", "paper_sir", "frame_sdr")
+ALL_ELSE = "harmonic", "rest", "background", "accompaniment"  # such a stem holds every source without its own
 
 
 def _ratio(signal: np.ndarray, error: np.ndarray) -> float:
@@ -44,6 +46,29 @@ def paper_sir(reference: np.ndarray, estimate: np.ndarray, rate: int) -> float:
     )
 
 
+def frame_sdrs(references: list[np.ndarray], estimates: list[np.ndarray], rate: int) -> list[float]:
+    """The median SDR of one-second frames, as museval gives it for MUSDB18. Stems are (samples, channels).
+
+    As there, a frame is left out for all stems if any is silent in it. A stem that is silent throughout,
+    which museval refuses, leaves no frame out.
+    """
+    size = min(rate, len(references[0]))
+
+    def frames(stem: np.ndarray) -> np.ndarray:
+        return stem[: len(stem) // size * size].reshape(-1, size, stem.shape[1])
+
+    sounds = np.array([frames(stem).sum(axis=2).any(axis=1) for stem in (*references, *estimates)])
+    kept = np.flatnonzero(sounds[sounds.any(axis=1)].all(axis=0))
+    found = (
+        np.array([sdr(frames(reference)[k], frames(estimate)[k]) for k in kept])
+        for reference, estimate in zip(references, estimates, strict=True)
+    )
+    return [
+        float(np.median(x[np.isfinite(x)] if np.isfinite(x).any() else x)) if len(x) else np.nan
+        for x in found
+    ]
+
+
 def _on_one_scale(stems: list[ArrayLike], rate: int) -> list[np.ndarray]:
     """Integer samples are at full scale one, unless the floats beside them are plainly in their units."""
     kinds, arrays = [np.asarray(x).dtype for x in stems], [from_array(x, rate).read() for x in stems]
@@ -64,12 +89,37 @@ def _on_one_scale(stems: list[ArrayLike], rate: int) -> list[np.ndarray]:
     return arrays if floats**2 > before * after else scaled
 
 
+def _by_name(estimates: Mapping[str, np.ndarray], references: Mapping[str, np.ndarray]) -> dict[str, str]:
+    pairs = {name: name for name in references if name in estimates}
+    for name in references:
+        spare = [
+            each for each in estimates if our_name(each) == our_name(name) and each not in pairs.values()
+        ]
+        pairs |= {name: spare[0]} if spare and name not in pairs else {}
+    return pairs
+
+
+def _summed(
+    estimates: Mapping[str, np.ndarray], references: dict[str, np.ndarray]
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The references, with one sum for all that a stem such as "harmonic" stands for, and their partners."""
+    pairs = _by_name(estimates, references)
+    rest = next((name for name in estimates if our_name(name) in ALL_ELSE), None)
+    sources = [name for name in references if pairs.get(name, rest) == rest]
+    if rest is None or len(sources) < 2 or estimates.keys() - {rest, *pairs.values()}:
+        return references, matching(estimates, references)
+    apart, name = {name: x for name, x in references.items() if name not in sources}, "+".join(sources)
+    total = np.sum([references[each] for each in sources], axis=0)
+    return apart | {name: total}, {each: pairs[each] for each in apart} | {name: rest}
+
+
 def matching(estimates: Mapping[str, np.ndarray], references: Mapping[str, np.ndarray]) -> dict[str, str]:
     """Each reference's estimate: the one of its name, or else the assignment of best SI-SDR."""
     from scipy.optimize import linear_sum_assignment
 
-    pairs = {name: name for name in references if name in estimates}
-    left, spare = ([name for name in names if name not in pairs] for names in (references, estimates))
+    pairs = _by_name(estimates, references)
+    left = [name for name in references if name not in pairs]
+    spare = [name for name in estimates if name not in pairs.values()]
     if len(spare) < len(left):
         raise InputError(f"there are too few estimates for the references {', '.join(left)}")
     if left:
@@ -90,7 +140,8 @@ def score(
 ) -> dict[str, dict[str, float | str]]:
     """For each reference, the name of its "estimate" and the MEASURES in dB.
 
-    Stems are paired by name, and the rest by best SI-SDR.
+    Stems are paired by name, and the rest by best SI-SDR. "drums" means "rhythmic", and "other" means
+    "harmonic". Where that stem stands for several references, it is scored against their sum, "bass+other".
 
     >>> score(result.stems, {"rhythmic": drums, "harmonic": rest}, 44100)["rhythmic"]["sdr"]
     """
@@ -101,11 +152,12 @@ def score(
     shapes = {x.shape for x in (*guesses.values(), *truths.values())}
     if len(shapes) > 1:
         raise InputError(f"the stems differ in (frames, channels): {', '.join(map(str, sorted(shapes)))}")
-    pairs = matching(guesses, truths)
+    truths, pairs = _summed(guesses, truths)
+    by_frame = frame_sdrs(list(truths.values()), [guesses[name] for name in pairs.values()], rate)
     bss = bss_eval(np.stack(list(truths.values())), np.stack([guesses[name] for name in pairs.values()]))
     scores: dict[str, dict[str, float | str]] = {}
-    for (name, partner), measured in zip(pairs.items(), bss.T.tolist(), strict=True):
+    for (name, partner), measured, framed in zip(pairs.items(), bss.T.tolist(), by_frame, strict=True):
         pair = truths[name], guesses[partner]
-        values = sdr(*pair), si_sdr(*pair), *measured, paper_sir(*pair, rate)
+        values = sdr(*pair), si_sdr(*pair), *measured, paper_sir(*pair, rate), framed
         scores[name] = {"estimate": partner, **dict(zip(MEASURES, values, strict=True))}
     return scores

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-MEANINGS = {"rhythmic": "the drums", "harmonic": "the rest", "bass": "the bass"}
+MEANINGS = {"rhythmic": "the drums", "harmonic": "the rest"}
 # From each SDR in dB: how much of the stem's energy is wrong, and what that means.
 GRADES = ((9, "clean"), (6, "fairly clean, with some bleed"), (3, "usable, with clear bleed"), (-99, "rough"))
 
 
 def label(job: str, stem: str) -> str:
-    return f"{stem} ({MEANINGS[stem]})" if job == "separate" and stem != "bass" else stem
+    return f"{stem} ({MEANINGS[stem]})" if job == "separate" and stem in MEANINGS else stem
 
 
 def headline(job: str, stems: list[str], grade: dict[str, Any] | None) -> str:

@@ -60,7 +60,7 @@ def _figures(result: Plotted) -> list[tuple[str, str]]:
             ),
             ("When each segment's own spectra sound.", partial(result.plot_weights, "individual")),
         ]
-    if result.subspaces and "note" in result.subspaces:
+    if result.uncertainty and "note" in result.subspaces:
         drawings.append(("Short notes, from the lowest pitch up.", partial(result.plot_weights, "note")))
     if result.usage:
         drawings.append(("The examples that resemble the recording carry the most.", result.plot_usage))
@@ -71,7 +71,7 @@ def _figures(result: Plotted) -> list[tuple[str, str]]:
             ("The hits. A larger dot is a harder hit, and a paler one is less certain.", result.plot_hits)
         )
     if result.activity:
-        drawings.append(("The turns that the sources take.", result.plot_activity))
+        drawings.append(("When each source was found to sound.", result.plot_activity))
     return [(caption, media.picture(draw).uri) for caption, draw in drawings]
 
 
@@ -105,8 +105,11 @@ def short_view(result: Plotted, seconds: float = NOTEBOOK_SECONDS) -> str:
     )
 
 
-def report_page(result: Plotted, record: dict[str, Any], title: str) -> str:
-    """Only one picture can be drawn at a time, so the error bound and the sounds are made meanwhile."""
+def report_page(result: Plotted, record: dict[str, Any], title: str, prefix: str = "") -> str:
+    """`prefix` stands before the name of each file that the page links to.
+
+    Only one picture can be drawn at a time, so the error bound and the sounds are made meanwhile.
+    """
 
     def pictures() -> dict[str, Any]:
         return {"spectrograms": _spectrograms(result), "figures": _figures(result)}
@@ -126,6 +129,7 @@ def report_page(result: Plotted, record: dict[str, Any], title: str) -> str:
         sounds,
         record=record,
         title=title,
+        prefix=prefix,
         length_here=seconds,
         bound=bound_picture,
         **drawn,

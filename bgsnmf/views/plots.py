@@ -115,9 +115,9 @@ def uncertainty(found: Map, ax: Axes | None) -> Axes:
 
 
 def bases(found: Subspace, name: str, index: int, ax: Axes | None) -> Axes:
-    where = "segment" if name == "individual" else "block"
+    where = "segment" if found.bases.ndim == 3 else "block"
     ax = _axes(ax, f"{name} bases, {where} {index}", "frequency (Hz)", "level (dB)")
-    spectra = found.bases[index] if name == "individual" else found.bases[index].sum(axis=1)
+    spectra = found.bases[index] if found.bases.ndim == 3 else found.bases[index].sum(axis=1)
     levels = _decibels(spectra.astype(float) ** 2, float(spectra.max()) ** 2)
     if len(levels) > 4:  # more lines than this hide each other
         ax.set_ylabel("basis")
@@ -140,12 +140,20 @@ def bases(found: Subspace, name: str, index: int, ax: Axes | None) -> Axes:
     return ax
 
 
-def weights(found: Subspace, name: str, ax: Axes | None) -> Axes:
+def weights(found: Subspace, name: str, ax: Axes | None, examples: list[str] | None = None) -> Axes:
     ax = _axes(ax, f"{name} weights", "time (s)", "basis")
     squares, times = _pooled(found.weights.astype(float) ** 2, found.times)
     rows = np.arange(len(squares)) + 1
     _image(ax, _decibels(squares, squares.max()), rows, times, "level (dB)", cmap="magma", vmin=-40, vmax=0)
     ax.set_yticks(rows[:: -(-len(rows) // 8)])
+    if examples:
+        starts = [k for k, label in enumerate(examples) if k == 0 or label != examples[k - 1]]
+        step, middles = -(-len(starts) // 12), (np.array(starts) + [*starts[1:], len(rows)] + 1) / 2
+        ax.set_yticks(
+            middles[::step], [plot_label(examples[k], 20) for k in starts[::step]], fontsize="small"
+        )
+        ax.hlines(np.array(starts[1:]) + 0.5, times[0], times[-1], "white", linewidths=0.4)
+        ax.set_ylabel("atoms, by example")
     return ax
 
 

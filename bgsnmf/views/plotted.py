@@ -11,6 +11,7 @@ from bgsnmf.song.drums import error_model
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.findings import Findings, Map
+from bgsnmf.tasks.stem_names import stems_called
 from bgsnmf.tasks.summary import label
 from bgsnmf.views import plots
 
@@ -36,9 +37,11 @@ class Plotted(Findings):
             raise InputError(f"this result has no {name}: that comes from {job}")
         return getattr(self, name)
 
-    def _subspace(self, name: str) -> Any:
-        subspaces = self._found("subspaces", "separate, when it samples")
-        return subspaces[checks.choice("the subspace", name, subspaces)]
+    def _subspace(self, name: str | None) -> tuple[Any, str]:
+        """By default the first."""
+        subspaces = self._found("subspaces", "separate, extract or blind")
+        name = checks.choice("the subspace", next(iter(subspaces)) if name is None else name, subspaces)
+        return subspaces[name], name
 
     def error_bound(self, level: float = 0.9) -> Map:
         """In this share of the bins, the STFT of (true drums − the rhythmic stem) is smaller than this.
@@ -67,19 +70,26 @@ class Plotted(Findings):
         """The spectrogram of a stem, or of the mixture. All share the mixture's dB scale."""
         found = self._mixture
         if name is not None:
-            found = plots.power(self.stems[checks.choice("the stem", name, self.stems)], self.rate)
+            name = checks.choice(
+                "the stem", next(iter(stems_called(str(name), self.stems)), name), self.stems
+            )
+            found = plots.power(self.stems[name], self.rate)
         return plots.spectrogram(
             found, self._mixture, self.rate, label(self.settings["job"], name) if name else "mixture", ax
         )
 
-    def plot_bases(self, subspace: str = "common", index: int = 0, ax: "Axes | None" = None) -> "Axes":
-        """The "common" or "note" spectra of block `index`, or the "individual" ones of that segment."""
-        found = self._subspace(subspace)
-        return plots.bases(found, subspace, checks.count("index", index, 0, len(found.bases) - 1), ax)
+    def plot_bases(self, subspace: str | None = None, index: int = 0, ax: "Axes | None" = None) -> "Axes":
+        """The "common" or "note" spectra of block `index`, a segment's "individual" ones, or a source's."""
+        found, name = self._subspace(subspace)
+        return plots.bases(found, name, checks.count("index", index, 0, len(found.bases) - 1), ax)
 
-    def plot_weights(self, subspace: str = "common", ax: "Axes | None" = None) -> "Axes":
-        """The weights of the "common", "note" or "individual" bases over time."""
-        return plots.weights(self._subspace(subspace), subspace, ax)
+    def plot_weights(self, subspace: str | None = None, ax: "Axes | None" = None) -> "Axes":
+        """The weights over time: of the "common", "note" or "individual" bases, or of a source's atoms.
+
+        For `extract`, the rows are grouped by example, so it shows which ones the penalty kept.
+        """
+        found, name = self._subspace(subspace)
+        return plots.weights(found, name, ax, (self.atom_examples or {}).get(name))
 
     def plot_relevance(self, ax: "Axes | None" = None) -> "Axes":
         """The share of the fit that each basis carries."""
@@ -95,7 +105,7 @@ class Plotted(Findings):
 
     def plot_activity(self, ax: "Axes | None" = None) -> "Axes":
         """When each source plays."""
-        return plots.activity(self._found("activity", "blind"), ax)
+        return plots.activity(self._found("activity", "blind or extract"), ax)
 
     def plot_marks(self, ax: "Axes | None" = None) -> "Axes":
         """The marked stretches of each source."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from bgsnmf.tables.results.answers import answers_table, each_answer
 from bgsnmf.tables.results.summary import summary
-from bgsnmf.tasks.factor.outputs import TableResult, both_effects
+from bgsnmf.tasks.factor.outputs import EFFECTS, FILES, MATCHES, NEWER_FILES, TableResult, both_effects
 from bgsnmf.tasks.releases import Record
 from bgsnmf.views import media, table_figures
 from bgsnmf.views.pages import templates
@@ -43,8 +43,10 @@ def table_values(record: Record, result: TableResult) -> dict[str, Any]:
     plots, answers = table_figures.table_plots(record, result), answers_table(result.fitted)
     of_best = summary(each_answer(result.fitted)[0]) if len(answers) > 1 else result.summary
     has_effects = bool(result.fitted.covariates)
+    written = *FILES, *NEWER_FILES, *[MATCHES] * (result.matches is not None), *[EFFECTS] * has_effects
     return {
         "record": record,
+        "tables": [name for name in written if name.endswith(".csv")],
         "components": _shown(record, result),
         "matches": table_figures.learnt_matches(record, result.fitted),
         "answers": list(answers.itertuples()),
@@ -58,9 +60,10 @@ def table_values(record: Record, result: TableResult) -> dict[str, Any]:
     }
 
 
-def table_page(values: dict[str, Any]) -> str:
+def table_page(values: dict[str, Any], prefix: str = "") -> str:
+    """`prefix` stands before the name of each file that the page links to."""
     title = Path(values["record"]["input"]["path"]).name
-    return templates().get_template("table_report.html").render(title=title, **values)
+    return templates().get_template("table_report.html").render(title=title, prefix=prefix, **values)
 
 
 def table_report(folder: Path, record: Record, result: TableResult) -> str:

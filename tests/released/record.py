@@ -73,6 +73,8 @@ def write_audio_results():
     subprocess.run([sys.executable, "-m", "bgsnmf", *command.split()], check=True)
     bgsnmf.learn((sounds.hum(1), 8000), atoms=3).save("hum.npz")
     shutil.copy(parameters.FILE, "song-parameters.json")
+    stems = bgsnmf.separate(sum(bgsnmf.demo_stems(9, 8000).values()), 8000, preset="fast", bass=True).stems
+    np.save("bass.npy", np.float32(stems["bass"][::31]))
 
 
 def small_table():

@@ -20,7 +20,7 @@ def test_every_number_has_a_name_and_a_unit_and_was_fitted(run):
     stored = json.loads(fit.file_of(run).read_text())
     assert stored["format_version"] == 1 and list(stored["parameters"]) == list(ENTRIES)
     values = parameters.load(fit.file_of(run))
-    assert sum(each.size for each in values.values()) < 1000
+    assert sum(each.size for each in values.values()) < 1200
     for name, (unit, first) in ENTRIES.items():
         assert stored["parameters"][name]["unit"] == unit and values[name].shape == first.shape
         assert not np.allclose(values[name], first, atol=1e-4), name

@@ -74,6 +74,10 @@ def test_the_arviz_workflow(nmf):
     assert nmf.score(COUNTS) > poor.score(COUNTS)
     plot = getattr(az, "plot_ppc", None) or az.plot_ppc_dist
     plot(nmf.posterior_, **({"num_pp_samples": 5} if hasattr(az, "plot_ppc") else {"num_samples": 5}))
+    data = nmf.posterior_
+    assert data.prior["components"].dims == data.posterior["components"].dims
+    assert data.prior_predictive["X"].shape[2:] == data.observed_data["X"].shape
+    assert set(nmf.diagnostics_.r_hat) <= set(data.posterior) and az.plot_energy(data) is not None
 
 
 def test_predictive_draws(nmf):

@@ -1,10 +1,12 @@
 import json
 
 import mido
+import mutagen
 import numpy as np
 import pandas as pd
 import pytest
 import sounds
+from commands import run
 from scipy.signal import butter, sosfilt
 from typer.testing import CliRunner
 
@@ -113,3 +115,27 @@ def test_a_roll_on_the_snare(drums, before):
     for time in times:
         audio[round(time * RATE) :][: len(stroke)] += stroke
     assert share_found(audio, times, "snare") >= 0.8
+
+
+@pytest.mark.parametrize(
+    ("tag", "flags", "tempo"), [("128", [], 128), ("128", ["--tempo", 93.5], 93.5), ("0", [], 120)]
+)
+def test_the_midi_has_the_tempo_that_is_given_or_tagged_and_keeps_its_times(
+    piece, tmp_path, tag, flags, tempo
+):
+    drums = mutagen.File(sounds.write(tmp_path / "drums.flac", piece["rhythmic"]))
+    drums["BPM"] = tag
+    drums.save()
+    run("kit", tmp_path / "drums.flac", "-o", tmp_path, *flags)
+    messages = list(mido.MidiFile(tmp_path / "drums" / "drums.mid"))
+    times = np.cumsum([each.time for each in messages])[[each.type == "note_on" for each in messages]]
+    assert mido.tempo2bpm(messages[1].tempo) == pytest.approx(tempo, abs=0.001) and len(times) > 10
+    np.testing.assert_allclose(times, pd.read_csv(tmp_path / "drums" / "hits.csv")["time"], atol=5e-4)
+
+
+def test_write_midi(piece, tmp_path):
+    result = bgsnmf.kit(piece["rhythmic"], 8000)
+    result.write_midi(tmp_path / "a.mid", tempo=138)
+    assert mido.MidiFile(tmp_path / "a.mid").length == pytest.approx(9, abs=0.01)
+    with pytest.raises(bgsnmf.InputError, match="tempo must be"):
+        result.write_midi(tmp_path / "a.mid", tempo=0)

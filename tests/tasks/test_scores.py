@@ -1,5 +1,12 @@
+import importlib.util
+import runpy
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
+import sounds
+from commands import run
 from mir_eval.separation import bss_eval_sources
 
 import bgsnmf
@@ -52,3 +59,42 @@ def test_bss_eval_is_mir_evals():
     guess = np.stack([np.roll(A, 3) + 0.3 * B + 0.1 * NOISE, B - 0.2 * np.roll(A, 40) + NOISE])
     expected = bss_eval_sources(truth, guess, compute_permutation=False)[:3]
     np.testing.assert_allclose(bss_eval(truth[..., None], guess[..., None]), expected, atol=1e-4)
+
+
+def test_the_sdr_of_frames_is_musevals_also_with_silent_frames(rng):
+    """The package itself cannot be imported without FFmpeg's program, but its measures can."""
+    museval = runpy.run_path(str(Path(importlib.util.find_spec("museval").origin).with_name("metrics.py")))
+    truth = rng.normal(size=(2, 60_000, 2)) * np.linspace(0.1, 3, 60_000)[:, None]
+    guess = truth + rng.normal(size=truth.shape)
+    truth[0, 7000:25_000], guess[1, 48_000:] = 0, 0
+    theirs = museval["bss_eval"](truth, guess, window=8000, hop=8000, filters_len=16)[0]
+    ours = bgsnmf.score(dict(zip("ab", guess, strict=True)), dict(zip("ab", truth, strict=True)), 8000)
+    assert np.isnan(theirs).sum() == 6
+    assert [row["frame_sdr"] for row in ours.values()] == pytest.approx(
+        np.nanmedian(theirs, axis=1), abs=1e-3
+    )
+
+
+def test_a_tree_like_musdb_in_two_commands(tmp_path, piece):
+    drums, rest = (stem[:24_000] for stem in piece.values())
+    for track in ("A - One", "Bé - Two?"):
+        for name, stem in {
+            "drums": drums,
+            "bass": rest / 4,
+            "other": rest * 0.75,
+            "mixture": drums + rest,
+        }.items():
+            sounds.write(tmp_path / "test" / track / f"{name}.wav", stem)
+    out, table = tmp_path / "out", tmp_path / "scores.csv"
+    run("separate", tmp_path / "test", "--pattern", "mixture.wav", "--preset", "fast", "-o", out)
+    assert sorted(each.name for each in out.iterdir()) == ["A - One", "Bé - Two_"]
+    printed = run("score", out, tmp_path / "test", "--csv", table).output
+    rows = pd.read_csv(table)
+    assert rows["track"].tolist() == ["A - One"] * 2 + ["Bé - Two?"] * 2
+    assert rows[["stem", "estimate"]][:2].to_numpy().tolist() == [
+        ["drums", "rhythmic"],
+        ["bass+other", "harmonic"],
+    ]
+    assert rows["frame_sdr"].min() > 5 and "median" in printed and f"{rows['sdr'][0]:.2f}" in printed
+    with pytest.raises(bgsnmf.InputError, match="add --overwrite"):
+        run("score", out, tmp_path / "test", "--csv", table)

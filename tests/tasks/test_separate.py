@@ -260,3 +260,50 @@ def test_the_bass_is_the_same_anywhere_in_the_stereo_image(piece, gains):
         bgsnmf.separate(mix * each, RATE, preset="fast", bass=True).stems["bass"] for each in ((1, 1), gains)
     )
     assert np.std(placed - usual * gains) < 0.05 * placed.std()
+
+
+@pytest.mark.parametrize(("method", "blocks"), [("nmf", 3), ("nmpcf", 1)])
+def test_a_published_method_takes_its_sizes_and_gives_its_factors(piece, method, blocks):
+    audio, sizes = sum(piece.values())[:24_000], {"segment_seconds": 1.1, "window": 250, "hop": 100}
+    result = bgsnmf.separate(audio, 8000, method=method, common=4, individual=3, **sizes)
+    common, own = result.subspaces["common"], result.subspaces["individual"]
+    assert (common.bases.shape, own.bases.shape, own.weights.shape) == (
+        (blocks, 4, 1, 126),
+        (3, 3, 126),
+        (3, 241),
+    )
+    first = common.bases[0, :, 0].T @ common.weights[:, :88] + own.bases[0].T @ own.weights[:, :88]
+    magnitudes = np.abs(bgsnmf.stft(audio, 250, 100))[:, :88]
+    assert np.linalg.norm(first - magnitudes) < 0.3 * np.linalg.norm(magnitudes)
+    assert result.settings["window"] == 250
+
+
+def test_the_point_fit_of_a_song_has_the_factors_of_its_posterior(piece, separated):
+    fast = bgsnmf.separate(sum(piece.values()), 8000, preset="fast")
+    for name, sampled in separated.subspaces.items():
+        assert [x.shape for x in fast.subspaces[name]] == [x.shape for x in sampled]
+        assert fast.subspaces[name].weights.sum() == pytest.approx(sampled.weights.sum(), rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "cause"),
+    [
+        ({"common": 3}, "bgs has no common"),
+        ({"method": "nmf", "window": 256, "hop": 250}, "three quarters"),
+        ({"method": "nmf", "segment_seconds": 0.001}, "only one frame"),
+        ({"method": "nmf", "individual": 0}, "individual must be"),
+    ],
+)
+def test_sizes_that_cannot_be_are_refused(piece, sizes, cause):
+    with pytest.raises(bgsnmf.InputError, match=cause):
+        bgsnmf.separate(piece["harmonic"], 8000, **sizes)
+
+
+@pytest.mark.slow
+def test_a_songs_posterior_serves_loo_and_predictive_checks(separated):
+    from bgsnmf.bayes.reading.inference_data import arviz
+
+    data = separated.posterior
+    observed, predicted = data.observed_data["X"], data.posterior_predictive["X"]
+    assert arviz().loo(data).n_data_points == observed.size and np.isfinite(data.sample_stats["lp"]).all()
+    assert np.corrcoef(observed, predicted.mean(("chain", "draw")))[0, 1] > 0.7

@@ -21,6 +21,7 @@ from jax.flatten_util import ravel_pytree
 
 from bgsnmf.bayes.kernels import variates
 from bgsnmf.bayes.model.segments import State
+from bgsnmf.support.devices import repeated
 
 
 class Target(NamedTuple):
@@ -66,7 +67,7 @@ def _leapfrog(
         momenta = {s: momenta[s] + kick * stride[s] * (slope[s] - target.rate[s]) * points[s] for s in points}
         return {s: points[s] + (index < steps) * stride[s] * momenta[s] for s in points}, momenta
 
-    return jax.lax.fori_loop(0, steps + 1, leap, (points, momenta))
+    return repeated(steps + 1, leap, (points, momenta))
 
 
 def leg(seed: Array, motion: Motion, target: Target, step_size: Array, steps: Array) -> tuple[Motion, Array]:

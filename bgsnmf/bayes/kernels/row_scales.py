@@ -18,7 +18,7 @@ REACHES = 0.9, 0.3, 0.7  # of each step, in log c
 
 
 def rescaled_rows(seed: Array, problem: Problem, state: State, space: str, likelihood: Quadratic) -> State:
-    """`likelihood` is that of the subspace's weights, and each segment is a group. It is quadratic in c too."""
+    """`likelihood` is that of the subspace's weights, so it is quadratic in c. A segment is a group."""
     weights, sparsity, is_counted = (
         state[f"{space}_weights"],
         state[f"{space}_sparsity"],

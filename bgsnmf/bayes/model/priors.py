@@ -11,7 +11,9 @@ Pair = tuple[float, float]
 
 @dataclass(frozen=True)
 class Priors:
-    """The top of the hierarchy. The defaults are broad for data whose mean is near one.
+    """The top of the hierarchy.
+
+    The defaults are broad. They allow data of mean one, but their own draws have a median level of about 20.
 
     A gamma prior is (shape, rate). A shifted one is (floor, rate), for floor + Exponential(rate). The
     floor is needed because, under a shape near zero, most of a gamma distribution lies below the

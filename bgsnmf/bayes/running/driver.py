@@ -17,6 +17,7 @@ from bgsnmf.bayes.reading.summaries import Arrays, Draws
 from bgsnmf.bayes.running.monitors import Monitor
 from bgsnmf.bayes.running.schedule import Schedule, may_stop
 from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.support.devices import usable_devices
 from bgsnmf.support.parallel import cores, stop_if_cancelled, thread_map
 
 T = TypeVar("T")
@@ -104,7 +105,7 @@ class Driver:
         progress: Progress = lambda stage, share: None,
     ) -> None:
         self.problem, self.schedule, self.progress = problem, schedule, progress
-        self.devices = jax.local_devices()[: schedule.chains]
+        self.devices = usable_devices()[: schedule.chains]
         self.copies = [jax.device_put((problem, kernel, monitor), device) for device in self.devices]
         self.stage, self.done, self.total = "", 0, 1
 

@@ -16,7 +16,7 @@ from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bgsnmf.song.drums.hits import LIKE_HITS, find_hits
-from bgsnmf.song.drums.transform import forward, inverse, power, profile, window
+from bgsnmf.song.drums.low_spectra import forward, inverse, power, profile, window
 from bgsnmf.song.grid import running_mean
 from bgsnmf.song.parameters import Parameters, under
 from bgsnmf.support.compiling import tuned_jit

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bgsnmf.song.drums.transform import forward, inverse, power, profile
+from bgsnmf.song.drums.low_spectra import forward, inverse, power, profile
 from bgsnmf.song.grid import running_mean
 from bgsnmf.song.parameters import Parameters
 from bgsnmf.support.compiling import tuned_jit

@@ -1,1 +1,1 @@
-"""Stems that are one line of notes: the bass."""
+"""Stems that are one line of notes: the bass and the voice."""

@@ -11,12 +11,12 @@ from bgsnmf.bayes.reading.answers import orders_like
 from bgsnmf.bayes.reading.components import Bagged
 from bgsnmf.bayes.running.resampling import ResamplingChain, resample, sweeps_per_resample, with_bagged
 from bgsnmf.bayes.running.table_chain import TableChain
+from bgsnmf.support.terms import Terms
 from bgsnmf.tables.fitting.chains import TableChains
 from bgsnmf.tables.fitting.layout import in_problem_order
 from bgsnmf.tables.fitting.supervision import Stopped
 from bgsnmf.tables.results.answers import each_answer
 from bgsnmf.tables.results.fitted_table import FittedTable
-from bgsnmf.tables.results.terms import Terms
 
 AUTO_SHARE = 0.3  # of the sweeps that the answer's chains have made
 FEWEST_RESAMPLES, MOST_RESAMPLES = 20, 200  # with "auto". Fewer give no 90 % interval.

@@ -16,6 +16,7 @@ from bgsnmf.bayes.reading.summaries import Arrays
 from bgsnmf.bayes.running.schedule import may_stop, thinnings
 from bgsnmf.bayes.running.table_chain import evenly
 from bgsnmf.support.errors import InputError
+from bgsnmf.support.terms import setting
 from bgsnmf.tables.fitting import verdict
 from bgsnmf.tables.fitting.bagging import bagged, widening_notes
 from bgsnmf.tables.fitting.chains import TableChains
@@ -208,7 +209,7 @@ class Sampling(Method):
     def check(self, settings: Settings, table: Table, counts: bool) -> None:
         if math.prod(table.shape) > MAX_SAMPLED_CELLS:
             asked = unsupported(settings, table, counts)
-            remedy = f"method='variational' without {asked}" if asked else "method='variational'"
+            remedy = setting("method", "variational") + (f" without {asked}" if asked else "")
             raise InputError(
                 f"X has {table.size_in_words}, over the limit of {MAX_SAMPLED_CELLS:,} for sampling; "
                 f"use {remedy}, or keep the features that vary most"

@@ -1,7 +1,7 @@
 """How to fit a table, as the estimator and the command both say it."""
 
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import Any
 
 from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS
 from bgsnmf.bayes.model.likelihoods.cellwise import NOISES, Cellwise
@@ -9,7 +9,7 @@ from bgsnmf.bayes.model.priors import Priors
 from bgsnmf.bayes.model.weights_prior import PRESENCES
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
-from bgsnmf.tables.results.terms import PARAMETERS, Terms
+from bgsnmf.support.terms import PARAMETERS, Terms, current_terms
 
 AUTO = "auto"
 MAX_RESAMPLES = 10_000
@@ -37,19 +37,22 @@ class Settings:
     max_seconds: float | None = None
     max_sweeps: int | None = None
 
-    terms: ClassVar[Terms] = Terms()
+    @property
+    def terms(self) -> Terms:
+        return current_terms()
 
     def __post_init__(self) -> None:
-        checks.count("n_components", self.components, 0, checks.MAX_BASES)
-        checks.count("n_individual", self.individual, 0, checks.MAX_BASES)
+        name = self.terms.name
+        checks.count(name("components"), self.components, 0, checks.MAX_BASES)
+        checks.count(name("individual"), self.individual, 0, checks.MAX_BASES)
         checks.choice("likelihood", self.likelihood, (AUTO, *LIKELIHOODS))
         checks.choice("noise", self.noise, NOISES)
         checks.choice("presence", self.presence, (AUTO, *PRESENCES))
         checks.choice("method", self.method, (AUTO, *METHOD_NAMES))
         checks.count("chains", self.chains, 1, checks.MAX_CHAINS)
         checks.draws(self.draws)
-        checks.count("warmup", self.warmup, 1, checks.MAX_SWEEPS)
-        checks.count("random_state", self.seed, 0, 2**32 - 1)
+        checks.count(name("warmup"), self.warmup, 1, checks.MAX_SWEEPS)
+        checks.count(name("seed"), self.seed, 0, 2**32 - 1)
         if not (isinstance(self.resamples, str) and self.resamples == AUTO):
             checks.count('resamples, unless it is "auto",', self.resamples, 0, MAX_RESAMPLES)
         if self.max_seconds is not None:
@@ -80,4 +83,4 @@ class Settings:
         return self.noise == "shared"
 
     def check_has_components(self, has_known: bool) -> None:
-        checks.count("n_components", self.components, 0 if has_known else 1, checks.MAX_BASES)
+        checks.count(self.terms.name("components"), self.components, 0 if has_known else 1, checks.MAX_BASES)

@@ -33,16 +33,17 @@ class Supervision:
         progress: Progress = lambda stage, share: None,
         earlier: Checkpoint | None = None,
         keep: Keeper = lambda checkpoint: None,
+        is_stopped: Callable[[], bool] = lambda: False,
     ) -> None:
         """The fit goes on from the `earlier` chains. The clock starts now."""
-        self.progress, self.earlier, self.keep = progress, earlier, keep
+        self.progress, self.earlier, self.keep, self.is_stopped = progress, earlier, keep, is_stopped
         self.deadline = time.monotonic() + (settings.max_seconds or math.inf)
         self.most_sweeps = settings.max_sweeps or math.inf
         self.round = LIMITED_ROUND if settings.max_seconds or settings.max_sweeps else FREE_ROUND
         self.sweeps = 0
 
     def is_late(self) -> bool:
-        return time.monotonic() > self.deadline
+        return time.monotonic() > self.deadline or self.is_stopped()
 
     def one_round(self, work: Callable[[], T]) -> T:
         """The first is always finished, so that there is a result and every call gets further."""

@@ -20,6 +20,7 @@ from bgsnmf.bayes.running.variational_fit import Start, VariationalFit, first_st
 from bgsnmf.support.compiling import tuned_jit
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.parallel import given_up_when, thread_map
+from bgsnmf.support.terms import setting
 from bgsnmf.tables.fitting.layout import held_bases
 from bgsnmf.tables.fitting.plan import Method, Plan
 from bgsnmf.tables.fitting.settings import VARIATIONAL, Settings
@@ -230,8 +231,8 @@ def _fitted(plan: Plan, ascent: Ascent, starts: list[Start], is_stopped: bool) -
     settings, answers = plan.settings, _by_answer(starts) if starts[0].settled else [starts]
     notes = [*INTERVALS, *plan.notes]
     if is_stopped:
-        limit = settings.terms.setting("max_seconds", settings.max_seconds)
-        notes.insert(0, f"It was stopped by {limit}; the variational method cannot go on from there.")
+        cause = f" by {setting('max_seconds', settings.max_seconds)}" * settings.terms.has_limits
+        notes.insert(0, f"It was stopped{cause}; the variational method cannot go on from there.")
 
     def answer(own: list[Start]) -> FittedTable:
         fitted = plan.fitted(_Drawer(plan, ascent, own[0], starts).posterior())
@@ -260,7 +261,10 @@ class Variational(Method):
 
     def check(self, settings: Settings, table: Table, counts: bool) -> None:
         if asked := unsupported(settings, table, counts):
-            raise InputError(f"method='variational' does not support {asked}; use method='sampling'")
+            raise InputError(
+                f"{setting('method', 'variational')} does not support {asked}; "
+                f"use {setting('method', 'sampling')}"
+            )
 
     def fit(self, plan: Plan, supervision: Supervision) -> FittedTable:
         settings, table, progress = plan.settings, plan.table, supervision.progress

@@ -8,12 +8,12 @@ import numpy as np
 from bgsnmf.bayes.reading.components import Posterior
 from bgsnmf.bayes.reading.diagnostics import ESS_LIMIT, R_HAT_LIMIT, Diagnostics, Status, judge
 from bgsnmf.support import checks
+from bgsnmf.support.terms import Terms
 from bgsnmf.tables.fitting.plan import Plan
 from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.results.answers import with_every_chain
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.sample_weights import miss_the_limits, unsettled_note, watched
-from bgsnmf.tables.results.terms import Terms
 
 WATCHED_SHARE = 0.01  # of a sample, from which the spare components are judged
 NOTABLE_SHARE = 0.05  # and from which the verdict mentions them
@@ -201,11 +201,9 @@ def stop_notes(fitted: FittedTable, settings: Settings) -> list[str]:
     is_by_sweeps = settings.max_sweeps and fitted.stopped_after >= settings.max_sweeps
     limit = "max_sweeps" if is_by_sweeps else "max_seconds"
     reached = f"{fitted.sweeps:,} sweeps of each chain after the warm-up, and {fitted.resamples} resamples"
-    notes = [
-        f"It was stopped by {terms.setting(limit, getattr(settings, limit))}, with {reached}.",
-        f"Go on with {terms.go_on}.",
-    ]
-    if not is_by_sweeps:
+    cause = f" by {terms.setting(limit, getattr(settings, limit))}" * terms.has_limits
+    notes = [f"It was stopped{cause}, with {reached}.", f"Go on with {terms.go_on}."]
+    if terms.has_limits and not is_by_sweeps:
         notes.append(
             f"To repeat it exactly, give {terms.setting('max_sweeps', fitted.stopped_after)} instead."
         )

@@ -24,6 +24,7 @@ from bgsnmf.support.arraylike import (
     plain,
 )
 from bgsnmf.support.errors import InputError, InputWarning, warn
+from bgsnmf.support.terms import setting
 from bgsnmf.tables.inputs.files.mutation_types import are_mutation_types
 from bgsnmf.tables.inputs.labels import is_default, order_of
 
@@ -135,7 +136,8 @@ class Table:
         if cell := self.first(lambda cells: cells < 0):
             raise InputError(
                 f"Negative values in data: X holds {cell}, and a count cannot be negative. "
-                "Make a missing cell NaN. For measurements with noise around zero, use likelihood='gaussian'"
+                "Make a missing cell NaN. For measurements with noise around zero, use "
+                + setting("likelihood", "gaussian")
             )
         if cell := self.first_fraction:
             raise InputError(

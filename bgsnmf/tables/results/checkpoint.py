@@ -7,7 +7,7 @@ import numpy as np
 
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.storage import Archive
-from bgsnmf.tables.results.terms import Terms
+from bgsnmf.support.terms import Terms
 
 FILE = Archive("bgsnmf-chains", 1, "file of chains", "delete it to start anew", most_bytes=8 * 2**30)
 

@@ -5,9 +5,9 @@ A posterior predictive check, and the samples that a catalogue does not explain.
 
 import numpy as np
 
+from bgsnmf.support.terms import Terms
 from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.fitted_table import FittedTable
-from bgsnmf.tables.results.terms import Terms
 
 CELLS, DRAWS = 200_000, 20
 PLAINLY = 2.0  # times the statistic of the replicated tables. Every draw must also lie on that side.

@@ -14,12 +14,12 @@ from bgsnmf.bayes.model.weights_prior import Presence
 from bgsnmf.bayes.reading.components import Components, Posterior, cosines
 from bgsnmf.bayes.reading.diagnostics import Diagnostics
 from bgsnmf.support.errors import InputError
+from bgsnmf.support.terms import Terms
 from bgsnmf.tables.inputs.covariates import Covariates
 from bgsnmf.tables.inputs.labels import distinct
 from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.catalogue import LEARNT, Catalogue
 from bgsnmf.tables.results.checkpoint import Checkpoint
-from bgsnmf.tables.results.terms import Terms
 
 REPRODUCED = 0.9  # the cosine from which a resampled table holds a component
 ALL = slice(None)

@@ -23,6 +23,8 @@ FIRST_ATOMS = 3
 
 
 class Gis(Learner):
+    power = 2
+
     def __init__(self, job: Any, heard: Heard, starts: int, rng: np.random.Generator) -> None:
         self.job, self.rng, warm = job, rng, job.start == "warm"
         self.groups = np.repeat(np.arange(job.sources), min(job.atoms, FIRST_ATOMS) if warm else job.atoms)
@@ -52,7 +54,8 @@ class Gis(Learner):
         (self.atoms, weights), self.penalty = best.factors, best.penalty
         if size < job.sources * job.atoms:
             self.atoms, weights = self._split(data, best.factors)
-        self.levels = self._levels(weights[:, : len(heard.power)])
+        self.weights = weights[:, : len(heard.power)]
+        self.levels = self._levels(self.weights)
 
     def _split(self, data: np.ndarray, fit: Factors) -> Factors:
         """Give each source all its atoms, as noisy copies of its first ones, and go on."""
@@ -87,9 +90,9 @@ class Gis(Learner):
             ]
         )
 
-    def masks(self, power: np.ndarray | None) -> np.ndarray:
+    def fit(self, power: np.ndarray | None) -> tuple[np.ndarray, Factors]:
         if power is None:
-            return wiener_masks(self.levels)
+            return wiener_masks(self.levels), Factors(self.atoms, self.weights)
         data = padded(power)
         first = Factors(self.atoms, random_weights(self.rng, data, len(self.groups)))
         run = descend(
@@ -101,4 +104,5 @@ class Gis(Learner):
             iterations=ITERATIONS,
             exponent=self.job.exponent,
         )
-        return wiener_masks(self._levels(np.asarray(run.factors.weights)[:, : len(power)]))
+        weights = np.asarray(run.factors.weights)[:, : len(power)]
+        return wiener_masks(self._levels(weights)), Factors(self.atoms, weights)

@@ -8,16 +8,18 @@ import numpy as np
 
 from bgsnmf.audio.recording import Recording
 from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
+from bgsnmf.solvers.multiplicative import Factors
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
 from bgsnmf.support import checks
 from bgsnmf.support.arrays import unit_mean
 from bgsnmf.support.errors import InputError
+from bgsnmf.tasks.activity import loud_turns
 from bgsnmf.tasks.blind.gis import Gis
 from bgsnmf.tasks.blind.learner import Heard, Learner
 from bgsnmf.tasks.blind.solo import Solo
-from bgsnmf.tasks.findings import Findings
+from bgsnmf.tasks.findings import Findings, Subspace
 from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, own_frames, plan
 
 METHODS: dict[str, Any] = {"solo": Solo, "gis": Gis}
@@ -25,11 +27,9 @@ WINDOW_MS, BAND_WIDTH, TOP_HZ = 93, 0.01, 16_000
 BLOCK_FRAMES, OVERLAP_FRAMES = 1024, 64
 EXCERPT_SECONDS, EXCERPTS = 3, 24  # what the atoms of a long recording are learnt from
 STARTS = {"fast": 1, "default": 4, "best": 8}
-ACTIVE_SHARE, ACTIVE_LEVEL = 0.05, 1e-3  # of the frame's power, and of the recording's mean
-SHORTEST_SECONDS = 0.25  # of a turn, and of a rest
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Blind:
     """The arguments of `bgsnmf.blind`, checked."""
 
@@ -65,18 +65,7 @@ class Blind:
         return {"job": "blind", **asdict(self)}
 
     def open(self, recording: Recording, detail_seconds: float, posterior: bool = False) -> "BlindSeparator":
-        return BlindSeparator(self, recording)
-
-
-def turns(active: np.ndarray, times: np.ndarray, end: float) -> list[tuple[float, float]]:
-    """The (start, stop) of each run of active frames, in seconds, without very short turns and rests."""
-    edges = np.append(times, end)[np.flatnonzero(np.diff(active, prepend=False, append=False))]
-    merged: list[tuple[float, float]] = []
-    for start, stop in np.minimum(edges, end).reshape(-1, 2).round(3).tolist():
-        merged.append(
-            (merged.pop()[0] if merged and start - merged[-1][1] < SHORTEST_SECONDS else start, stop)
-        )
-    return [(start, stop) for start, stop in merged if stop - start >= min(SHORTEST_SECONDS, end / 2)]
+        return BlindSeparator(self, recording, detail_seconds)
 
 
 def analysis(rate: int) -> tuple[STFT, Bands]:
@@ -106,13 +95,14 @@ def hear(recording: Recording) -> tuple[Heard, float]:
 
 
 class BlindSeparator:
-    def __init__(self, job: Blind, recording: Recording) -> None:
+    def __init__(self, job: Blind, recording: Recording, detail_seconds: float) -> None:
         self.job, self.seconds, (self.stft, self.bands) = job, recording.seconds, analysis(recording.rate)
         self.blocks = plan(
             recording.frames, (BLOCK_FRAMES - 1) * self.stft.hop + 1, OVERLAP_FRAMES * self.stft.hop
         )
         self.levels: list[np.ndarray] = []
         self.times: list[np.ndarray] = []
+        self.detail_seconds, self.factors = detail_seconds, list[Factors]()
         heard, self.amplitude = hear(recording)
         self.learner: Learner = METHODS[job.method](
             job, heard, job.starts or STARTS[job.preset], np.random.default_rng(job.seed)
@@ -126,16 +116,25 @@ class BlindSeparator:
         spectrogram = Spectrogram(audio, self.stft, self.bands)
         level = (spectrogram.peak / self.amplitude) ** 2 if spectrogram.power.any() else 0.0
         power = spectrogram.power * np.float32(min(level, 1e12))
-        masks = self.learner.masks(power if len(self.blocks) > 1 else None)[self.order]
-        own = own_frames(block, self.stft.hop, len(power))
+        masks, factors = self.learner.fit(power if len(self.blocks) > 1 else None)
+        masks, own = masks[self.order], own_frames(block, self.stft.hop, len(power))
+        if block.start < self.detail_seconds * self.stft.rate:
+            self.factors.append(factors._replace(weights=factors.weights[:, own]))
         self.levels.append(((masks**2 * power) @ self.bands.sizes)[:, own])
         self.times.append((block.start / self.stft.rate + self.stft.hop_seconds * np.arange(len(own)))[own])
         return partial(spectrogram.stems, masks)
 
+    def _subspaces(self, times: np.ndarray) -> dict[str, Subspace]:
+        atoms = np.asarray(self.factors[0].atoms).T.reshape(self.job.sources, 1, -1, 1, len(self.bands.sizes))
+        weights = np.hstack([each.weights for each in self.factors]) * self.amplitude**self.learner.power
+        weights, hz = weights.reshape(self.job.sources, self.job.atoms, -1), self.bands.frequencies
+        return {
+            name: Subspace(atoms[k], weights[k], hz, times[: weights.shape[2]])
+            for name, k in zip(self.job.names, self.order, strict=True)
+        }
+
     def findings(self) -> Findings:
         levels, times = np.concatenate(self.levels, axis=1), np.concatenate(self.times)
-        total = levels.sum(axis=0)
-        active = (levels > ACTIVE_SHARE * total) & (levels > ACTIVE_LEVEL * total.mean())
         return Findings(
             diagnostics=Diagnostics.of(Status.NO_POSTERIOR, "blind makes a point estimate"),
             chosen={
@@ -143,7 +142,6 @@ class BlindSeparator:
                 "offset": self.learner.penalty.offset,
                 "ks_statistic": self.statistic,
             },
-            activity={
-                name: turns(on, times, self.seconds) for name, on in zip(self.job.names, active, strict=True)
-            },
+            subspaces=self._subspaces(times) if self.factors else None,
+            activity=dict(zip(self.job.names, loud_turns(levels, times, self.seconds), strict=True)),
         )

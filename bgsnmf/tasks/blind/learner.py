@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bgsnmf.solvers import group_is
+from bgsnmf.solvers.multiplicative import Factors
 from bgsnmf.solvers.penalties import FrameSparsity
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.support.arrays import bucket, pad_to
@@ -46,6 +47,8 @@ class Learner(ABC):
     penalty: FrameSparsity
     levels: np.ndarray  # (source, frame, band): each source's power in the excerpts
 
+    power: int  # the factors describe the amplitude to this power
+
     @abstractmethod
-    def masks(self, power: np.ndarray | None) -> np.ndarray:
-        """(source, frame, band) of a block, or with None of the excerpts."""
+    def fit(self, power: np.ndarray | None) -> tuple[np.ndarray, Factors]:
+        """The masks (source, frame, band) and one start's factors. None stands for the excerpts."""

@@ -53,6 +53,8 @@ def best_path(costs: np.ndarray, change: float) -> np.ndarray:
 
 
 class Solo(Learner):
+    power = 1
+
     def __init__(
         self, job: Any, heard: Heard, starts: int, rng: np.random.Generator, tuning: Tuning = Tuning()
     ) -> None:
@@ -82,8 +84,10 @@ class Solo(Learner):
             lambda k: self._learn(data, solos.solo_frames(nearness, tolerances[k]), k), range(starts)
         )
         self.atoms = [atoms for atoms, _ in learnt]
-        self.fits = [self._parts(data, atoms, playing) for atoms, playing in learnt]
-        self.levels = (np.mean(self.fits, axis=0) * self.scale) ** 2 / self.sizes
+        self.fits = [self._factors(data, atoms, playing) for atoms, playing in learnt]
+        self.levels = (
+            np.mean([self._parts(each) for each in self.fits], axis=0) * self.scale
+        ) ** 2 / self.sizes
 
     def _magnitudes(self, power: np.ndarray) -> np.ndarray:
         return padded(np.sqrt(power * self.sizes) / self.scale)
@@ -136,15 +140,19 @@ class Solo(Learner):
             alone = purest | (playing & (playing.sum(axis=0) == 1))
         return atoms, playing
 
-    def _parts(self, data: np.ndarray, atoms: np.ndarray, playing: np.ndarray) -> np.ndarray:
-        weights = self._fit(data, atoms, playing, ITERATIONS).weights[:, : playing.shape[1]]
-        return np.stack(
-            [weights[own].T @ atoms[:, own].T for own in self.groups == np.arange(len(playing))[:, None]]
-        )
+    def _factors(self, data: np.ndarray, atoms: np.ndarray, playing: np.ndarray) -> Factors:
+        return Factors(atoms, self._fit(data, atoms, playing, ITERATIONS).weights[:, : playing.shape[1]])
 
-    def masks(self, power: np.ndarray | None) -> np.ndarray:
+    def _parts(self, fit: Factors) -> np.ndarray:
+        sources = self.groups == np.arange(self.job.sources)[:, None]
+        return np.stack([fit.weights[own].T @ fit.atoms[:, own].T for own in sources])
+
+    def fit(self, power: np.ndarray | None) -> tuple[np.ndarray, Factors]:
         fits = self.fits
         if power is not None:
             data = self._magnitudes(power)
-            fits = thread_map(lambda atoms: self._parts(data, atoms, self._playing(data, atoms)), self.atoms)
-        return np.mean([wiener_masks(parts, self.tuning.mask_power) for parts in fits], axis=0)
+            fits = thread_map(
+                lambda atoms: self._factors(data, atoms, self._playing(data, atoms)), self.atoms
+            )
+        masks = np.mean([wiener_masks(self._parts(each), self.tuning.mask_power) for each in fits], axis=0)
+        return masks, fits[0]._replace(weights=fits[0].weights * self.scale)

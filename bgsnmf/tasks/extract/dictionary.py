@@ -28,11 +28,14 @@ class Dictionary:
     analysis: Analysis
     rate: int
     method: str
+    sound: np.ndarray | None = None  # (samples, channels) at `rate`: a marked sound itself, for its level
 
     def __post_init__(self) -> None:
         checks.matrix("the atoms", self.atoms)
         checks.matrix("the origins", self.origin)
         checks.count("the sample rate", self.rate, limits.MIN_RATE, limits.MAX_RATE)
+        if self.sound is not None and checks.real_array("the marked sound", self.sound).ndim != 2:
+            raise InputError("the marked sound must be (samples, channels)")
         rows = self.analysis.span * len(self.analysis.grid(self.rate)[1].sizes)
         if len(self.atoms) != rows or self.origin.shape != (self.atoms.shape[1], len(self.credits)):
             raise InputError("the atoms do not match the analysis settings or the list of examples")
@@ -53,14 +56,18 @@ class Dictionary:
             "credits": self.credits,
         }
 
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {"atoms": self.atoms, "origin": self.origin} | (
+            {} if self.sound is None else {"sound": self.sound}
+        )
+
     def _digest(self) -> str:
-        return hashlib.sha256(
-            FILE.header(self._header()) + self.atoms.tobytes() + self.origin.tobytes()
-        ).hexdigest()
+        arrays = b"".join(each.tobytes() for each in self._arrays().values())
+        return hashlib.sha256(FILE.header(self._header()) + arrays).hexdigest()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy .npz archive without pickle, whole or not at all."""
-        FILE.save(path, self._header(), {"atoms": self.atoms, "origin": self.origin})
+        FILE.save(path, self._header(), self._arrays())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Dictionary":
@@ -75,6 +82,7 @@ class Dictionary:
                 analysis,
                 header["rate"],
                 header["method"],
+                arrays.get("sound"),
             )
 
         return FILE.load(path, build)

@@ -39,22 +39,53 @@ def _seconds(time: Any, source: str) -> float:
     if isinstance(time, numbers.Real) and 0 <= float(time) < math.inf:
         return float(time)
     raise InputError(
-        f"a mark of {source!r} has the time {time!r}; give seconds, or minutes:seconds, from zero up"
+        f"a stretch of {source!r} has the time {time!r}; give seconds, or minutes:seconds, from zero up"
     )
+
+
+def _stretches(text: str) -> list[tuple[float, float]]:
+    """From START-END, with any further ones after commas. It is empty if the text is not like that."""
+    found = [re.fullmatch(rf"\s*({TIME})\s*[-–]\s*({TIME})\s*", each) for each in text.split(",")]
+    return [(seconds_of(each[1]), seconds_of(each[2])) for each in found if each] * all(found)
 
 
 def from_text(text: str) -> list[Mark]:
     """From NAME=START-END, with any further stretches after commas."""
     source, _, stretches = text.rpartition("=")
-    found = [re.fullmatch(rf"\s*({TIME})\s*[-–]\s*({TIME})\s*", each) for each in stretches.split(",")]
-    if not source.strip() or not all(found):
+    if not source.strip() or not _stretches(stretches):
         raise InputError(
             f"the mark {text!r} must be NAME=START-END in seconds, such as noise=0-1.5 or "
             "cello=0:04-0:09,20-26"
         )
-    return [
-        Mark(source.strip(), *(_seconds(time, source) for time in each.groups())) for each in found if each
-    ]
+    return [Mark(source.strip(), *each) for each in _stretches(stretches)]
+
+
+def within_of(given: Any) -> list[tuple[float, float]]:
+    """The stretches to work on: from text such as "7-8.4,20-22", or from a list of (start, stop)."""
+    pairs = np.array(_stretches(given) if isinstance(given, str) else given, object)
+    if pairs.shape[-1:] != (2,) or pairs.ndim > 2 or not pairs.size:
+        raise InputError(f"within must be one or more stretches in seconds, such as 7-8.4; not {given!r}")
+    stretches = [(_seconds(a, "within"), _seconds(b, "within")) for a, b in pairs.reshape(-1, 2)]
+    for start, stop in stretches:
+        if stop <= start:
+            raise InputError(f"the stretch {start:g}-{stop:g} of within must end after it starts")
+    return stretches
+
+
+def check_inside(within: Iterable[tuple[float, float]], recording: Recording) -> None:
+    for start, stop in within:
+        if start >= recording.seconds:
+            raise InputError(
+                f"the stretch {start:g}-{stop:g} starts after the end, at {recording.seconds:.2f} s"
+            )
+
+
+def covered(stretches: Iterable[tuple[float, float]], times: np.ndarray) -> np.ndarray:
+    """Which of the times lie in any of the stretches."""
+    inside = np.zeros(len(times), bool)
+    for start, stop in stretches:
+        inside |= (times >= start) & (times <= stop)
+    return inside
 
 
 def from_label_track(path: Path, notices: list[str]) -> list[Mark]:
@@ -135,19 +166,22 @@ def clips_of(marks: Iterable[Mark], recording: Recording) -> dict[Mark, Clip]:
     return clips
 
 
+def faded(start: float, stop: float, samples: np.ndarray, recording: Recording) -> np.ndarray:
+    """One within a stretch, and zero outside. It fades on the inside, but not at the recording's ends."""
+    first, last = (round(time * recording.rate) for time in (start, stop))
+    first, last = (first or -math.inf, last if last < recording.frames else math.inf)  # type: ignore[assignment]
+    return np.clip(np.minimum(samples - first, last - samples) / (FADE_SECONDS * recording.rate), 0, 1)
+
+
 def enforce(
     marks: Iterable[Mark], names: tuple[str, ...], stems: np.ndarray, first: int, recording: Recording
 ) -> None:
     """Within a mark, give all of the sound to its source. The stems start at the sample `first`."""
     for mark in marks:
-        start, stop = (min(round(time * recording.rate), recording.frames) for time in mark[1:])
+        start, stop = (round(time * recording.rate) for time in mark[1:])
         at = np.arange(max(start, first), min(stop, first + stems.shape[1]))
-        inside = np.minimum(
-            at - start if start else np.inf, stop - at if stop < recording.frames else np.inf + 0 * at
-        )
         moved = (
-            stems[:, at - first]
-            * np.minimum(inside / (FADE_SECONDS * recording.rate), 1).astype(stems.dtype)[:, None]
+            stems[:, at - first] * faded(mark.start, mark.stop, at, recording).astype(stems.dtype)[:, None]
         )
         stems[:, at - first] -= moved
         stems[names.index(mark.source), at - first] += moved.sum(axis=0)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass, fields
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from bgsnmf.audio.folders import read_record
 from bgsnmf.bayes.running.driver import Progress
@@ -15,6 +15,7 @@ from bgsnmf.support import checks
 from bgsnmf.support.compiling import entry
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.storage import digest
+from bgsnmf.support.terms import setting
 from bgsnmf.support.text import names_in
 from bgsnmf.tables.fitting.new_samples.samples import own_samples
 from bgsnmf.tables.fitting.new_samples.weights import sample_weights
@@ -33,7 +34,6 @@ from bgsnmf.tables.results.checkpoint import Checkpoint
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tables.results.matches import matches
 from bgsnmf.tables.results.summary import summary
-from bgsnmf.tables.results.terms import CommandTerms, Terms
 from bgsnmf.tasks import run_record
 from bgsnmf.tasks.factor import inputs, outputs, resuming
 from bgsnmf.tasks.file_run import REPORT, Output
@@ -72,14 +72,13 @@ class Factor(Settings):
     match: Path | None = None
     resume: bool = False
 
-    terms: ClassVar[Terms] = CommandTerms()
-
     def __post_init__(self) -> None:
         super().__post_init__()
         self.check_has_components(self.known is not None)
         checks.choice("--samples", self.samples, ORIENTATIONS)
         if not self.groups and (self.individual or self.noise == "group"):
-            raise InputError("--individual and --noise group need --groups")
+            asked = setting("individual") if self.individual else setting("noise", "group")
+            raise InputError(f"{asked} needs {setting('groups')}")
         if not self.known and (self.only is not None or self.without is not None):
             raise InputError("--only and --without shorten a catalogue, so they need --known")
         for path in self.files:
@@ -116,7 +115,7 @@ def _reading(found: TableFile, were: str) -> str:
     (samples, features), other = found.values.shape, "rows" if were == "columns" else "columns"
     return (
         f"Read {counted(samples, 'sample', found.rows)} and {counted(features, 'feature', found.columns)}. "
-        f"The samples are the file's {were}; to flip that, use --samples {other}."
+        f"The samples are the file's {were}; to flip that, use {setting('samples', other)}."
     )
 
 
@@ -201,7 +200,9 @@ def _add_findings(record: Record, fitted: FittedTable, matched: Any) -> None:
 def _call(job: Factor, source: Path, folder: Path, goes_on: bool) -> run_record.Call:
     call = run_record.Call(source, table_digest(source), job.describe(), job, "another table")
     if job.resume:
-        remedy = "--resume needs the same files and flags, and a result that is as it was written"
+        remedy = (
+            f"{job.terms.go_on} needs the same files and settings, and a result that is as it was written"
+        )
         return call._replace(may_change=resuming.MAY_CHANGE, goes_on=goes_on, remedy=remedy)
     if read_record(folder).get("chosen", {}).get("sweeps") is not None:
         return call._replace(remedy=f"{call.remedy}, or --resume to go on from its chains")
@@ -218,10 +219,12 @@ def run_table(
     protected: Collection[Path] = (),
     announce: Announce = lambda reading, notices: None,
     on_interruption: Callable[[Rescue], None] = lambda rescue: None,
+    is_stopped: Callable[[], bool] = lambda: False,
 ) -> tuple[Record, bool]:
     """As `run_file`. `announce` is told what was read, and the notices, before the fit begins.
 
     `on_interruption` is handed, after each round of the fit, what to call if the process must end.
+    Once the fit `is_stopped`, what it has reached is written.
     """
     job, chains, about_chains = resuming.resumed(job, folder) if job.resume else resuming.anew(job, folder)
     has_effects = bool(job.covariates or job.covariates_file)
@@ -232,7 +235,7 @@ def run_table(
 
     def write(new: Path, record: Record) -> None:
         began = time.perf_counter()
-        supervision = Supervision(job, progress, chains, keep)
+        supervision = Supervision(job, progress, chains, keep, is_stopped)
         given = _read(job, source, record, lambda reading, notices: announce(reading, notices + about_chains))
         progress("Compiling", 0)
         read = time.perf_counter()

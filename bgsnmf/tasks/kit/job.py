@@ -1,7 +1,7 @@
 """The job `kit`: its settings, and its work on each block."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -19,7 +19,7 @@ from bgsnmf.spectral.wiener import Spectrogram
 from bgsnmf.support import checks
 from bgsnmf.support.compiling import tuned_jit
 from bgsnmf.tasks.findings import Findings
-from bgsnmf.tasks.kit.midi import midi_file
+from bgsnmf.tasks.kit.midi import checked_tempo, midi_file, tagged_tempo
 from bgsnmf.tasks.separate.job import Separate
 from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, plan_sounding
 
@@ -31,40 +31,46 @@ SOFT_PIECE = 10 ** (-30 / 20)  # a piece whose hardest hits are quieter than thi
 _fit_kit = tuned_jit(model.fit_kit)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Kit:
     """The arguments of `bgsnmf.kit`, checked."""
 
     song: bool = False
     preset: str = "default"
     seed: int = 0
-    song_parameters: parameters.Parameters = field(default_factory=parameters.current, kw_only=True)
-    kit_parameters: parameters.Parameters = field(
-        default_factory=partial(parameters.load, model.FILE), kw_only=True
-    )
+    tempo: float | None = None  # of the MIDI file; by default that of the recording's tag
+    song_parameters: parameters.Parameters = field(default_factory=parameters.current)
+    kit_parameters: parameters.Parameters = field(default_factory=partial(parameters.load, model.FILE))
 
     def __post_init__(self) -> None:
         checks.choice("preset", self.preset, PRESETS)
         checks.seed(self.seed)
+        if self.tempo is not None:
+            checked_tempo(self.tempo)
 
     @property
     def names(self) -> tuple[str, ...]:
         return (*PIECES, *["harmonic"] * bool(self.song))
 
     @property
-    def documents(self) -> dict[str, Callable[[Findings, float], bytes]]:
-        return {"hits.csv": _hits_file, "drums.mid": lambda found, seconds: midi_file(found.hits, seconds)}
+    def documents(self) -> dict[str, Callable[[Findings, Recording], bytes]]:
+        return {"hits.csv": _hits_file, "drums.mid": _midi_file}
 
     def describe(self) -> dict[str, Any]:
         settings = {"job": "kit", "song": bool(self.song), "preset": self.preset, "seed": self.seed}
+        settings |= {"tempo": self.tempo} if self.tempo else {}
         return settings | (parameters.describe(self.song_parameters) if self.song else {})
 
     def open(self, recording: Recording, detail_seconds: float, posterior: bool = False) -> "KitSeparator":
         return KitSeparator(self, recording)
 
 
-def _hits_file(found: Findings, seconds: float) -> bytes:
+def _hits_file(found: Findings, recording: Recording) -> bytes:
     return found.hits.to_csv(index=False, lineterminator="\n").encode()
+
+
+def _midi_file(found: Findings, recording: Recording) -> bytes:
+    return midi_file(found.hits, recording.seconds, found.chosen["tempo"])
 
 
 def analysed(
@@ -91,7 +97,8 @@ class KitSeparator:
         self.job, self.rate, self.found = job, recording.rate, list[tuple[float, int, float, float]]()
         size = (BLOCK_FRAMES - 1) * STFT.of(self.rate, model.WINDOW_MS).hop + 1
         self.blocks = plan_sounding(recording, size, round(OVERLAP_SECONDS * self.rate))
-        self.song = None
+        self.song, self.notices = None, list[str]()
+        self.tempo = job.tempo or tagged_tempo(recording.about().tags, self.notices)
         if job.song:
             self.song = Separate(preset=job.preset, seed=job.seed, song_parameters=job.song_parameters).open(
                 recording, 0
@@ -164,9 +171,11 @@ class KitSeparator:
         return pandas.DataFrame(columns).reset_index(drop=True)
 
     def findings(self) -> Findings:
-        found = Findings(
+        found = self._hits()
+        counts = {f"{piece}_hits": int((found["piece"] == piece).sum()) for piece in PIECES}
+        return Findings(
             diagnostics=Diagnostics.of(Status.NO_POSTERIOR, "kit makes a point estimate"),
-            hits=self._hits(),
+            notices=tuple(self.notices),
+            chosen=counts | {"tempo": self.tempo},
+            hits=found,
         )
-        counts = found.hits["piece"].value_counts()
-        return replace(found, chosen={f"{piece}_hits": int(counts.get(piece, 0)) for piece in PIECES})

@@ -9,11 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from bgsnmf.bayes.model.segments import end_to_end, is_shared
+from bgsnmf.bayes.model.segments import is_shared
 from bgsnmf.bayes.reading import inference_data
 from bgsnmf.bayes.reading.diagnostics import IDENTIFIED, diagnose, judge
 from bgsnmf.bayes.reading.summaries import Arrays, in_units, relevance
-from bgsnmf.tasks.findings import Findings, Map, Subspace
+from bgsnmf.tasks.findings import Findings, Map
 from bgsnmf.tasks.separate.method import BlockFit, Method
 
 NAMES = ("rhythmic", "harmonic")
@@ -104,14 +104,6 @@ class Collector:
             frames = np.flatnonzero(own)
             kept["times"].append(times[frames])
             kept["uncertainty"].append(fit.deviation.reshape(-1, fit.mask.shape[2])[frames] * (scale > 0))
-            for space in shares:
-                bases = run.factor_means[f"{space}_bases"]
-                kept[f"{space}_bases"].append(
-                    (bases[:1] if is_shared(space) else bases[0, : len(segments)]).copy()
-                )
-                kept[f"{space}_weights"].append(
-                    end_to_end(run.factor_means[f"{space}_weights"][0]).T[frames] * scale
-                )
 
     def _joined(self, store: dict[str, list[np.ndarray]]) -> dict[str, np.ndarray]:
         joined = {name: np.concatenate(values, axis=2) for name, values in store.items()}
@@ -149,9 +141,4 @@ class Collector:
             chosen={"sweeps": max(self.sweeps)},
             relevance={space: kept[f"{space}_relevance"] for space in spaces},
             uncertainty=Map(kept["uncertainty"].T, hz, kept["times"]) if detailed else None,
-            subspaces={
-                s: Subspace(kept[f"{s}_bases"], kept[f"{s}_weights"].T, hz, kept["times"]) for s in spaces
-            }
-            if detailed
-            else None,
         )

@@ -15,23 +15,32 @@ from bgsnmf.bayes.running.monitors import SourceMonitor
 from bgsnmf.bayes.running.schedule import Schedule
 from bgsnmf.song import parameters
 from bgsnmf.song.drums.posterior import HELD_WORDS
+from bgsnmf.song.lines.line import LINES, Line
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
 from bgsnmf.tasks.findings import Findings
 from bgsnmf.tasks.separate.collector import NAMES, Collector, watched_cells
 from bgsnmf.tasks.separate.examples import Example
-from bgsnmf.tasks.separate.method import Method, Recipe, Request, Sampling
+from bgsnmf.tasks.separate.method import Method, Recipe, Request, Sampling, Sizes
 from bgsnmf.tasks.separate.published import PUBLISHED
 from bgsnmf.tasks.separate.song_method import SongRecipe
+from bgsnmf.tasks.separate.subspaces import BlockFactors, joined_subspaces
 from bgsnmf.tasks.stream import PRESETS, Block, Progress, Synthesis, own_frames, plan_sounding
 
 METHODS: dict[str, Recipe] = {"bgs": SongRecipe(), **PUBLISHED}
 # With draws="auto" a chain stores this many. Its cap in sweeps is that times the most thinning.
 AUTO_DRAWS, MOST_THINNING = 120, {"weights": 24, "common": 3, "all": 6}
+SIZE_LIMITS = {
+    "common": (1, checks.MAX_BASES),
+    "individual": (1, checks.MAX_BASES),
+    "window": (16, 2**16),
+    "hop": (4, 2**16),
+}
+LONGEST_SEGMENT = 120  # seconds
 OVERLAP_SHARE = 0.06  # of a block, at least
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Separate:
     """The arguments of `bgsnmf.separate`, checked."""
 
@@ -46,8 +55,10 @@ class Separate:
     bass: bool = False
     sample: str | None = None
     harmonic_example: Example | None = None
+    vocals: bool = False
+    sizes: Sizes = Sizes()  # noqa: RUF009
     # They are read where the job is made, so that a cluster's workers use the caller's.
-    song_parameters: parameters.Parameters = field(default_factory=parameters.current, kw_only=True)
+    song_parameters: parameters.Parameters = field(default_factory=parameters.current)
 
     def __post_init__(self) -> None:
         checks.choice("method", self.method, METHODS)
@@ -55,8 +66,17 @@ class Separate:
         checks.seed(self.seed)
         checks.draws(1 if self.draws is None else self.draws)
         checks.choice("sample", self.sampled, self.recipe.sample_choices)
-        if self.bass and not self.recipe.has_bass:
-            raise InputError(f"only the method bgs gives a bass stem, not {self.method}")
+        if self.lines and not self.recipe.has_lines:
+            raise InputError(f"only the method bgs gives a {self.lines[0].name} stem, not {self.method}")
+        for name, value in self.sizes.given.items():
+            if not self.recipe.has_sizes:
+                raise InputError(
+                    f"the method {self.method} has no {name} to set; only the paper's methods have"
+                )
+            if name in SIZE_LIMITS:
+                checks.count(name, value, *SIZE_LIMITS[name])
+            elif checks.amount(name, value, positive=True) > LONGEST_SEGMENT:
+                raise InputError(f"{name} must be at most {LONGEST_SEGMENT}, not {value!r}")
         asks_for_chains = (self.chains, self.draws, self.warmup, self.sample) != (None,) * 4
         if self.schedule is None and (self.keep_factors or asks_for_chains):
             raise InputError(
@@ -70,8 +90,13 @@ class Separate:
         return METHODS[self.method]
 
     @property
+    def lines(self) -> tuple[Line, ...]:
+        """Each has a setting of its own name."""
+        return tuple(line for line in LINES if getattr(self, line.name))
+
+    @property
     def names(self) -> tuple[str, ...]:
-        return (*NAMES, *["bass"] * bool(self.bass))
+        return (*NAMES, *(line.name for line in self.lines))
 
     @property
     def sampled(self) -> str:
@@ -110,15 +135,22 @@ class Separate:
                 name: getattr(schedule, name) for name in ("chains", "draws", "warmup", "keep_factors")
             }
             settings |= {"sample": self.sampled} | ({"draws": "auto"} if schedule.most_thinning > 1 else {})
-        settings |= self.recipe.describe(self.song_parameters)
-        return settings | {"bass": bool(self.bass)}
+        settings |= self.recipe.describe(self.song_parameters) | self.sizes.given
+        return settings | {line.name: line in self.lines for line in LINES}
 
     def method_for(self, recording: Recording) -> Method:
         drums, rest = (
             each.samples(recording) if each else None for each in (self.rhythm_example, self.harmonic_example)
         )
         request = Request(
-            recording.rate, self.preset, self.sampled, self.bass, drums, rest, self.song_parameters
+            recording.rate,
+            self.preset,
+            self.sampled,
+            self.lines,
+            drums,
+            rest,
+            self.song_parameters,
+            self.sizes,
         )
         return self.recipe.method(request)
 
@@ -136,6 +168,7 @@ class RhythmSeparator:
         self.collector = Collector(method, job.keep_factors, detail_seconds, posterior)
         self.keys = (jax.random.fold_in(jax.random.key(job.seed), index) for index in itertools.count())
         self.signs: list[dict[str, np.ndarray]] = []
+        self.detail_seconds, self.factors = detail_seconds, list[BlockFactors]()
         if self.schedule:
             self._check_storage(self.schedule)
 
@@ -160,8 +193,12 @@ class RhythmSeparator:
             has_converged = partial(self.collector.has_converged, -(-len(own) // method.segment_frames))
             sampling = Sampling(schedule, monitor, progress, has_converged)
         fit = method.fit(next(self.keys), spectrogram, sampling)
+        start = block.start / method.stft.rate
         if schedule:
-            self.collector.add(fit, block.start / method.stft.rate, own)
+            self.collector.add(fit, start, own)
+        if start < self.detail_seconds:
+            times = start + method.stft.hop_seconds * np.arange(len(own))
+            self.factors.append(BlockFactors(fit.described, fit.scale, times, own))
         self.signs.append({name: values.ravel()[: len(own)][own] for name, values in fit.signs.items()})
         return partial(method.stems, spectrogram, fit)
 
@@ -175,4 +212,6 @@ class RhythmSeparator:
         grade, start = self.method.grade(self.signs), self.blocks[0].start / self.method.stft.rate
         grade = grade and grade | {"times": [start + time for time in grade["times"]]}
         found |= {"grade": grade, "song_parameters": self.job.song_parameters}
+        if self.factors:
+            found["subspaces"] = partial(joined_subspaces, self.factors, self.method.bands.frequencies)
         return Findings(**found)

@@ -12,18 +12,23 @@ from jax import Array
 
 from bgsnmf.bayes.kernels.base import Kernel
 from bgsnmf.bayes.model.problem import Problem
-from bgsnmf.bayes.model.segments import State
+from bgsnmf.bayes.model.segments import State, is_shared
 from bgsnmf.bayes.model.settings import ModelSettings
 from bgsnmf.bayes.reading.summaries import Arrays, Draws
 from bgsnmf.bayes.running.driver import WARMING_UP, Driver
 from bgsnmf.bayes.running.held_shapes import with_exact_held_shapes
 from bgsnmf.bayes.running.monitors import SourceMonitor
 from bgsnmf.bayes.running.schedule import Schedule
+from bgsnmf.song.lines.line import Line
 from bgsnmf.song.parameters import Parameters
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
 from bgsnmf.support.arrays import pad_to
+
+
+def is_block_wide(site: str) -> bool:
+    return site.endswith("_bases") and is_shared(site.removesuffix("_bases"))
 
 
 class Sampling(NamedTuple):
@@ -59,8 +64,20 @@ class BlockFit:
     scale: float  # restores the level of the data that was fitted
     exponent: np.ndarray | float = 2.0  # of the ratio of the parts in the mask's odds, in each band
     chains: Draws | None = None
-    bass: np.ndarray | None = None  # its share of what is not rhythmic
+    evidence: State = field(default_factory=dict)  # for further stems: see `song.lines.evidence`
+    valid: Any = None  # (segment, frame): which of its frames sound
     signs: Arrays = field(default_factory=dict)  # (segment, frame): see `song.drums.grade`
+    factors: Callable[[], Arrays] = dict  # of a point fit: see `subspaces.BlockFactors`
+
+    @property
+    def described(self) -> Callable[[], Arrays]:
+        """It gives the point fit's factors or the first chain's mean ones, and holds on to nothing else."""
+        if self.chains is None:
+            return self.factors
+        means = self.chains.factor_means
+        return partial(
+            dict, {site: x[:1].copy() if is_block_wide(site) else x[0].copy() for site, x in means.items()}
+        )
 
     @property
     def deviation(self) -> np.ndarray:
@@ -108,8 +125,22 @@ class Method:
         return None
 
     def stems(self, spectrogram: Spectrogram, fit: BlockFit) -> np.ndarray:
-        """(rhythmic, harmonic), and the bass if the fit has one."""
+        """(rhythmic, harmonic), and then any lines."""
         return spectrogram.split(fit.mask)
+
+
+class Sizes(NamedTuple):
+    """Those of a published method. None stands for the paper's own."""
+
+    common: int | None = None
+    individual: int | None = None
+    segment_seconds: float | None = None
+    window: int | None = None  # in samples, as is the hop
+    hop: int | None = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
 
 
 class Request(NamedTuple):
@@ -118,10 +149,11 @@ class Request(NamedTuple):
     rate: int
     preset: str
     sample: str
-    bass: bool
+    lines: tuple[Line, ...]
     drums: np.ndarray | None  # an example of each source
     rest: np.ndarray | None
     parameters: Parameters
+    sizes: Sizes
 
 
 class Recipe(ABC):
@@ -129,7 +161,8 @@ class Recipe(ABC):
 
     schedules: Mapping[str, tuple[int, Any, int]] = {}  # (chains, draws, warmup) of each preset that samples
     sample_choices: tuple[str, ...] = ("all",)
-    has_bass = False
+    has_lines = False
+    has_sizes = True
     takes_harmonic_example = True
 
     def usual_sample(self, preset: str) -> str:

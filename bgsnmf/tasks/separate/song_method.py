@@ -10,28 +10,26 @@ import numpy as np
 from jax import Array
 from scipy.special import expit
 
+from bgsnmf.bayes.model.likelihoods.shaped import ShapedGaussian
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State
-from bgsnmf.bayes.reading.summaries import Arrays
+from bgsnmf.bayes.reading.summaries import Arrays, describe_factors
 from bgsnmf.song import edges, grid, parameters
 from bgsnmf.song.drums import grade, mask, posterior
 from bgsnmf.song.drums.low_band import refined
 from bgsnmf.song.drums.point_fit import PointFit, point_fit
-from bgsnmf.song.lines.bass import bass_mask, evidence
+from bgsnmf.song.lines.evidence import of_the_model
+from bgsnmf.song.lines.line import Line
+from bgsnmf.song.lines.stems import with_lines
 from bgsnmf.song.observation import Observation, observe
 from bgsnmf.spectral.wiener import Spectrogram
-from bgsnmf.support.compiling import tuned_jit
+from bgsnmf.support.compiling import entry, tuned_jit
 from bgsnmf.support.parallel import thread_map
-from bgsnmf.tasks.separate.method import BlockFit, Method, Recipe, Request, Sampling
+from bgsnmf.tasks.separate.method import BlockFit, Method, Recipe, Request, Sampling, is_block_wide
 
 _point_fit = tuned_jit(point_fit, static_argnames="alone")
-
-
-@tuned_jit
-def _bass_mask(
-    p: parameters.Parameters, problem: Problem, at: grid.Grid, fit: PointFit, drums: Array
-) -> Array:
-    return bass_mask(p, at, evidence(problem, fit, drums), problem.valid)
+_describe_factors = tuned_jit(describe_factors)
+_evidence = tuned_jit(of_the_model)
 
 
 @tuned_jit
@@ -44,6 +42,12 @@ def _odds(
     example: Array | None,
 ) -> Array:
     return mask.drum_odds(p, problem, at, mask.drum_cues(problem, at, parts, cues), example)
+
+
+@entry
+def _described(problem: Problem, factors: State) -> Arrays:
+    described = jax.device_get(_describe_factors(problem, factors))
+    return {site: x[None] if is_block_wide(site) else x for site, x in described.items()}
 
 
 class Effort(NamedTuple):
@@ -65,15 +69,17 @@ class SongMethod(Method):
         rate: int,
         effort: Effort,
         sample: str,
-        bass: bool = False,
+        lines: tuple[Line, ...] = (),
         example: np.ndarray | None = None,
         values: parameters.Parameters | None = None,
     ) -> None:
-        (self.segments, self.fits), self.sample, self.bass = effort, sample, bass
+        (self.segments, self.fits), self.sample, self.lines = effort, sample, lines
         self.stft, self.bands = grid.analysis(rate)
         # Random starts alone end in nearly one fit, so each point fit has other knots and pitches.
         self.grids = [grid.Grid.of(self.bands, number / self.fits) for number in range(self.fits)]
         self.grid, self.p = self.grids[0], values or parameters.current()
+        for line in lines:
+            self.p = line.constants(self.p)
         self.example = self.kit = self.kit_power = None
         if example is not None:
             self.example = example[: self.block_samples]
@@ -117,28 +123,39 @@ class SongMethod(Method):
             )
         odds = np.stack([_odds(self.p, problem, self.grid, *member, self.kit_power) for member in members])
         drums = expit(odds.mean(axis=0))
-        bass = np.asarray(_bass_mask(self.p, problem, self.grid, fits[0], drums)) if self.bass else None
+        evidence = _evidence(problem, fits[0], drums) if self.lines else {}
         signs = grade.signs(self.grid, problem.data * np.float64(scale), drums, fits[0].parts)
-        return BlockFit(drums, scale, np.asarray(self.grid.profile(self.p["mask.ratio"])), run, bass, signs)
+        exponent = np.asarray(self.grid.profile(self.p["mask.ratio"]))
+        # What the factors need of the fit. The arrays with a value for each bin are not kept.
+        layout = replace(
+            problem,
+            data=None,
+            likelihood=ShapedGaussian(replace(fits[0].shape, precision=jnp.ones(())), None),
+        )
+        factors = partial(_described, layout, fits[0].factors)
+        return BlockFit(drums, scale, exponent, run, evidence, problem.valid, signs, factors)
 
     def grade(self, signs: list[Arrays]) -> dict[str, Any]:
         joined = {name: np.concatenate([each[name] for each in signs]) for name in signs[0]}
         return grade.graded(self.p, joined, self.stft.hop_seconds)
 
+    def drums_and_rest(self, spectrogram: Spectrogram, fit: BlockFit) -> np.ndarray:
+        return refined(self.p, spectrogram.split(fit.mask), self.stft.rate, self.block_samples, self.example)
+
     def stems(self, spectrogram: Spectrogram, fit: BlockFit) -> np.ndarray:
-        stems = refined(
-            self.p, super().stems(spectrogram, fit), self.stft.rate, self.block_samples, self.example
-        )
-        if fit.bass is None:
+        stems = self.drums_and_rest(spectrogram, fit)
+        if not self.lines:
             return stems
-        bass, rest = replace(spectrogram, audio=stems[1]).split(fit.bass)
-        return np.stack([stems[0], rest, bass])
+        return with_lines(
+            self.p, self.grid, self.lines, spectrogram, stems, fit.evidence, fit.valid, fit.scale
+        )
 
 
 class SongRecipe(Recipe):
     schedules = SCHEDULES
     sample_choices = tuple(posterior.HELD)
-    has_bass = True
+    has_lines = True
+    has_sizes = False  # its constants are fitted for one set of them
     takes_harmonic_example = False
 
     def usual_sample(self, preset: str) -> str:
@@ -150,5 +167,5 @@ class SongRecipe(Recipe):
     def method(self, request: Request) -> Method:
         effort = EFFORTS[request.preset]
         return SongMethod(
-            request.rate, effort, request.sample, request.bass, request.drums, request.parameters
+            request.rate, effort, request.sample, request.lines, request.drums, request.parameters
         )

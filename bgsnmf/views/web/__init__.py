@@ -1,1 +1,1 @@
-"""The local web page: its server, its tabs, and what their buttons do."""
+"""The local web page: its server, its tabs, what their buttons do, and which run each tab waits for."""

@@ -17,16 +17,17 @@ STYLE = """
 audio { width: 100% }
 #examples { flex-wrap: nowrap; gap: .3rem }
 :focus-visible { outline: 2px solid #c98a14 !important; outline-offset: 1px }
-#stems img { border-radius: 4px }
+#stems-view img { border-radius: 4px }
 #examples audio { height: 2.4rem }
 #examples label { overflow-wrap: anywhere }
-# tatus p, #table-status p { padding: .6rem 1rem; border-left: 4px solid #c98a14; background: var(--block-
-# background-fill) }
+.messages p { padding: .6rem 1rem; border-left: 4px solid #c98a14; overflow-wrap: anywhere }
+.messages p[role=alert] { border-color: #d2352b; background: #d2352b1a }
 .marking { position: relative; cursor: col-resize; touch-action: pan-y; user-select: none }
-.marking img, #fit img { width: 100%; margin: 0 }
+.marking img, #fit-view img { width: 100%; margin: 0 }
 .marking span { position: absolute; top: 10%; bottom: 17%; background: #fff6; pointer-events: none }
-#fit .verdict { padding: .6rem 1rem; border-left: 4px solid #c98a14 }
-#fit .good { border-color: #2c8550 }
+#fit-view .verdict { padding: .6rem 1rem; border-left: 4px solid #c98a14 }
+#fit-view .good { border-color: #2c8550 }
+#fit-view .wide { overflow-x: auto }
 """
 
 
@@ -34,9 +35,9 @@ def _page(gr: Any, shop: Workshop) -> Any:
     with gr.Blocks(title="bgsnmf", analytics_enabled=False) as page:
         gr.HTML("<h1>bgsnmf</h1><p>Separate a recording, or factor a table. It stays on this computer.</p>")
         with gr.Tab("Recordings"):
-            recordings_tab(gr, shop)
+            recordings_tab(gr, page, shop)
         with gr.Tab("Tables"):
-            tables_tab(gr, shop)
+            tables_tab(gr, page, shop)
     return page
 
 
@@ -74,7 +75,7 @@ def _launched(shop: Workshop, port: int, upload_megabytes: int) -> tuple[Any, st
                 primary_hue="indigo", font=["system-ui", "sans-serif"], font_mono=["monospace"]
             ),
             css=STYLE,
-            head=templates().get_template("marking.html").render(),
+            head=templates().get_template("page_scripts.html").render(),
             # A foreign site could otherwise reach the page by pointing its own name at loopback.
             app_kwargs={
                 "middleware": [Middleware(TrustedHostMiddleware, allowed_hosts=["127.0.0.1", "localhost"])]
@@ -95,7 +96,9 @@ def serve(
     """Serve on loopback until interrupted. Uploads and results go when the server stops."""
     with tempfile.TemporaryDirectory(prefix="bgsnmf-ui-") as folder:
         shop = Workshop(Path(folder).resolve(), library, search)
-        os.environ.update(GRADIO_ANALYTICS_ENABLED="False", GRADIO_TEMP_DIR=str(shop.folder))
+        os.environ.update(
+            GRADIO_ANALYTICS_ENABLED="False", GRADIO_RUN_HISTORY="False", GRADIO_TEMP_DIR=str(shop.folder)
+        )
         os.environ.pop("GRADIO_ALLOWED_PATHS", None)
         with _without_proxies():
             page, url = _launched(shop, port, upload_megabytes)

@@ -8,6 +8,7 @@ from enum import Enum, auto
 import numpy as np
 
 from bgsnmf.support.errors import InputError
+from bgsnmf.support.terms import current_terms
 from bgsnmf.support.text import from_spreadsheet
 from bgsnmf.tables.inputs.files import headings
 from bgsnmf.tables.inputs.files.cell_numbers import BEYOND_LIMIT, as_numbers, as_shown
@@ -187,7 +188,7 @@ def numbers_in(column: Column, thousands: str, missing: Collection[str], rows: l
     if not wrong.any():
         return values
     row, words = int(wrong.argmax()), list(dict.fromkeys(column.cells[wrong].tolist()))
-    flags = " ".join(f"--missing {word[:40]!r}" for word in words[:6])
+    flags = current_terms().missing_words([word[:40] for word in words[:6]])
     raise InputError(
         f"the cell {words[0][:60]!r} in row {rows[row] if rows else row + 1!r}, column {column.name!r} "
         f"is not a number. Put numbers in the place of such cells, or take them as missing with {flags}"

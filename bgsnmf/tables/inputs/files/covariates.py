@@ -45,5 +45,5 @@ def covariates_in_columns(table: TableFile, asked: str) -> tuple[TableFile, Any]
     """The table, without those of the columns that were among its numbers, and the covariates."""
     columns = {}
     for name in names_in(asked, [*table.row_annotations, *(table.columns or ())]):
-        table, columns[name] = groups_in_column(table, name, "--covariates")
+        table, columns[name] = groups_in_column(table, name, "covariates")
     return table, _frame(columns)

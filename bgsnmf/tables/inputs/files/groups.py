@@ -6,6 +6,7 @@ import numpy as np
 
 from bgsnmf.support.arraylike import listed
 from bgsnmf.support.errors import InputError
+from bgsnmf.support.terms import setting
 from bgsnmf.tables.inputs.files import headings
 from bgsnmf.tables.inputs.files.columns import Column, tidy
 from bgsnmf.tables.inputs.files.decisions import Decisions, Topic
@@ -161,13 +162,13 @@ def has_column(table: TableFile, name: str) -> bool:
     )
 
 
-def groups_in_column(table: TableFile, name: str, flag: str = "--groups") -> tuple[TableFile, list]:
+def groups_in_column(table: TableFile, name: str, purpose: str = "groups") -> tuple[TableFile, list]:
     """The table, without the column if that was among its numbers, and each sample's group."""
     if name in table.row_annotations:
         return table, [None if label in NO_LABEL else label for label in table.row_annotations[name]]
     if not has_column(table, name):
         raise InputError(
-            f"{flag} {name} is neither a file nor a column. The columns of text are: "
+            f"{setting(purpose)} {name} is neither a file nor a column. The columns of text are: "
             f"{listed(table.row_annotations, 12) or 'none'}"
         )
     is_named = np.array([each == name for each in table.columns or ()])

@@ -13,6 +13,7 @@ import scipy.sparse
 
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError, warn
+from bgsnmf.support.terms import setting
 from bgsnmf.tables.inputs.files import headings
 from bgsnmf.tables.inputs.files.cell_numbers import as_number
 from bgsnmf.tables.inputs.files.compression import unpacked
@@ -117,7 +118,7 @@ def _with_missing(values: Any, codes: list[float], decisions: Decisions) -> Any:
         decisions.say(
             Topic.MISSING,
             f"{least:g} occurs {count:,} times. If it stands for a missing cell, "
-            f"say so with --missing {least:g}",
+            f"say so with {setting('missing', int(least))}",
         )
     return values
 
@@ -139,7 +140,10 @@ def _are_dates(labels: list | None) -> bool:
 
 def where_samples_are(found: TableFile, asked: str, decisions: Decisions) -> str:
     """As asked, or by the format's convention, or by labels that are plainly mutation types or dates."""
-    note, flip = decisions.certain, "; if they are not, use --samples "
+    note = decisions.certain
+    to_rows, to_columns = (
+        f"; if they are not, use {setting('samples', each)}" for each in ("rows", "columns")
+    )
     if checks.choice("samples", asked, ORIENTATIONS) != "auto":
         where, why = asked, ", as asked"
     elif found.samples_are:
@@ -147,11 +151,11 @@ def where_samples_are(found: TableFile, asked: str, decisions: Decisions) -> str
     elif are_mutation_types(found.rows):
         where, why = "columns", ", as the rows are mutation types"
     elif re.fullmatch(r"(?i)mut(ation)?[\W_]?types?", found.corner) and not are_mutation_types(found.columns):
-        note, where, why = decisions.say, "columns", f", as {found.corner!r} heads the rows{flip}rows"
+        note, where, why = decisions.say, "columns", f", as {found.corner!r} heads the rows{to_rows}"
     elif _are_dates(found.columns) and not _are_dates(found.rows):
-        note, where, why = decisions.say, "columns", f", as dates head them{flip}rows"
+        note, where, why = decisions.say, "columns", f", as dates head them{to_rows}"
     elif headings.FEATURES.fullmatch(found.corner) and not are_mutation_types(found.columns):
-        note, where, why = decisions.say, "rows", f", though {found.corner!r} heads them{flip}columns"
+        note, where, why = decisions.say, "rows", f", though {found.corner!r} heads them{to_columns}"
     else:
         where, why = "rows", ", as nothing speaks against it"
     note(Topic.ORIENTATION, f"the samples are taken to be the {where}{why}")

@@ -7,6 +7,7 @@ import numpy as np
 
 from bgsnmf.support.arraylike import listed
 from bgsnmf.support.errors import InputError
+from bgsnmf.support.terms import setting
 from bgsnmf.tables.inputs.files.decisions import Decisions, Topic
 from bgsnmf.tables.inputs.files.found import TableFile
 
@@ -30,11 +31,15 @@ def _of_one_assay(found: TableFile, asked: str | None, decisions: Decisions) -> 
     others = ", ".join(f"{count:,} of {name!r}" for name, count in counts.most_common(12) if name != kept)
     note = decisions.say if asked is None else decisions.certain
     if kept is None:
-        note(Topic.PART, f"its features of all types are fitted together: {others}. --features picks a type")
+        note(
+            Topic.PART,
+            f"its features of all types are fitted together: {others}. {setting('features')} picks a type",
+        )
         return found
     note(
         Topic.PART,
-        f"kept the features of {kept!r}, and dropped {others}. --features picks another type, or all",
+        f"kept the features of {kept!r}, and dropped {others}. "
+        f"{setting('features')} picks another type, or all",
     )
     return found.without_columns(np.array([str(each) != kept for each in assays]))
 
