@@ -49,6 +49,7 @@ UNITS = {
     "mask_bias": "log factor on each piece's mask, by frequency",
     "hit_odds": "log odds of a hit per unit of each cue",
     "song_hit_odds": "the same, for drums that were separated from a song",
+    "band_odds": "log odds of a hit in a song: a bias, and per unit of those odds, the rest and the voice",
     "stretch_odds": "log odds that a stretch holds drums, per unit of each cue",
     "drums_odds": "log odds that a block holds drums, per unit of each cue",
     "delay": "seconds from the peak of an activation to the hit",
@@ -153,6 +154,7 @@ def write_with_odds(run, fitted, data, kits, work):
     others = remembered(work / "others", lambda: kit_hits.other_sounds(data, kits))
     seen = [each for each in kit_cases.recordings(data) if str(kit_cases.fold_of(data, each)) != run]
     fitted |= kit_hits.fit_odds(fitted, seen, others)
+    fitted["band_odds"] = kit_hits.band_odds(fitted, data, seen)
     parameter_file.write(file_of(run), UNITS, fitted, {"grooves": GROOVES, "recordings": len(seen)})
 
 

@@ -14,14 +14,14 @@ from sklearn.linear_model import LogisticRegression
 
 from bgsnmf.audio.recording import from_array
 from bgsnmf.song import parameters
-from bgsnmf.song.kit.hits import Peaks
+from bgsnmf.song.kit.hits import Peaks, band_cues
 from bgsnmf.song.kit.model import PIECES, WINDOW_MS
 from bgsnmf.song.kit.texture import STRETCH_FRAMES, texture_of
 from bgsnmf.spectral.bands import Bands
 from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram
 from bgsnmf.support.parallel import thread_map
-from bgsnmf.tasks.kit.job import analysed
+from bgsnmf.tasks.kit.job import analysed, magnitudes
 from bgsnmf.tasks.separate.job import Separate
 from bgsnmf.tasks.stream import gather
 
@@ -161,6 +161,27 @@ def _stretch_odds(cases):
         truth.append(np.full(len(cues[-1]), each.family != "none"))
     cues, truth = np.concatenate(cues), np.concatenate(truth)
     return logistic_odds(cues, truth, 1 + (LOSING_DRUMS - 1) * truth, 1)
+
+
+def band_odds(p, data, real):
+    """One set for the kick, the snare and the hi-hat of the songs of hits/, as these are few."""
+    job, cues, truth = (
+        Separate(preset="fast", bass=True, vocals=True, song_parameters=song_parameters(data)),
+        [],
+        [],
+    )
+    for song in (each for each in real if each.stems is None):
+        recording = from_array(kit_cases.mono(data / "hits" / song.name / "mix.ogg"), RATE)
+        stems = gather(recording, job.open(recording, 0))
+        for start in range(0, recording.frames - 5 * RATE, SECONDS * RATE):
+            drums, rest, _, voice = stems[:, start : start + SECONDS * RATE]
+            spectrogram, found, peaks, _ = analysed(p, drums, RATE, True)
+            own = band_cues(p, found, peaks, magnitudes(spectrogram, (rest, voice)))
+            for piece in map(PIECES.index, ("kick", "snare", "hihat")):
+                times = start / RATE + peaks[piece].frames * spectrogram.stft.hop_seconds + p["delay"][piece]
+                cues.append(own[piece])
+                truth.append(np.isin(np.arange(len(times)), pairs(times, song.onsets[piece])[0]))
+    return logistic_odds(np.concatenate(cues), np.concatenate(truth), None, 3)
 
 
 def fit_odds(p, real, others):

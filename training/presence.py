@@ -1,8 +1,8 @@
 """Fit the odds by which `extract` finds where a source sounds.
 
-The cases are speech and music with an everyday sound that is steady, comes and goes, or never returns. The
-clips, the speakers and the files of noise/ fall into two halves. Each half gets a file in training/folds/
-that was fitted on the other.
+The cases are speech, music or one everyday sound, with another sound that is steady, comes and goes, or never
+returns. The clips, the speakers and the files of noise/ fall into two halves. Each half gets a file in
+training/folds/ that was fitted on the other.
 """
 
 import argparse
@@ -22,16 +22,16 @@ from scipy.ndimage import uniform_filter1d
 from scipy.signal import lfilter
 
 from bgsnmf.audio.recording import from_array
-from bgsnmf.support.arrays import unit_mean
 from bgsnmf.support.compile_cache import keep_compiled_code
 from bgsnmf.tasks.extract import presence
 from bgsnmf.tasks.extract.job import Extract
 from bgsnmf.tasks.extract.marks import Mark
+from bgsnmf.tasks.extract.separator import NamedSeparator
 from bgsnmf.tasks.extract.sources import Finder
 
-RATE, CASES = 16_000, 480
+RATE, CASES = 16_000, 600
 STEADY = "rain", "waves", "helicopter", "chainsaw", "fire"
-MISSING_STEADY = 3  # it is so many times worse to leave a steady noise in, than to work everywhere
+MISSING_STEADY = 4  # it is so many times worse to leave a steady noise in, than to work everywhere
 PATHS = list(itertools.product((-1, -0.5, 0, 0.5, 1), (2, 5, 10, 20), (0, 1, 2)))
 UNITS = {
     f"{kind}.{name}": unit
@@ -68,8 +68,11 @@ def _mixture(data, number):
     seconds, marked = rng.choice([5, 9, 13.5] if is_steady else [9, 13.5]), rng.choice([0.4, 1, 1.5, 2.5])
     marked = marked if is_steady else max(marked, 1)
     speakers, kinds = half(data / "voices", fold), sorted((data / "library").iterdir())
-    if rng.random() < 0.7:
+    if (chance := rng.random()) < 0.55:
         rest = speech(rng.choice(speakers), seconds, rng)
+    elif chance < 0.8:  # two everyday sounds, at like levels
+        rest = read(rng.choice(half(kinds.pop(rng.integers(len(kinds))), fold)))
+        rest = np.resize(rest, round(seconds * RATE))
     else:
         song = rng.choice([each for each in half(data / "multitracks", fold) if each.is_dir()])
         rest = np.resize(
@@ -92,7 +95,11 @@ def _mixture(data, number):
     for _ in range(0 if is_steady else rng.choice(4, p=[0.2, 0.45, 0.25, 0.1])):
         event = clip[lead:][: round(rng.uniform(0.7, 3) * RATE)]
         source[(start := rng.integers(len(rest) - len(event))) : start + len(event)] = event
-    gain = 10 ** (rng.uniform(-20, 3) / 20 if is_steady else rng.uniform(-8, 5) / 20) / clip.std()
+    gain = (
+        10
+        ** (rng.uniform(-20, 3) / 20 if is_steady and not 0.55 <= chance < 0.8 else rng.uniform(-8, 5) / 20)
+        / clip.std()
+    )
     rest, source = np.r_[np.zeros(lead), rest / rest.std()], gain * np.r_[clip[:lead], source]
     if not is_steady and rng.random() < 0.5:  # the room's own tone, which a mark holds too
         tone = np.resize(read(rng.choice(half(data / "library" / rng.choice(STEADY[:3]), fold))), len(rest))
@@ -116,15 +123,22 @@ class Case(NamedTuple):
     rest_power: np.ndarray
 
 
+class Watched(NamedSeparator):
+    def _presences(self, *given):
+        self.searched = self.search(0, *given)
+        return [presence.Presence(self.searched.is_open, None)]
+
+
 def case(fold, rest, source, shown, is_steady, is_real=False):
     is_marked, recording = isinstance(shown, float), from_array(rest + source, RATE)
     wanted, marks = ([], [Mark("source", 0, shown)]) if is_marked else ([("source", shown)], [])
-    separator = Extract.of(wanted, Finder(), marks=marks).open(recording, 0)
-    view = separator.analysis.spectrogram(recording.read(), RATE)
-    data, scale = unit_mean(separator.analysis.columns(view, separator.covered))
-    search = separator.search(0, data, scale * view.peak, view.stft.hop_seconds * np.arange(data.shape[1]))
-    cues = np.zeros((data.shape[1], 0)) if is_steady else search.fitted(np.zeros(data.shape[1], bool))[1]
-    powers = ((np.abs(view.stft.forward(x)) ** 2).sum(axis=1)[search.is_open] for x in (source, rest))
+    separator = Watched(Extract.of(wanted, Finder(), marks=marks, preset="fast"), recording)
+    separator.fit(recording.read(), separator.blocks[0], lambda done: None)
+    search, stft = separator.searched, separator.analysis.grid(RATE)[0]
+    cues = (
+        np.zeros((len(search.mass), 0)) if is_steady else search.fitted(np.zeros(len(search.mass), bool))[1]
+    )
+    powers = ((np.abs(stft.forward(x)) ** 2).sum(axis=1)[search.is_open] for x in (source, rest))
     kind = "marked" if is_marked else "given"
     return Case(fold, kind, is_steady, is_real, search.steady_cues(), cues[search.is_open], *powers)
 
@@ -160,7 +174,7 @@ def decibels(case, is_on):
 def fitted(cases):
     steady = np.array([each.is_steady for each in cases])
     weights = (1 + (MISSING_STEADY - 1) * steady) * np.array([1 + each.is_real for each in cases])
-    found = {"steady": logistic_odds(np.array([each.steady_cues for each in cases]), steady, weights, 2)}
+    found = {"steady": logistic_odds(np.array([each.steady_cues for each in cases]), steady, weights, 4)}
     events = [each for each in cases if not each.is_steady]
     truth = np.concatenate([is_audible(each) for each in events])
     found["frames"] = logistic_odds(np.vstack([each.frame_cues for each in events]), truth, None, 30)

@@ -37,10 +37,14 @@ class Plotted(Findings):
             raise InputError(f"this result has no {name}: that comes from {job}")
         return getattr(self, name)
 
-    def _subspace(self, name: str | None) -> tuple[Any, str]:
-        """By default the first."""
+    def _subspace(self, name: str) -> tuple[Any, str]:
+        """Where each source has a subspace, the default "common" stands for the first."""
         subspaces = self._found("subspaces", "separate, extract or blind")
-        name = checks.choice("the subspace", next(iter(subspaces)) if name is None else name, subspaces)
+        name = checks.choice(
+            "the subspace",
+            next(iter(subspaces)) if name == "common" and name not in subspaces else name,
+            subspaces,
+        )
         return subspaces[name], name
 
     def error_bound(self, level: float = 0.9) -> Map:
@@ -78,12 +82,12 @@ class Plotted(Findings):
             found, self._mixture, self.rate, label(self.settings["job"], name) if name else "mixture", ax
         )
 
-    def plot_bases(self, subspace: str | None = None, index: int = 0, ax: "Axes | None" = None) -> "Axes":
+    def plot_bases(self, subspace: str = "common", index: int = 0, ax: "Axes | None" = None) -> "Axes":
         """The "common" or "note" spectra of block `index`, a segment's "individual" ones, or a source's."""
         found, name = self._subspace(subspace)
         return plots.bases(found, name, checks.count("index", index, 0, len(found.bases) - 1), ax)
 
-    def plot_weights(self, subspace: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    def plot_weights(self, subspace: str = "common", ax: "Axes | None" = None) -> "Axes":
         """The weights over time: of the "common", "note" or "individual" bases, or of a source's atoms.
 
         For `extract`, the rows are grouped by example, so it shows which ones the penalty kept.

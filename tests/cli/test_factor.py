@@ -66,7 +66,7 @@ def test_from_a_file_to_answers(counts, tmp_path):
     assert (
         CliRunner().invoke(app, call.replace("svg", "pdf --overwrite").replace("--report", "")).exit_code == 0
     )
-    assert sorted(each.suffix for each in (folder / "figures").iterdir()) == [".pdf"] * 5 + [".svg"]
+    assert sorted(each.suffix for each in (folder / "figures").iterdir()) == [".pdf"] * 6 + [".svg"]
     (tmp_path / "catalogue.csv").write_text("changed")
     assert "other settings" in CliRunner().invoke(app, call).output
 

@@ -108,8 +108,23 @@ def peaks_of(heard: Heard, fit: KitFit, texture: Texture) -> list[Peaks]:
     return found
 
 
-def probabilities(p: Parameters, peaks: list[Peaks], in_song: bool) -> list[np.ndarray]:
-    """A block that is given as drums, but sounds like notes or speech, has no hits."""
-    is_drums = in_song or peaks[0].overall @ p["drums_odds"] > 0
-    weights = p["song_hit_odds" if in_song else "hit_odds"]
-    return [is_drums * expit(each.cues @ own) for each, own in zip(peaks, weights, strict=True)]
+def band_cues(p: Parameters, fit: KitFit, peaks: list[Peaks], stems: np.ndarray) -> list[np.ndarray]:
+    """For drums from a song: each peak's odds, and how loud the rest and the voice are in its piece's bands.
+
+    `stems` holds the magnitudes (frame, band) of the drums, the rest and the voice. What leaks from those two
+    into the drums looks like a hi-hat.
+    """
+    found = []
+    for own, part, weights in zip(peaks, np.asarray(fit.parts), p["song_hit_odds"], strict=True):
+        frames = np.round(own.frames).astype(int)
+        spectra = _around(part, frames, 0, 2).sum(axis=1)
+        drums, *others = ((_around(x, frames, 0, 2).sum(axis=1) * spectra).sum(axis=1) + 1e-30 for x in stems)
+        ratios = [np.log(np.minimum(each / drums, 100) + 0.1) for each in others]
+        found.append(np.column_stack([np.ones(len(frames)), np.clip(own.cues @ weights, -6, 6), *ratios]))
+    return found
+
+
+def probabilities(p: Parameters, peaks: list[Peaks]) -> list[np.ndarray]:
+    """For drums alone. A block that sounds like notes or speech has no hits."""
+    is_drums = peaks[0].overall @ p["drums_odds"] > 0
+    return [is_drums * expit(each.cues @ own) for each, own in zip(peaks, p["hit_odds"], strict=True)]

@@ -23,7 +23,7 @@ from bgsnmf.tasks.blind.solo import best_path
 FILE = Path(__file__).with_name("presence.json")
 REST_ATOMS, ITERATIONS, ROUNDS = 32, 15, 3
 FEWEST_FRAMES = 16  # outside the marks. Fewer say nothing.
-HALF_SECOND, SPANS = 15, (3, 7, 15, 45)  # in frames
+HALF_SECOND, THREE_SECONDS, SPANS = 15, 90, (3, 7, 15, 45)  # in frames
 STRENGTH, OFFSET = 0.02, 0.1  # of the penalty, per feature
 
 
@@ -53,13 +53,21 @@ def _smooth(values: np.ndarray, frames: int) -> np.ndarray:
 
 
 class Search:
-    """`data` is (feature, frame) at mean one, and `is_open` tells the frames that no mark covers."""
+    """`data` is (feature, frame) at mean one, and `is_open` tells the frames that no mark covers.
+
+    `share` is the source's share of each frame, in the fit that takes it to sound everywhere.
+    """
 
     def __init__(
-        self, data: np.ndarray, atoms: np.ndarray, is_open: np.ndarray, marked: Print | None
+        self,
+        data: np.ndarray,
+        atoms: np.ndarray,
+        is_open: np.ndarray,
+        share: np.ndarray,
+        marked: Print | None,
     ) -> None:
         self.data, self.atoms, self.marked, self.rng = data, atoms, marked, np.random.default_rng(0)
-        self.mass = data.mean(axis=0, dtype=float)
+        self.mass, self.share = data.mean(axis=0, dtype=float), share
         self.is_open = is_open & (self.mass > 1e-4)  # digital silence says nothing
         self.usual = self.mass[self.is_open].mean() if self.is_open.any() else 1.0
         alone = _fit(data, self._start(atoms), False)
@@ -78,20 +86,23 @@ class Search:
         return np.average(np.minimum(ratios, 0.5), 0, self.marked.column**2)
 
     def steady_cues(self) -> np.ndarray:
+        """How loud the quiet moments are, and how well the source alone explains them.
+
+        Under a rest that never pauses, it is the source's share that tells.
+        """
         mass, misfit = self.mass[self.is_open], self.misfit[self.is_open]
         is_quiet = mass <= np.quantile(mass, 0.15)
         cues = [
             1,
             np.log(mass[is_quiet].mean() / self.usual),
-            np.log(minimum_filter1d(mass, 90).min() / self.usual + 0.01),
+            np.log(mass.min() / self.usual + 0.01),
             misfit[is_quiet].mean(),
-            np.median(misfit),
-            minimum_filter1d(misfit, 90).max(),
-            minimum_filter1d(misfit, 45).std(),
+            minimum_filter1d(misfit, THREE_SECONDS).max(),
+            *np.log(np.quantile(_smooth(self.share[self.is_open], HALF_SECOND), (0.1, 0.5)) + 0.01),
         ]
         if self.marked:
             room, swing = self._room()[self.is_open], self.marked.swing
-            cues += [*np.quantile(room, (0.05, 0.25)), minimum_filter1d(room, 45).std(), np.log(swing + 0.1)]
+            cues += [*np.quantile(room, (0.05, 0.25)), np.log(swing + 0.1)]
         return np.array(cues, float)
 
     def fitted(self, is_trusted: np.ndarray) -> tuple[Factors, np.ndarray]:

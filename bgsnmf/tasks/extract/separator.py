@@ -1,7 +1,7 @@
 """The work of `extract` on each block of a recording."""
 
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -144,23 +144,34 @@ class NamedSeparator:
         )
         return wiener_masks(np.dstack([parts, np.repeat(top_octave, len(self.hz) - self.covered, axis=2)]))
 
-    def search(self, source: int, data: np.ndarray, scale: float, times: np.ndarray) -> presence.Search:
+    def search(
+        self, source: int, data: np.ndarray, scale: float, times: np.ndarray, shares: np.ndarray
+    ) -> presence.Search:
         """`scale` restores the level of the data."""
         atoms, marked = self.fitter.atoms, self.prints[source]
         marks = [(mark.start - 0.1, mark.stop + 0.1) for mark in self.job.marks]  # a column reaches so far
         marked = marked and marked._replace(column=marked.column / scale)
-        return presence.Search(data, atoms.values[:, atoms.sources == source], ~covered(marks, times), marked)
-
-    def _presences(self, data: np.ndarray, scale: float, times: np.ndarray) -> list[presence.Presence]:
-        if not self.searches:
-            return [presence.Presence(np.ones(len(times), bool), None)] * len(self.dictionaries)
-        is_trusted = covered([x for x in self.job.within if x[1] - x[0] <= TRUSTED_SECONDS], times)
-        return thread_map(
-            lambda j: presence.presence(
-                self.job.presence_odds, self.search(j, data, scale, times), is_trusted
-            ),
-            range(len(self.dictionaries)),
+        return presence.Search(
+            data, atoms.values[:, atoms.sources == source], ~covered(marks, times), shares[source], marked
         )
+
+    def _presences(
+        self, data: np.ndarray, scale: float, times: np.ndarray, shares: np.ndarray
+    ) -> list[presence.Presence]:
+        everywhere = presence.Presence(np.ones(len(times), bool), None)
+        if not self.searches:
+            return [everywhere] * len(self.dictionaries)
+        is_trusted = covered([x for x in self.job.within if x[1] - x[0] <= TRUSTED_SECONDS], times)
+
+        def found(j: int) -> presence.Presence:
+            own = presence.presence(
+                self.job.presence_odds, self.search(j, data, scale, times, shares), is_trusted
+            )
+            # Whoever gives examples for a short recording expects their sound in it.
+            is_expected = len(self.blocks) == 1 and not self.prints[j] and self.dictionaries[j].sound is None
+            return everywhere if is_expected and not own.is_sounding.any() else own
+
+        return thread_map(found, range(len(self.dictionaries)))
 
     def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
         spectrogram = self.analysis.spectrogram(audio, self.rate)
@@ -170,10 +181,9 @@ class NamedSeparator:
         own = own_frames(block, spectrogram.stft.hop, len(times))
         fits, strength = self.fitter.fits(data, [self.job.seed, len(self.strengths)])
         self.strengths.append(strength)
-        masks, found = (
-            np.mean([self._masks(*fit) for fit in fits], axis=0),
-            self._presences(data, scale, times),
-        )
+        masks = np.mean([self._masks(*fit) for fit in fits], axis=0)
+        powers = (masks**2 * spectrogram.power) @ spectrogram.bands.sizes * spectrogram.peak**2
+        found = self._presences(data, scale, times, powers / (powers.sum(axis=0) + 1e-300))
         is_sounding = np.array([each.is_sounding for each in found])
         for j, name in enumerate(self.job.sources):
             is_sounding[j] |= covered(self.job.stretches.get(name, []), times)
@@ -181,7 +191,6 @@ class NamedSeparator:
         self.mass += weights.sum(axis=1)
         if times[0] < self.detail_seconds and sum(each.size for each in self.weights) < KEPT_WEIGHTS:
             self.weights.append((weights * is_sounding[self.fitter.atoms.sources][:, own]).astype(np.float32))
-        powers = (masks**2 * spectrogram.power) @ spectrogram.bands.sizes * spectrogram.peak**2
         self.seen.append(Seen(times[own], powers[:, own], is_sounding[:, own]))
         return partial(self._stems, spectrogram, masks, found, is_sounding, block)
 
@@ -193,22 +202,24 @@ class NamedSeparator:
         frames = np.round(np.arange(len(fine.power)) * fine.stft.hop / spectrogram.stft.hop).astype(int)
         edges = spectrogram.bands.edges[1:-1] - 0.5
         bands = np.searchsorted(edges, fine.stft.frequencies / spectrogram.bands.bin_hz)
-        level = level if self.job.marks else levels.at_gain_of(level, fine)
         return fine, level, mask[np.minimum(frames, len(mask) - 1)][:, bands]
 
-    def _channel_stems(self, spectrogram: Spectrogram, mask: np.ndarray, channel: int) -> np.ndarray:
+    def _channel_stems(
+        self, spectrogram: Spectrogram, mask: np.ndarray, is_steady: bool, channel: int
+    ) -> np.ndarray:
         """A noise may be in one channel alone, so each has a mask of its own."""
         if (level := self.levels[channel]) is None:
             audio = spectrogram.audio[:, [channel]]
             return np.stack([np.zeros_like(audio), audio])
-        given = self.by_level(spectrogram, mask, channel, level)
-        return given[0].split(levels.mask(self.job.level_weights, *given))
+        fine, level, mask = self.by_level(spectrogram, mask, channel, level)
+        level = levels.at_gain_of(level, fine) if is_steady and not self.job.marks else level
+        return fine.split(levels.mask(self.job.level_weights, fine, level, mask))
 
     def _split(
         self, spectrogram: Spectrogram, masks: np.ndarray, found: list[presence.Presence]
     ) -> np.ndarray:
         if self.levels:
-            by_channel = partial(self._channel_stems, spectrogram, masks[0])
+            by_channel = partial(self._channel_stems, spectrogram, masks[0], found[0].fit is None)
             stems = np.concatenate(thread_map(by_channel, range(len(self.levels))), axis=2)
         else:
             stems = spectrogram.stems(masks)
@@ -240,8 +251,8 @@ class NamedSeparator:
         enforce(self.job.marks, names, stems, block.start, self.recording)
         stems[-1] += offset
         if self.job.within:
-            gate = sum(faded(*each, block.start + samples, self.recording) for each in self.job.within)
-            stems[:-1] *= np.asarray(gate, stems.dtype)[:, None]
+            gates = (faded(a, b, block.start + samples, self.recording) for a, b in self.job.within)
+            stems[:-1] *= reduce(np.add, gates).astype(stems.dtype)[:, None]
             stems[-1] = spectrogram.audio - stems[:-1].sum(axis=0)
         return stems
 

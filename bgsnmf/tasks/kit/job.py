@@ -1,11 +1,12 @@
 """The job `kit`: its settings, and its work on each block."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from bgsnmf.audio.recording import Recording
 from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
@@ -90,6 +91,12 @@ def analysed(
     return spectrogram, fit, hits.peaks_of(heard, fit, texture), bool(level > 0 and used.any())
 
 
+def magnitudes(drums: Spectrogram, others: tuple[np.ndarray, ...]) -> np.ndarray:
+    """(stem, frame, band), of the drums and then of the other stems."""
+    views, bands = [drums, *(replace(drums, audio=each) for each in others)], model.band_matrix(drums.stft)
+    return np.array([np.sqrt(view.power @ bands) * np.float64(view.peak) for view in views])
+
+
 class KitSeparator:
     """Each block is fitted on its own. The priors are what keeps a piece the same from block to block."""
 
@@ -100,9 +107,8 @@ class KitSeparator:
         self.song, self.notices = None, list[str]()
         self.tempo = job.tempo or tagged_tempo(recording.about().tags, self.notices)
         if job.song:
-            self.song = Separate(preset=job.preset, seed=job.seed, song_parameters=job.song_parameters).open(
-                recording, 0
-            )
+            settings: Any = {name: getattr(job, name) for name in ("preset", "seed", "song_parameters")}
+            self.song = Separate(bass=True, vocals=True, **settings).open(recording, 0)
             self.blocks = self.song.blocks
 
     def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
@@ -111,16 +117,20 @@ class KitSeparator:
         separated = self.song.fit(audio, block, progress)
 
         def stems() -> np.ndarray:
-            drums, rest = separated()
-            return np.concatenate([self._pieces(drums, block), rest[None]])
+            drums, rest, bass, voice = separated()
+            return np.concatenate([self._pieces(drums, block, (rest, voice)), [rest + bass + voice]])
 
         return stems
 
-    def _pieces(self, audio: np.ndarray, block: Block) -> np.ndarray:
-        """It only appends to `found`, so blocks may run side by side."""
+    def _pieces(self, audio: np.ndarray, block: Block, band: tuple[np.ndarray, ...] = ()) -> np.ndarray:
+        """`band` is a song's rest and voice. This only appends to `found`, so blocks may run side by side."""
         p = self.job.kit_parameters
         spectrogram, fit, peaks, has_sound = analysed(p, audio, self.rate, self.job.song)
-        chances = hits.probabilities(p, peaks, self.job.song)
+        if band:
+            cues = hits.band_cues(p, fit, peaks, magnitudes(spectrogram, band))
+            chances = [expit(each @ p["band_odds"]) for each in cues]
+        else:
+            chances = hits.probabilities(p, peaks)
         is_hit = [(each >= 0.5) & has_sound for each in chances]
         played = np.array([each.any() for each in is_hit])
         masks = np.asarray(fit.masks)[:, : len(spectrogram.power)]
