@@ -22,7 +22,7 @@ from bgsnmf.support import devices
 from bgsnmf.tasks.separate import published
 
 TWO_DEVICES = """
-import jax, numpy as np, bgsnmf
+import pickle, jax, numpy as np, numpyro, bgsnmf
 from numpyro.infer import MCMC
 from bgsnmf.bayes.running import driver
 from bgsnmf.support.compile_cache import keep_compiled_code
@@ -42,6 +42,15 @@ options = dict(num_warmup=2, num_samples=3, num_chains=2, progress_bar=False)
 mcmc = MCMC(bgsnmf.BGSGibbs(), chain_method="parallel", **options)
 mcmc.run(jax.random.key(0), X, **small)
 assert len(used) == len(mcmc.last_state.z["common_bases"].devices()) == 2
+
+def own(X):
+    slope = numpyro.sample("slope", numpyro.distributions.Normal())
+    bgsnmf.model(X, common=1, likelihood="poisson", weight_scale=jax.numpy.exp(slope * np.arange(6) / 6))
+
+mcmc = MCMC(bgsnmf.BGSGibbs(own), chain_method="parallel", **options | {"num_warmup": 0})
+mcmc.run(jax.random.key(0), 12 * X, init_params={"slope": np.array([-9.0, 9.0])})
+assert len(mcmc.last_state.z["slope"].devices()) == 2
+assert pickle.loads(pickle.dumps(mcmc)).get_samples()["slope"].shape == (6,)
 """
 
 

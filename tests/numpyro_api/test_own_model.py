@@ -34,6 +34,7 @@ def my_model(X, age, y, unit=1000, centre=0.0, **settings):
     numpyro.sample("y", dist.Normal(numpyro.deterministic("mean", b @ factors.weights / unit), noise), obs=y)
 
 
+@pytest.mark.slow
 def test_the_factors_of_a_call_with_known_components_and_groups():
     known = pd.DataFrame(TRUE[:1], ["first"], X.index).iloc[:, ::-1]
     groups = pd.Series(["a", "b", "b", "b"] * 10, X.columns)[::-1]

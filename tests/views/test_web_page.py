@@ -40,7 +40,7 @@ def press(page, name):
 
 def upload(page, box, path):
     page.locator(f"{box} input[type=file]").first.set_input_files(path)
-    expect(page.locator(box)).to_contain_text(re.compile(rf"{path.stem}.*\d [KM]?B", re.DOTALL))
+    expect(page.locator(f"{box} a[download='{path.name}']")).to_be_visible()
 
 
 @pytest.fixture(scope="module")
@@ -138,6 +138,7 @@ def test_the_web_page_from_upload_to_download(page, server, tmp_path):
 
 def test_the_demo_from_the_keyboard_and_a_new_input_clears_it(page, server, tmp_path):
     page.goto(server.address)
+    page.get_by_label("fast").check()
     page.get_by_label("Give the bass").press("Space")
     page.get_by_label("Give the voice").press("Space")
     page.get_by_role("button", name="Try the demo").press("Enter")

@@ -9,6 +9,7 @@ import numpy as np
 
 from bgsnmf.bayes.reading.convergence import r_hat_and_ess
 
+MOST_OTHER_R_HAT = 1.15  # of each of the hundreds of hyperparameters, some of which pass 1.05 by chance
 IDENTIFIED = ("total_log_likelihood", "source_energy", "segment_energy", "noise_level")
 R_HAT_LIMIT = 1.05
 ESS_LIMIT = 100  # in the bulk and in the tails
@@ -163,3 +164,9 @@ def diagnose(draws: Mapping[str, np.ndarray]) -> Diagnostics:
         f"They differ by up to {spread:.2f} dB in a source's total energy.",
         "The result averages them, and its uncertainty is probably too small.",
     )
+
+
+def slow_sites(draws: dict[str, np.ndarray]) -> list[str]:
+    """Those of the hyperparameters whose chains plainly disagree on any entry."""
+    sites = (site for site in draws if site.endswith(("_shape", "_rate", "_sparsity", "_precision")))
+    return [site for site in sites if (r_hat_and_ess(draws[site])[0] > MOST_OTHER_R_HAT).any()]

@@ -185,8 +185,12 @@ class Driver:
                 chain.factors[chain.sampled - 1] = jax.device_get(large)
 
     def sample(self, chains: list[Chain], has_converged: Callable[[Arrays], bool] = lambda _: False) -> Draws:
-        """Sample until the stopping rule is met, or for as long as the schedule allows."""
-        thinnings, made = self.schedule.thinnings, 0
+        """Sample until the stopping rule is met, or for as long as the schedule allows.
+
+        Chains that have been sampled go on from where they stand.
+        """
+        made = chains[0].sampled
+        thinnings = [each for each in self.schedule.thinnings if each * self.schedule.draws >= made]
         for place, thinning in enumerate(thinnings):
             goal = thinning * self.schedule.draws
             extend = partial(self.extend, goal=goal, thinnings=thinnings[place:])

@@ -11,7 +11,7 @@ import numpy as np
 
 from bgsnmf.bayes.model.segments import is_shared
 from bgsnmf.bayes.reading import inference_data
-from bgsnmf.bayes.reading.diagnostics import IDENTIFIED, diagnose, judge
+from bgsnmf.bayes.reading.diagnostics import IDENTIFIED, MOST_OTHER_R_HAT, diagnose, judge, slow_sites
 from bgsnmf.bayes.reading.summaries import Arrays, in_units, relevance
 from bgsnmf.tasks.findings import Findings, Map
 from bgsnmf.tasks.separate.method import BlockFit, Method
@@ -135,8 +135,11 @@ class Collector:
         )
         spaces = [name.removesuffix("_relevance") for name in kept if "relevance" in name]
         detailed = "times" in kept
+        diagnostics = diagnose(draws)
+        if diagnostics.converged and (slow := slow_sites(draws)):
+            diagnostics = diagnostics.noting(f"But R-hat is over {MOST_OTHER_R_HAT} for {', '.join(slow)}.")
         return Findings(
-            diagnostics=diagnose(draws),
+            diagnostics=diagnostics,
             posterior=posterior if self.posterior else None,
             chosen={"sweeps": max(self.sweeps)},
             relevance={space: kept[f"{space}_relevance"] for space in spaces},

@@ -191,7 +191,7 @@ class RhythmSeparator:
                 method.cut(own), method.bands.sizes.astype(np.float32), watched_cells(method, own)
             )
             has_converged = partial(self.collector.has_converged, -(-len(own) // method.segment_frames))
-            sampling = Sampling(schedule, monitor, progress, has_converged)
+            sampling = Sampling(schedule, monitor, progress, has_converged, self.collector.posterior)
         fit = method.fit(next(self.keys), spectrogram, sampling)
         start = block.start / method.stft.rate
         if schedule:

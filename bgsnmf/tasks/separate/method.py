@@ -14,6 +14,7 @@ from bgsnmf.bayes.kernels.base import Kernel
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State, is_shared
 from bgsnmf.bayes.model.settings import ModelSettings
+from bgsnmf.bayes.reading.diagnostics import slow_sites
 from bgsnmf.bayes.reading.summaries import Arrays, Draws
 from bgsnmf.bayes.running.driver import WARMING_UP, Driver
 from bgsnmf.bayes.running.held_shapes import with_exact_held_shapes
@@ -31,6 +32,12 @@ def is_block_wide(site: str) -> bool:
     return site.endswith("_bases") and is_shared(site.removesuffix("_bases"))
 
 
+def _moving(problem: Problem, records: Arrays) -> Arrays:
+    """Without the hyperparameters of held bases, which are drawn exactly afterwards."""
+    exact = {f"{space}_{name}" for space in problem.held for name in ("shape", "rate")}
+    return {site: x for site, x in records.items() if site not in exact}
+
+
 class Sampling(NamedTuple):
     """How to sample one block."""
 
@@ -38,6 +45,7 @@ class Sampling(NamedTuple):
     monitor: SourceMonitor
     progress: Callable[[float], None]
     has_converged: Callable[[float, Arrays], bool]  # of the data's scale and the draws
+    shows_posterior: bool = False  # whether the hyperparameters are kept, and so must mix too
 
     def run(
         self, key: Array, problem: Problem, kernel: Kernel, start: Callable[[Array], State], scale: float
@@ -51,7 +59,16 @@ class Sampling(NamedTuple):
             self.progress(shown)
 
         driver = Driver(problem, kernel, self.monitor, self.schedule, progress)
-        draws = driver.sample(driver.warmed(key, start), partial(self.has_converged, scale))
+        chains, has_converged = driver.warmed(key, start), partial(self.has_converged, scale)
+        draws = driver.sample(chains, has_converged)
+        if self.shows_posterior and len(self.schedule.thinnings) > 1:
+
+            def has_mixed(records: Arrays) -> bool:
+                is_whole = len(records["total_log_likelihood"][0]) == self.schedule.draws
+                return has_converged(records) and not (is_whole and slow_sites(_moving(problem, records)))
+
+            # The stems rest on the means so far, so they do not depend on whether the posterior is kept.
+            draws = driver.sample(chains, has_mixed)._replace(means=draws.means)
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         return draws._replace(records=with_exact_held_shapes(rng, problem, draws.records))
 

@@ -17,6 +17,7 @@ SHAPE = np.array([0.5, 1, 4])
 LAWS = {
     "gaussian": lambda x, mean: stats.norm.logpdf(x, mean, 0.5),
     "student": lambda x, mean: stats.t.logpdf(x, 4, mean, 0.5),
+    "proportional": lambda x, mean: stats.norm.logpdf(x, mean, 0.5 * np.sqrt(0.01 + mean**1.5)),
     "poisson": stats.poisson.logpmf,
     "negative-binomial": lambda x, mean: stats.nbinom.logpmf(x, 4, 4 / (4 + mean)),
 }

@@ -22,6 +22,7 @@ def test_a_table_with_few_counts_keeps_a_component_and_warns(rng):
         nmf.n_components_ >= 1 and nmf.likelihood_ == "poisson" and len(nmf.stability_) == nmf.n_components_
     )
     assert set(nmf.posterior_.sample_stats.data_vars) == {
+        "energy",
         "diverging",
         "acceptance_rate",
         "step_size",

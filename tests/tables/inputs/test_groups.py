@@ -58,8 +58,8 @@ def test_a_file(tmp_path, text, column, expected):
     [
         (SHEET, "", "'depth', 'soil' may hold the groups; name one, as in --groups sheet:soil"),
         (SHEET, ":colour", "no column 'colour'"),
-        (SHEET.replace("p1", "p8"), ":soil", "no group for the samples 'p1'"),
-        (SHEET.replace("p9", "p1"), ":soil", "two groups"),
+        (SHEET.replace("p1", "p8"), ":soil", "no row for the samples 'p1'"),
+        (SHEET.replace("p9", "p1"), ":soil", "two values"),
         ("q1,clay\nq2,clay\nq3,sand\nq4,sand\n", "", "names none of the samples"),
         ("group\nclay\nsand\nsand\n", "", "3 labels"),
         ("clay\nclay\nclay\nsand\nsand\n", "", "5 labels"),

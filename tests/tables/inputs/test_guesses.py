@@ -57,8 +57,8 @@ def test_the_number_format(read, text, last, notice):
     ("text", "cause"),
     [
         ('s,a,b\nx,"5,125","2,500"\ny,"4,000","1,234"\n', "may be a decimal comma"),
-        (",Cd,Ni\np1,<0.1,3\np2,<0.1,2\np3,0.4,2\np4,ND,5\n", "--missing '<0.1' --missing 'ND'"),
-        ("Cd,Ni\n<0.1,3\n<0.1,2\n0.4,2\n", "--missing '<0.1'"),
+        (",Cd,Ni\np1,<0.1,3\np2,<0.1,2\np3,0.4,2\np4,ND,5\n", r"missing=\['<0.1', 'ND'\]"),
+        ("Cd,Ni\n<0.1,3\n<0.1,2\n0.4,2\n", r"missing=\['<0.1'\]"),
         ("plot,Cd,Ni\np1,2,31\np2,4,1,8\np3,7,25\n", "'p2' has 4 fields"),
         ("plot,Cd,Ni,\np1,2,31,\np2,4,1,8,\np3,7,25,\n", "'p2' has 5 fields"),
         ("Cd\tNi\np1\t2\t31\np2\t4\t1\t8\np3\t7\t25\n", "'p2' has 4 fields"),
