@@ -1,6 +1,7 @@
 """Whole commands: time against a librosa script, peak memory, length, and the files that they read."""
 
 import csv
+import os
 import shutil
 import subprocess
 import sys
@@ -31,6 +32,15 @@ input()
 for _ in range(6):
     start = time.perf_counter()
     bgsnmf.separate(audio, rate)
+    print(time.perf_counter() - start)
+"""
+FIRST_CALLER = """
+import sys, time, bgsnmf
+audio, rate = bgsnmf.read(sys.argv[1])
+separate = bgsnmf.separate
+for _ in range(2):
+    start = time.perf_counter()
+    separate(audio, rate)
     print(time.perf_counter() - start)
 """
 
@@ -104,6 +114,29 @@ def two_processes(data):
     )
 
 
+def first_call(data):
+    """`bgsnmf.separate` on 11 s, without the imports. The first process fills the cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        song, env = write_song(Path(folder) / "song.flac", data, 11), os.environ | {"BGSNMF_CACHE": folder}
+
+        def calls():
+            return list(
+                map(
+                    float,
+                    subprocess.check_output([sys.executable, "-c", FIRST_CALLER, song], env=env).split(),
+                )
+            )
+
+        ever, (first, second) = calls()[0], median_of_three(calls)
+    row(
+        "seconds ever first; of a later process's first call and its second; ratio",
+        ever,
+        first,
+        second,
+        first / second,
+    )
+
+
 def start_up(data):
     row("--help, seconds", min(measured(*COMMAND, "--help")[0] for _ in range(3)))
     row("import bgsnmf, seconds", min(measured(sys.executable, "-c", "import bgsnmf")[0] for _ in range(3)))
@@ -144,4 +177,4 @@ def formats(data):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, speed, other_jobs, two_processes, start_up, length, large_stem, formats)
+    run_parts(__doc__, speed, other_jobs, two_processes, first_call, start_up, length, large_stem, formats)

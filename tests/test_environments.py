@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from bgsnmf.support.storage import evict
+
 KEEP = "from bgsnmf.support.compile_cache import keep_compiled_code; keep_compiled_code()\n"
 EVERYTHING = """
 import jax, numpy as np, numpyro, sounds, bgsnmf
@@ -135,3 +137,24 @@ def test_the_solvers_and_the_layer_need_only_jax_numpy_and_scipy():
         "X = abs(bgsnmf.stft(np.arange(40.0), 8)); bgsnmf.sparse_code(X, bgsnmf.nmf(X, 1).atoms)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("setting", ["", "BGSNMF_NO_COMPILE_CACHE", "JAX_COMPILATION_CACHE_DIR"])
+def test_a_call_keeps_its_compiled_code_unless_the_user_has_chosen(tmp_path, setting):
+    code = (
+        "import jax, bgsnmf; jax.numpy.ones(3) + 1; bgsnmf.nmf([[1.0, 2]], 1);"
+        "print(jax.config.values['jax_persistent_cache_min_compile_time_secs'])"
+    )
+    env = (
+        os.environ | {"BGSNMF_CACHE": str(tmp_path)} | ({setting: str(tmp_path / "mine")} if setting else {})
+    )
+    least_seconds = float(subprocess.check_output([sys.executable, "-c", code], env=env))
+    assert bool(list(tmp_path.glob("jax/*descend*"))) == (least_seconds == 0) == (not setting)
+
+
+def test_the_entry_that_was_read_longest_ago_goes_first(tmp_path):
+    for name, times in {"a": (300, 100), "b": (200, 200)}.items():
+        (tmp_path / name).write_bytes(b"12345")
+        os.utime(tmp_path / name, times)
+    evict(tmp_path, 7, ".")
+    assert [each.name for each in tmp_path.iterdir()] == ["a"]

@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 
 from bgsnmf.support.checks import is_traced
+from bgsnmf.support.compile_cache import keep_unless_set
 from bgsnmf.support.devices import on_device_of
 from bgsnmf.support.forks import refuse_orphan
 from bgsnmf.support.parallel import one_blas_thread
@@ -65,6 +66,7 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
     @wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         refuse_orphan()
+        keep_unless_set()
         inputs = (*args, *kwargs.values())
         if jax.config.jax_enable_x64 and is_tracing(inputs):  # type: ignore[attr-defined]
             return function(*args, **kwargs)

@@ -42,13 +42,15 @@ def cache_folder(name: str) -> Path:
 def evict(folder: Path, most_bytes: int, ours: str = "[0-9a-f]{64}") -> None:
     """Delete the entries of a cache that were used longest ago.
 
+    An entry that JAX reads keeps its time of change, so its time of access counts too.
     Only names that match `ours` are ever touched.
     """
     entries, size = [], 0
     for path in folder.iterdir():
         with suppress(OSError):  # another process may be evicting too
             if re.fullmatch(ours, path.name) and path.is_file():
-                entries.append((path.stat().st_mtime, path.stat().st_size, path))
+                about = path.stat()
+                entries.append((max(about.st_atime, about.st_mtime), about.st_size, path))
     for _, own, path in sorted(entries, reverse=True):
         if (size := size + own) > most_bytes:
             path.unlink(missing_ok=True)

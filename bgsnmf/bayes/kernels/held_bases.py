@@ -75,7 +75,8 @@ def _by_segment(problem: Problem, space: str, rows: Array) -> Array:
 
 def _upper_half(gram: Array) -> Array:
     """The half H of a banded Gram matrix G for which x · H x = x · G x / 2, as `Forms.within` holds it."""
-    half = gram.at[:, 0].divide(2).transpose(0, 4, 2, 1, 3)
+    shares = jnp.where(jnp.arange(gram.shape[1]) == 0, 0.5, 1)[:, None, None, None]
+    half = (shares * gram).transpose(0, 4, 2, 1, 3)
     return half.reshape(*half.shape[:3], -1)
 
 

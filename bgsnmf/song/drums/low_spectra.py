@@ -3,6 +3,9 @@
 Conjugate gradients need that of a filter.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,12 +27,14 @@ def window(size: int) -> np.ndarray:
     return (_stft(size).window * SCALE).astype(np.float32)
 
 
+@partial(jax.jit, static_argnames="size")  # each size is then traced once
 def forward(signal: Array, size: int) -> Array:
     """(channel, sample) as (channel, frame, bin). Frame k is centred on sample (k − 1) · size / 4."""
     hop = size // 4
     return SCALE * _stft(size).forward(jnp.pad(signal, ((0, 0), (hop, hop + 1 + -signal.shape[1] % hop))))
 
 
+@partial(jax.jit, static_argnames=("size", "samples"))
 def inverse(spectra: Array, size: int, samples: int) -> Array:
     return SCALE * _stft(size).overlap_added(spectra, size // 4 + samples)[:, size // 4 :]
 
