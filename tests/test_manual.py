@@ -54,6 +54,8 @@ def write_tables(folder, rng):
     catalogue.to_csv(folder / "catalogue.tsv", sep="\t")
     for name in ("counts.tsv", "tumours.tsv"):
         means.apply(rng.poisson).to_csv(folder / name, sep="\t")
+    sheet = pd.DataFrame({"age": rng.uniform(40, 80, 30), "smoker": ["no", "yes"] * 15}, means.index)
+    sheet.to_csv(folder / "sheet.csv", index_label="sample")
     (means + rng.normal(0, 0.1 * means + 1)).to_csv(folder / "con.csv")
     (0.1 * means + 1).to_csv(folder / "unc.csv")
 

@@ -1,5 +1,7 @@
 """The tables' likelihoods against SciPy, the NumPyro density and NUTS. `test_sweep` has Geweke's test."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,7 +96,8 @@ def test_the_hyperparameters_conditionals_are_the_models(case):
     for space in problem.subspaces if problem.settings.learns_weight_shape else ():
         targets[f"{space}_weight_shape"] = conditionals.weight_shape(problem, state, space).log_density
     if "noise_precision" in state:
-        targets["noise_precision"] = lambda r: noise.log_density(problem, problem.fitted(state), r)
+        formed = replace(problem, likelihood=problem.likelihood.given(state))
+        targets["noise_precision"] = lambda r: noise.log_density(formed, problem.fitted(state), r)
     own = hierarchy.log_prior(problem, state) + problem.log_likelihood(state)
     assert float(own) == pytest.approx(float(density(state)), abs=1e-4)
     for site, target in targets.items():

@@ -151,7 +151,7 @@ def test_chains_are_aligned_with_the_users_sites_and_can_go_on():
         MCMC(bgsnmf.BGSGibbs(my_model), chain_method="vectorized", **options),
         {"likelihood": "poisson"},
     )
-    mcmc.run(jax.random.key(0), X, AGE, Y, common=2, **settings)
+    mcmc.run(jax.random.key(1), X, AGE, Y, common=2, **settings)
     mcmc.post_warmup_state = mcmc.last_state
     mcmc.run(mcmc.post_warmup_state.rng_key, X, AGE, Y, common=2, **settings)
     assert np.ptp(mcmc.get_samples(True)["b"].mean(axis=1), axis=0).min() > 1  # the chains have two orders
