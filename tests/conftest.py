@@ -1,5 +1,8 @@
+import gc
 import os
 import shutil
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -24,6 +27,15 @@ def pytest_configure(config):
     keep_compiled_code()
     settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
     settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _room_for_compiled_code():
+    """Compiled kernels use up the 65,530 memory maps that Linux allows. XLA crashes past them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        sys.modules["jax"].clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

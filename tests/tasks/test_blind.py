@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+import sounds
 from sounds import RATE, hiss, hum
 
 import bgsnmf
@@ -88,3 +89,13 @@ def test_a_long_solo_is_taken_whole_and_a_short_one_alone():
     long, short = solo_frames(np.stack([first, 1 - first]), 0.1)
     assert np.array_equal(np.flatnonzero(long), range(250))
     assert np.array_equal(np.flatnonzero(short), range(880, 1000))
+
+
+@pytest.mark.parametrize(("method", "power"), [("solo", 1), ("gis", 2)])
+def test_each_source_has_its_factors_in_the_units_of_the_input(method, power):
+    audio = np.r_[sounds.hum(0, 3), sounds.hiss(0, 3)]
+    quiet, loud = (bgsnmf.blind(gain * audio, 8000, method=method, preset="fast") for gain in (1, 4))
+    bases, weights, hz, times = quiet.subspaces["source1"]
+    assert np.average(hz, weights=weights.sum(axis=1) @ bases[0, :, 0]) < 700
+    assert weights.shape == (10, len(times)) and times[-1] == pytest.approx(6, abs=0.03)
+    assert loud.subspaces["source1"].weights.sum() == pytest.approx(4**power * weights.sum(), rel=0.01)

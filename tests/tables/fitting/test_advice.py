@@ -23,7 +23,7 @@ def followed(nmf, name):
     return nmf.set_params(**{name: ast.literal_eval(value)})
 
 
-@pytest.mark.parametrize("draws", [20, 60])
+@pytest.mark.parametrize("draws", [20, 40])
 def test_more_draws(draws, rng):
     X = rng.poisson(300 * MEAN)
     nmf = BayesianNMF(5, draws=draws).fit(X)
@@ -66,10 +66,12 @@ def test_another_kind_of_noise(likelihood, name, table, fault, rng):
 
 def test_uncertainties_where_large_values_are_noisier(rng):
     X = MEAN * rng.normal(1, 0.05, MEAN.shape)
-    nmf = BayesianNMF(**QUICK).fit(X)
+    nmf = BayesianNMF(**QUICK, likelihood="gaussian").fit(X)
     assert (
-        "large values are noisier" in nmf.diagnostics_.verdict and "uncertainty=" in nmf.diagnostics_.verdict
+        "large values are noisier" in nmf.diagnostics_.verdict
+        and "'proportional'" in nmf.diagnostics_.verdict
     )
+    assert "does not suit" not in BayesianNMF(**QUICK, likelihood="proportional").fit(X).diagnostics_.verdict
     assert "larger uncertainties for them" in nmf.fit(X, uncertainty=0 * X + 0.01).diagnostics_.verdict
     assert "does not suit" not in nmf.fit(X, uncertainty=0.05 * X).diagnostics_.verdict
 

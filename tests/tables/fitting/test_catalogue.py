@@ -113,6 +113,7 @@ def test_only_noise_that_plainly_grows_is_taken_for_proportional(rng):
 def test_the_power_of_the_noise_is_learnt(rng):
     mean = rng.dirichlet(np.ones(2), 60) @ KNOWN[:2] * 1000
     cells = mean + rng.normal(0, np.sqrt(0.05 + 0.003 * mean**1.7))
+    cells.iloc[2, mean.iloc[2].argmin()] = -0.01
     nmf = BayesianNMF(0, known=KNOWN[:2], chains=2, draws=100).fit(cells)
     assert nmf.likelihood_ == "proportional" and (cells < 0).any(axis=None)
     assert float(nmf.posterior_.posterior["noise_power"].mean()) == pytest.approx(1.7, abs=0.15)

@@ -64,7 +64,7 @@ def test_a_million_counts_collect_nothing_false_from_an_inexact_catalogue(rng):
     weights = rng.uniform(300, 1500, (30, 4)) * [1, 1, 0, 0]
     weights[0] *= 1000
     nmf = BayesianNMF(0, known=KNOWN).fit(cohort(weights, 0, KNOWN * rng.lognormal(0, 0.05, KNOWN.shape)))
-    assert nmf.likelihood_ == "negative-binomial" and nmf.n_components_ == 2
+    assert nmf.summary()["moved"].min() > 1e-4 and nmf.n_components_ == 2
 
 
 def test_a_match_names_the_parts_of_a_mixture(fitted):
