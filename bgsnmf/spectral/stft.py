@@ -64,11 +64,12 @@ class STFT:
         frames, window = self.frames(samples - before - after), self.window.astype(signal.dtype)
         room, start = (frames + self._parts - 1) * self.hop, max(self.size // 2 - before, 0)
         used = signal[..., max(before - self.size // 2, 0) :][..., : room - start]
-        padded = _padded(used, -1, start, room - start - used.shape[-1])
         if xp is not np:
-            hops = padded.reshape(*channels, -1, self.hop)
+            hops = _padded(used, -1, start, room - start - used.shape[-1]).reshape(*channels, -1, self.hop)
             pieces = xp.concatenate([hops[..., part : part + frames, :] for part in range(self._parts)], -1)
             return xp.fft.rfft(pieces[..., : self.size] * window)
+        padded = np.zeros((*channels, room), signal.dtype)  # each channel's samples then lie side by side
+        padded[..., start : start + used.shape[-1]] = used
         pieces = np.lib.stride_tricks.sliding_window_view(padded, self.size, -1)[..., :: self.hop, :]
         spectra = np.empty((*channels, frames, self.size // 2 + 1), np.result_type(signal, np.complex64))
         for run in self._runs(frames):

@@ -16,6 +16,7 @@ from bgsnmf.support.arrays import pad_to
 
 VOICE_HZ = 200, 4000
 SILENT_CHANNEL = 0.02  # of the strongest channel's energy there
+ONE_PLACE = 1e-3  # if less of the energy lies elsewhere, the recording is mono, wherever it was panned
 TINY = np.float32(1e-20)
 
 
@@ -37,7 +38,9 @@ def _middle(spectra: list[np.ndarray], bin_hz: float) -> np.ndarray:
         [z[::4, round(VOICE_HZ[0] / bin_hz) : round(VOICE_HZ[1] / bin_hz)].ravel() for z in spectra]
     )
     covariance = (cells @ cells.conj().T).real.astype(float)
-    energies = covariance.diagonal()
+    energies, (spreads, directions) = covariance.diagonal(), np.linalg.eigh(covariance)
+    if spreads[:-1].sum() < ONE_PLACE * spreads[-1]:
+        return directions[:, -1].astype(np.float32)
     gains = np.where(covariance[energies.argmax()] < 0, -1.0, 1.0) * (
         energies >= SILENT_CHANNEL * energies.max()
     )
