@@ -28,6 +28,7 @@ audio { width: 100% }
 #fit-view .verdict { padding: .6rem 1rem; border-left: 4px solid #c98a14 }
 #fit-view .good { border-color: #2c8550 }
 #fit-view .wide { overflow-x: auto }
+.file-preview .filename .stem { white-space: normal !important; overflow-wrap: anywhere }
 """
 
 
