@@ -163,6 +163,7 @@ main()
     assert bgsnmf.BayesianNMF.load(tmp_path / "factored" / "counts" / "fit.npz").n_sweeps_ >= 10
 
 
+@pytest.mark.slow
 def test_a_shorter_catalogue_with_opportunities(counts, tmp_path):
     pd.Series(2.0, counts.columns[::-1], name="ratio").to_csv("ratio.tsv", sep="\t")
     call = f"factor counts.tsv.gz --samples columns --known catalogue.csv {QUICK} --components 0".split()

@@ -41,6 +41,13 @@ def test_within_leaves_all_else_as_it_was_even_the_mark():
         assert result.activity["dog"] == [(7, 8.4)] and sdr(BARKS * ~outside, result.stems["dog"]) > 4
 
 
+def test_blocks_outside_the_stretches_pass_through():
+    audio = np.r_[TUNE + BARKS, np.tile(TUNE, 3)]
+    result = bgsnmf.extract(audio, RATE, marks={"dog": [(0, 1.4)]}, within=[(7, 8.4)])
+    np.testing.assert_array_equal(result.stems["rest"][9 * RATE :], audio[9 * RATE :])
+    assert result.activity["dog"] == [(7, 8.4)] and result.subspaces["dog"].times[-1] > 47.9
+
+
 @pytest.mark.parametrize(
     ("within", "cause"),
     [([(3, 2)], "must end after"), ([(40, 41)], "after the end"), ([], "one or more"), ("7", "7-8.4")],

@@ -173,12 +173,31 @@ class NamedSeparator:
 
         return thread_map(found, range(len(self.dictionaries)))
 
+    def _note(self, seen: Seen, weights: np.ndarray) -> None:
+        self.seen.append(seen)
+        self.mass += weights.sum(axis=1)
+        is_wanted = self.detail_seconds and seen.times.min(initial=np.inf) <= self.detail_seconds
+        if is_wanted and sum(each.size for each in self.weights) < KEPT_WEIGHTS:
+            self.weights.append((weights * seen.is_sounding[self.fitter.atoms.sources]).astype(np.float32))
+
+    def _untouched(self, audio: np.ndarray, times: np.ndarray) -> Synthesis:
+        """A block that lies outside all stretches of `within`."""
+        powers = np.zeros((len(self.dictionaries) + self.job.has_rest, len(times)))
+        self._note(
+            Seen(times, powers, powers[: len(self.dictionaries)] > 0), np.zeros((len(self.mass), len(times)))
+        )
+        return partial(np.stack, [np.zeros_like(audio)] * len(self.dictionaries) + [audio])
+
     def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
-        spectrogram = self.analysis.spectrogram(audio, self.rate)
+        spectrogram, within = self.analysis.spectrogram(audio, self.rate), self.job.within
+        times = (
+            block.start + spectrogram.stft.hop * np.arange(spectrogram.stft.frames(len(audio)))
+        ) / self.rate
+        own = own_frames(block, spectrogram.stft.hop, len(times))
+        if within and all(stop < times[0] or start > times[-1] + 1 / self.rate for start, stop in within):
+            return self._untouched(audio, times[own])
         data, scale = unit_mean(self.analysis.columns(spectrogram, self.covered))
         scale *= spectrogram.peak**self.analysis.power
-        times = (block.start + spectrogram.stft.hop * np.arange(data.shape[1])) / self.rate
-        own = own_frames(block, spectrogram.stft.hop, len(times))
         fits, strength = self.fitter.fits(data, [self.job.seed, len(self.strengths)])
         self.strengths.append(strength)
         masks = np.mean([self._masks(*fit) for fit in fits], axis=0)
@@ -188,10 +207,7 @@ class NamedSeparator:
         for j, name in enumerate(self.job.sources):
             is_sounding[j] |= covered(self.job.stretches.get(name, []), times)
         weights = scale * np.mean([fit.weights[: len(self.mass), own] for fit in fits], axis=0, dtype=float)
-        self.mass += weights.sum(axis=1)
-        if times[0] < self.detail_seconds and sum(each.size for each in self.weights) < KEPT_WEIGHTS:
-            self.weights.append((weights * is_sounding[self.fitter.atoms.sources][:, own]).astype(np.float32))
-        self.seen.append(Seen(times[own], powers[:, own], is_sounding[:, own]))
+        self._note(Seen(times[own], powers[:, own], is_sounding[:, own]), weights)
         return partial(self._stems, spectrogram, masks, found, is_sounding, block)
 
     def by_level(

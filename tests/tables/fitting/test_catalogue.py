@@ -30,6 +30,7 @@ def of_another_lab():
     return cohort(true.div(true.sum(axis=1), axis=0))
 
 
+@pytest.mark.slow
 def test_a_deviation_is_learnt_and_not_filled_with_false_components(of_another_lab, tmp_path):
     nmf = BayesianNMF(known=KNOWN, **SHORT).fit(of_another_lab)
     assert ((wide(nmf.weights_table(), "presence") > 0.9) == (WEIGHTS > 0)).all()
@@ -42,6 +43,7 @@ def test_a_deviation_is_learnt_and_not_filled_with_false_components(of_another_l
     assert np.mean((fit - of_another_lab) ** 2 / (fit + 1)) < 1.3
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_stopped_while_the_catalogue_moves_goes_on_to_the_same_end(of_another_lab):
     whole = BayesianNMF(known=KNOWN, max_sweeps=10_000, **SHORT).fit(of_another_lab)
     stopped = BayesianNMF(known=KNOWN, max_sweeps=300, warm_start=True, **SHORT).fit(of_another_lab)

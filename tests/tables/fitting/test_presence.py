@@ -51,6 +51,7 @@ def test_a_new_sample_is_solved_with_every_known_component(fitted):
         nmf.weights_table(pd.DataFrame(1000 * np.eye(24)[[KNOWN.sum().argmin()]], columns=TYPES))
 
 
+@pytest.mark.slow
 def test_few_counts_give_doubt():
     alike = (KNOWN + 3 * KNOWN.mean()) / 4
     nmf = BayesianNMF(0, known=alike, likelihood="poisson", chains=2, draws=200).fit(

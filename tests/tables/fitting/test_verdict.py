@@ -49,6 +49,7 @@ def test_one_huge_sample_changes_neither_the_likelihood_nor_the_other_weights(rn
     assert nmf.transform(X)[1:].sum() == pytest.approx(X[1:].sum(), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_does_not_suit_is_named_and_arviz_ranks_it_last(rng):
     X = rng.negative_binomial(3, 3 / (3 + 100 * MEAN))
     fits = {
@@ -65,6 +66,7 @@ def test_a_likelihood_that_does_not_suit_is_named_and_arviz_ranks_it_last(rng):
     )
 
 
+@pytest.mark.slow
 def test_a_columns_unit_changes_nothing(rng):
     X, units = MEAN * rng.normal(1, 0.03, MEAN.shape), np.logspace(-3, 3, 24)
     nmf = BayesianNMF(**QUICK, noise="feature").fit(X * units)
