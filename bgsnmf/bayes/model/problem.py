@@ -87,7 +87,7 @@ class Problem(Segments):
         values = layout.as_frames(np.where(True if seen is None else seen, X, np.nan)).astype(float)
         kind = LIKELIHOODS[checks.choice("likelihood", likelihood, LIKELIHOODS)]
         if kind.counts and (values > np.floor(values)).any():
-            raise InputError(f"the {likelihood} likelihood needs whole numbers, but X holds fractions")
+            raise InputError(f"the {likelihood} likelihood needs whole numbers, but X holds others")
         model = ModelSettings.for_tables(**settings)
         if X.ndim == 2 and segment_frames is None and not model.individual:
             segment_frames = X.shape[1]

@@ -27,7 +27,7 @@ def why_not_counts(table: Table) -> str:
     if table.uncertainty is not None:
         return "the cells have stated uncertainties"
     if table.first_fraction:
-        return "the table holds fractions"
+        return "its values are not all whole numbers"
     if (cells > LARGEST_COUNT).any():
         return "the values are too large for counts"
     least = np.nanmin(cells) if cells.size == np.prod(table.shape, dtype=float) else 0
