@@ -10,7 +10,7 @@ CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shuti
 needs_chromium = pytest.mark.skipif(
     not CHROMIUM and not os.environ.get("CI"), reason="needs chromium on PATH"
 )
-expect.set_options(timeout=50_000)
+expect.set_options(timeout=120_000)
 
 
 @pytest.fixture

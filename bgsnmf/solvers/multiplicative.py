@@ -163,7 +163,7 @@ def descend(
         new = jax.lax.cond(run.converged, lambda run: run, partial(one_round, steps), run)
         return new, jnp.where(run.converged, jnp.nan, new.objective)
 
-    # Every loop has a known length, so that it can be differentiated, and a GPU need not wait for the host.
+    # Every loop has a known length, so that it can be differentiated.
     stops, first = tolerance is not None, objective(filled(start), start, measure, penalties)
     run, trace = Run(start, first, jnp.array(0), jnp.array(False)), [first[None]]
     for steps, rounds in ((every, iterations // every), (iterations % every, 1)):

@@ -30,10 +30,13 @@ def cues_of(line, rest, estimate, *names):
     return jax.jit(found)(np.float32(rest), np.float32(estimate))
 
 
-@pytest.mark.parametrize(("line", "octaves"), [(BASS, 1), (VOICE, 4)])
-def test_the_line_is_followed_though_its_second_partial_is_the_strongest(line, octaves):
+@pytest.mark.parametrize(
+    ("line", "octaves", "heights"),
+    [(BASS, 1, (1, 0.6, 0.3, 0.2)), (BASS, 1, (0.5, 1, 0.6, 0.4)), (VOICE, 4, (0.5, 1, 0.6, 0.4))],
+)
+def test_the_line_is_followed_though_its_second_partial_is_the_strongest(line, octaves, heights):
     pitches = octaves * np.repeat([49.0, 73.4, 55.0, 98.0], 20)
-    spectra = [partials(pitch, (0.5, 1, 0.6, 0.4)) for pitch in pitches]
+    spectra = [partials(pitch, heights) for pitch in pitches]
     found = 70 * np.exp(cues_of(line, spectra, spectra, "pitch")[0][:, 0])
     np.testing.assert_allclose(found[10::20], pitches[10::20], rtol=0.04)
 

@@ -2,7 +2,6 @@ import itertools
 
 import numpy as np
 import pytest
-import sounds
 from sounds import RATE, hiss, hum
 
 import bgsnmf
@@ -93,7 +92,7 @@ def test_a_long_solo_is_taken_whole_and_a_short_one_alone():
 
 @pytest.mark.parametrize(("method", "power"), [("solo", 1), ("gis", 2)])
 def test_each_source_has_its_factors_in_the_units_of_the_input(method, power):
-    audio = np.r_[sounds.hum(0, 3), sounds.hiss(0, 3)]
+    audio = np.r_[hum(0, 3), hiss(0, 3)]
     quiet, loud = (bgsnmf.blind(gain * audio, 8000, method=method, preset="fast") for gain in (1, 4))
     bases, weights, hz, times = quiet.subspaces["source1"]
     assert np.average(hz, weights=weights.sum(axis=1) @ bases[0, :, 0]) < 700

@@ -100,7 +100,7 @@ class LineCues(FirstCues):
 
     @property
     def ever_sure(self) -> Array:
-        """The mean of that over the block, in which a frame counts by the estimate's energy."""
+        """The mean of `sure` over the block, in which a frame counts by the estimate's energy."""
         energies = matmul(self._estimate**2, self.sizes)
         return self.mean(self.sure[:, 0] * energies) / (self.mean(energies) + 1e-9)
 

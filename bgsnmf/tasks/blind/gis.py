@@ -55,7 +55,7 @@ class Gis(Learner):
         if size < job.sources * job.atoms:
             self.atoms, weights = self._split(data, best.factors)
         self.weights = weights[:, : len(heard.power)]
-        self.levels = self._levels(self.weights)
+        self.levels = self.parts(Factors(self.atoms, self.weights))
 
     def _split(self, data: np.ndarray, fit: Factors) -> Factors:
         """Give each source all its atoms, as noisy copies of its first ones, and go on."""
@@ -82,14 +82,6 @@ class Gis(Learner):
         )
         return Factors(*map(np.asarray, run.factors))
 
-    def _levels(self, weights: np.ndarray) -> np.ndarray:
-        return np.stack(
-            [
-                weights[own].T @ self.atoms[:, own].T
-                for own in self.groups == np.arange(self.job.sources)[:, None]
-            ]
-        )
-
     def fit(self, power: np.ndarray | None) -> tuple[np.ndarray, Factors]:
         if power is None:
             return wiener_masks(self.levels), Factors(self.atoms, self.weights)
@@ -105,4 +97,5 @@ class Gis(Learner):
             exponent=self.job.exponent,
         )
         weights = np.asarray(run.factors.weights)[:, : len(power)]
-        return wiener_masks(self._levels(weights)), Factors(self.atoms, weights)
+        fit = Factors(self.atoms, weights)
+        return wiener_masks(self.parts(fit)), fit

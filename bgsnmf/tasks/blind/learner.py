@@ -44,10 +44,16 @@ def padded(values: np.ndarray) -> np.ndarray:
 class Learner(ABC):
     """One set of atoms serves every block, so a source keeps its identity however long it rests."""
 
+    groups: np.ndarray  # each atom's source
     penalty: FrameSparsity
     levels: np.ndarray  # (source, frame, band): each source's power in the excerpts
 
     power: int  # the factors describe the amplitude to this power
+
+    def parts(self, fit: Factors) -> np.ndarray:
+        """Each source's part of the model, as (source, frame, band)."""
+        sources = self.groups == np.unique(self.groups)[:, None]
+        return np.stack([fit.weights[own].T @ fit.atoms[:, own].T for own in sources])
 
     @abstractmethod
     def fit(self, power: np.ndarray | None) -> tuple[np.ndarray, Factors]:

@@ -86,7 +86,7 @@ class Solo(Learner):
         self.atoms = [atoms for atoms, _ in learnt]
         self.fits = [self._factors(data, atoms, playing) for atoms, playing in learnt]
         self.levels = (
-            np.mean([self._parts(each) for each in self.fits], axis=0) * self.scale
+            np.mean([self.parts(each) for each in self.fits], axis=0) * self.scale
         ) ** 2 / self.sizes
 
     def _magnitudes(self, power: np.ndarray) -> np.ndarray:
@@ -143,10 +143,6 @@ class Solo(Learner):
     def _factors(self, data: np.ndarray, atoms: np.ndarray, playing: np.ndarray) -> Factors:
         return Factors(atoms, self._fit(data, atoms, playing, ITERATIONS).weights[:, : playing.shape[1]])
 
-    def _parts(self, fit: Factors) -> np.ndarray:
-        sources = self.groups == np.arange(self.job.sources)[:, None]
-        return np.stack([fit.weights[own].T @ fit.atoms[:, own].T for own in sources])
-
     def fit(self, power: np.ndarray | None) -> tuple[np.ndarray, Factors]:
         fits = self.fits
         if power is not None:
@@ -154,5 +150,5 @@ class Solo(Learner):
             fits = thread_map(
                 lambda atoms: self._factors(data, atoms, self._playing(data, atoms)), self.atoms
             )
-        masks = np.mean([wiener_masks(self._parts(each), self.tuning.mask_power) for each in fits], axis=0)
+        masks = np.mean([wiener_masks(self.parts(each), self.tuning.mask_power) for each in fits], axis=0)
         return masks, fits[0]._replace(weights=fits[0].weights * self.scale)

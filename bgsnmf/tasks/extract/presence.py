@@ -6,6 +6,7 @@ penalty of GIS-NMF, and it sounds where that group lowers the divergence by enou
 `training/presence.py` fits the odds of both decisions.
 """
 
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -79,6 +80,7 @@ class Search:
     def _divergence(self, fit: Factors) -> np.ndarray:
         return kl_div(self.data, fit.atoms @ fit.weights + np.float32(1e-6)).mean(axis=0, dtype=float)
 
+    @cached_property
     def _room(self) -> np.ndarray:
         """The log level of each frame against the marks', in the bands in which the source is loud."""
         assert self.marked is not None
@@ -101,7 +103,7 @@ class Search:
             *np.log(np.quantile(_smooth(self.share[self.is_open], HALF_SECOND), (0.1, 0.5)) + 0.01),
         ]
         if self.marked:
-            room, swing = self._room()[self.is_open], self.marked.swing
+            room, swing = self._room[self.is_open], self.marked.swing
             cues += [*np.quantile(room, (0.05, 0.25)), np.log(swing + 0.1)]
         return np.array(cues, float)
 
@@ -138,7 +140,7 @@ class Search:
                 np.log(_smooth(part, span) / (_smooth(self.mass, span) + 0.05 * self.usual) + 0.02),
             ]
         if self.marked:
-            cues += [uniform_filter1d(self._room(), 3), minimum_filter1d(self._room(), HALF_SECOND)]
+            cues += [uniform_filter1d(self._room, 3), minimum_filter1d(self._room, HALF_SECOND)]
         return both, np.stack(cues, axis=1)
 
 

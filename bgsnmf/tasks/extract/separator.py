@@ -132,9 +132,9 @@ class NamedSeparator:
         values /= values.sum(axis=0) + np.float32(1e-30)
         return Atoms(values, np.repeat(np.arange(len(sizes)), sizes), np.concatenate(blocks), examples)
 
-    def _masks(self, atoms: np.ndarray, weights: np.ndarray, sources: np.ndarray | None = None) -> np.ndarray:
-        """`sources` numbers the first atoms. Any further ones are the rest's."""
-        sources = self.fitter.atoms.sources if sources is None else sources
+    def _masks(self, atoms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The sources' atoms come first. Any further ones are the rest's."""
+        sources = self.fitter.atoms.sources
         sources = np.r_[sources, np.full(len(weights) - len(sources), sources.max() + 1)]
         parts = np.stack(
             [self.analysis.frames(atoms[:, sources == j] @ weights[sources == j]) for j in np.unique(sources)]
@@ -240,7 +240,7 @@ class NamedSeparator:
         else:
             stems = spectrogram.stems(masks)
         if len(found) == 1 and found[0].fit is not None:  # it knows the rest from where that is alone
-            again = spectrogram.stems(self._masks(*found[0].fit, self.fitter.atoms.sources))
+            again = spectrogram.stems(self._masks(*found[0].fit))
             stems += SEARCH_SHARE * (again - stems)
         return stems
 
@@ -257,6 +257,8 @@ class NamedSeparator:
         if len(stems) < len(names):  # a rest that only holds what lies outside the stretches
             stems = np.concatenate([stems, np.zeros_like(stems[:1])])
         for stem, is_on in zip(stems, is_sounding, strict=False):
+            if is_on.all():
+                continue
             gate = np.interp(samples, hop * np.arange(len(is_on)), is_on)
             stem *= (np.sin(np.pi / 2 * gate) ** 2)[:, None].astype(stem.dtype)
         if len(names) > sources:
