@@ -51,6 +51,7 @@ def _print_summaries(tracks: dict[str, Scores]) -> None:
 
 def _write(path: Path, tracks: dict[str, Scores]) -> None:
     from bgsnmf.support.storage import whole_file
+    from bgsnmf.support.text import for_spreadsheet
     from bgsnmf.tasks.scores import MEASURES
 
     with (
@@ -60,7 +61,9 @@ def _write(path: Path, tracks: dict[str, Scores]) -> None:
         writer = csv.DictWriter(file, [*COLUMNS, *MEASURES], lineterminator="\n")
         writer.writeheader()
         for track, scores in tracks.items():
-            writer.writerows({"track": track, "stem": stem, **row} for stem, row in scores.items())
+            for stem, row in scores.items():
+                cells = {"track": track, "stem": stem, **row}
+                writer.writerow({column: for_spreadsheet(cell) for column, cell in cells.items()})
 
 
 def _check_replaceable(path: Path, overwrite: bool) -> None:

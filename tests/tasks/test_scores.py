@@ -98,3 +98,11 @@ def test_a_tree_like_musdb_in_two_commands(tmp_path, piece):
     assert rows["frame_sdr"].min() > 5 and "median" in printed and f"{rows['sdr'][0]:.2f}" in printed
     with pytest.raises(bgsnmf.InputError, match="add --overwrite"):
         run("score", out, tmp_path / "test", "--csv", table)
+
+
+def test_a_name_that_looks_like_a_formula_stays_text_in_the_table(tmp_path, piece):
+    for name, stem in zip(("=drums", "rest"), piece.values(), strict=True):
+        sounds.write(tmp_path / "true" / f"{name}.wav", stem[:24_000])
+        sounds.write(tmp_path / "ours" / f"{name}.wav", 0.9 * stem[:24_000])
+    run("score", tmp_path / "ours", tmp_path / "true", "--csv", tmp_path / "scores.csv")
+    assert set(pd.read_csv(tmp_path / "scores.csv")["stem"]) == {"'=drums", "rest"}
