@@ -5,7 +5,7 @@ import itertools
 import os
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from threading import Lock
 
@@ -105,16 +105,20 @@ def staged(folder: Path, may_replace: Callable[[], bool] = lambda: True) -> Iter
     Files there that an earlier run did not write are kept, unless the new result has their name.
     `may_replace` is asked at the end. If it raises, or the system refuses, the result is kept beside.
     """
-    with _replacing:
-        stop_if_cancelled()
-        _unfinished[work := new_folder(folder.parent, _prefix(folder))] = folder
-    try:
-        with FileLock(work / "lock"):
+
+    def clear() -> None:
+        with _replacing:  # else the process could end on Ctrl-C while this thread is half done
+            _unfinished.pop(work, None)
+            _discard(work, folder)
+
+    with ExitStack() as afterwards:
+        with _replacing:
+            stop_if_cancelled()
+            _unfinished[work := new_folder(folder.parent, _prefix(folder))] = folder
+            afterwards.callback(clear)
+            afterwards.enter_context(FileLock(work / "lock"))
             (work / "new").mkdir()
-            yield work / "new"
-            with _replacing:
-                stop_if_cancelled()
-                _replace(work, folder, may_replace)
-    finally:
-        _unfinished.pop(work, None)
-        _discard(work, folder)
+        yield work / "new"
+        with _replacing:
+            stop_if_cancelled()
+            _replace(work, folder, may_replace)
