@@ -20,6 +20,14 @@ def namespace(*arrays: AnyArray) -> Any:
     return jnp if any(isinstance(each, Array) for each in arrays) else np
 
 
+def not_in_place(array: Array, axis: int) -> Array:
+    """The array, reversed along an axis whose order does not matter.
+
+    XLA writes an elementwise result over its input where it can, and a CPU then does not vectorise that loop.
+    """
+    return jnp.flip(array, axis)
+
+
 @jax.custom_jvp
 def quotient(a: Any, b: Any) -> Array:
     """a / b. JAX's own derivative squares b, which overflows float32 for the levels of silence."""

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from bgsnmf.bayes.kernels import variates
 from bgsnmf.bayes.model import hierarchy
@@ -12,6 +11,7 @@ from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State, is_shared, per_entry
 from bgsnmf.bayes.model.weights_prior import WeightTotals
+from bgsnmf.support.gamma_function import log_gamma
 
 
 class GammaShape(NamedTuple):
@@ -28,10 +28,9 @@ class GammaShape(NamedTuple):
     def log_density(self, alpha: Array) -> Array:
         """−decay α + α Σ log x − n log Γ(α) + log Γ(a₀ + nα) − (a₀ + nα) log(b₀ + Σx)."""
         rate = self.rate_given(alpha)
-        value = alpha * (self.log_total - self.decay) - self.entries * gammaln(alpha)
-        return jnp.where(
-            alpha > self.floor, value + gammaln(rate.shape) - rate.shape * jnp.log(rate.rate), -jnp.inf
-        )
+        value = alpha * (self.log_total - self.decay) - self.entries * log_gamma(alpha)
+        value += log_gamma(rate.shape) - rate.shape * jnp.log(rate.rate)
+        return value + jnp.where(alpha > self.floor, 0, -jnp.inf)  # a `where` around it all is not vectorised
 
     def rate_given(self, alpha: Array) -> Gamma:
         """β ~ Gamma(a₀ + nα, b₀ + Σx)."""
@@ -77,7 +76,9 @@ class FeatureShape(NamedTuple):
 
     def log_density(self, kappa: Array) -> Array:
         """Σ_f κ log κ − log Γ(κ) + log Γ(κ + Σα) − (κ + Σα) log(κ + total_f), plus the log prior."""
-        shared = gammaln(kappa + self.shapes) - gammaln(kappa) - self.shapes * jnp.log(kappa + self.shapes)
+        shared = (
+            log_gamma(kappa + self.shapes) - log_gamma(kappa) - self.shapes * jnp.log(kappa + self.shapes)
+        )
         # Each logarithm is of a ratio near one. Sums of large terms would cancel in float32.
         own = kappa * jnp.log(kappa / (kappa + self.totals))
         own -= self.shapes * jnp.log((kappa + self.totals) / (kappa + self.shapes))

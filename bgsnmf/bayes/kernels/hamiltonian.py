@@ -21,6 +21,7 @@ from jax.flatten_util import ravel_pytree
 
 from bgsnmf.bayes.kernels import variates
 from bgsnmf.bayes.model.segments import State
+from bgsnmf.support.arrays import not_in_place
 from bgsnmf.support.devices import repeated
 
 
@@ -53,16 +54,21 @@ def energy(motion: Motion, target: Target) -> Array:
     return of_priors - target.terms(motion.values).sum() + (motion.radial**2).sum() / 2
 
 
+def _inner(first: State, second: State) -> State:
+    """The inner products in the plane. XLA takes a hundred times as long for a `sum` of two terms."""
+    return {site: z[0] * second[site][0] + z[1] * second[site][1] for site, z in first.items()}
+
+
 def _squares(points: State) -> State:
-    return {site: z[0] ** 2 + z[1] ** 2 for site, z in points.items()}
+    return _inner(points, points)
 
 
 def _leapfrog(
     points: State, momenta: State, target: Target, stride: State, steps: Array
 ) -> tuple[State, State]:
     def leap(index: Array, carry: tuple[State, State]) -> tuple[State, State]:
-        points, momenta = carry
-        slope = target.slope(_squares(points))
+        slope = target.slope(_squares(carry[0]))
+        points, momenta = jax.tree.map(lambda z: not_in_place(z, axis=0), carry)  # the plane's two axes
         kick = jnp.where((index == 0) | (index == steps), 1, 2)  # the first and the last are halves
         momenta = {s: momenta[s] + kick * stride[s] * (slope[s] - target.rate[s]) * points[s] for s in points}
         return {s: points[s] + (index < steps) * stride[s] * momenta[s] for s in points}, momenta
@@ -89,7 +95,7 @@ def leg(seed: Array, motion: Motion, target: Target, step_size: Array, steps: Ar
     points, momenta = _leapfrog(*first, target._replace(rate=unravel(rate)), stride, steps)
 
     new = jnp.where(jnp.isinf(mass), old, jnp.maximum(flat(_squares(points)), variates.TINY))
-    outward = flat({site: (points[site] * momenta[site]).sum(axis=0) for site in points})
+    outward = flat(_inner(points, momenta))
     kinetic = (flat(_squares(momenta)) - motion.radial**2 - sideways**2) / 2
     gain = (target.terms(unravel(new)) - target.terms(motion.values)).sum()
     gain -= (rate * (new - old) + kinetic).sum()

@@ -38,12 +38,14 @@ def _by_small_steps(seed: Array, target: GammaShape, current: Array) -> Array:
 def _from_the_prior(seed: Array, target: GammaShape, current: Array) -> Array:
     """Metropolis steps that propose from the prior, three times as wide. One λ says little of its γ."""
 
-    def step(now: Array, uniforms: Array) -> tuple[Array, None]:
-        proposal = target.floor - 3 * jnp.log(uniforms[0]) / target.decay
-        gain = target.log_density(proposal) - target.log_density(now) + target.decay * (proposal - now) / 3
-        return jnp.where(jnp.log(uniforms[1]) < gain, proposal, now), None
-
-    return jax.lax.scan(step, current, variates.uniform(seed, (4, 2, *current.shape)))[0]
+    proposing, accepting = variates.uniform(seed, (2, 4, *current.shape))
+    values = jnp.concatenate([current[None], target.floor - 3 * jnp.log(proposing) / target.decay])
+    log_weights = target.log_density(values) + target.decay * values / 3
+    now, weight = current, log_weights[0]
+    for proposal, new, u in zip(values[1:], log_weights[1:], accepting, strict=True):
+        accepted = jnp.log(u) < new - weight
+        now, weight = jnp.where(accepted, proposal, now), jnp.where(accepted, new, weight)
+    return now
 
 
 def _update_shapes_and_rates(seed: Array, problem: Problem, state: State) -> State:

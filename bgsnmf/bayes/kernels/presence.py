@@ -15,7 +15,7 @@ from bgsnmf.bayes.kernels import variates
 from bgsnmf.bayes.kernels.base import Statistics
 from bgsnmf.bayes.kernels.effects import update_presence_odds
 from bgsnmf.bayes.kernels.hyperparameters import draw_gammas
-from bgsnmf.bayes.kernels.presence_proposal import Approximation, Uniforms, propose, row_sums
+from bgsnmf.bayes.kernels.presence_proposal import LocalGaussian, Uniforms, propose, row_sums
 from bgsnmf.bayes.kernels.table_kernel import HamiltonianKernel, Tuning
 from bgsnmf.bayes.model import hierarchy
 from bgsnmf.bayes.model.distributions import Gamma
@@ -28,7 +28,7 @@ from bgsnmf.support.pytrees import pytree
 MOVES = 16  # of each sample, in a sweep
 
 
-def _approximation(seed: Array, problem: Problem, state: State, bases: Array, mean: Array) -> Approximation:
+def _approximation(seed: Array, problem: Problem, state: State, bases: Array, mean: Array) -> LocalGaussian:
     """For every segment. It has the true slope at a mean that does not depend on the weights."""
     cells, sizes = problem.likelihood, problem.likelihood.sizes[..., None]
     bend: Any = 1.0
@@ -43,9 +43,8 @@ def _approximation(seed: Array, problem: Problem, state: State, bases: Array, me
     )
     segments, count, features = bases.shape
     pairs = (bases[:, :, None] * bases[:, None]).reshape(segments, -1, features)
-    prevalence, shape, sparsity = (
-        problem.per_segment(hierarchy.of_all_rows(state, kind))
-        for kind in ("prevalence", "weight_shape", "sparsity")
+    prevalence, sparsity = (
+        problem.per_segment(hierarchy.of_all_rows(state, kind)) for kind in ("prevalence", "sparsity")
     )
     if problem.covariates is not None or problem.weight_scale is not None:  # each sample has its own prior
 
@@ -58,14 +57,13 @@ def _approximation(seed: Array, problem: Problem, state: State, bases: Array, me
         prevalence = by_sample(hierarchy.presence_probability)
         factors = jnp.where(problem.valid[..., None] > 0, by_sample(hierarchy.relative_rate) * sizes, 1)
         sparsity = sparsity[:, None] * factors
-    return Approximation(
+    return LocalGaussian(
         bases=bases,
         gram=matmul(cell_weights, pairs.mT).reshape(*problem.valid.shape, count, count),
         diagonal=matmul(cell_weights, bases.mT**2),
         cell_weights=cell_weights,
         centres=(mean + (problem.data - mean) / bend) / sizes,
         log_odds=jnp.log(prevalence) - jnp.log1p(-prevalence),
-        shape=shape,
         sparsity=sparsity,
     )
 

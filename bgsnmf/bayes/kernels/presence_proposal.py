@@ -29,7 +29,7 @@ CAUTIOUS = 0.3  # the share of newcomers whose chance falls with a power of thei
 ADDING = 0.35  # the share of moves that take no component out
 
 
-class Approximation(NamedTuple):
+class LocalGaussian(NamedTuple):
     """The likelihood of a segment's samples as a Gaussian, and the prior of their weights."""
 
     bases: Array  # (component, feature)
@@ -39,10 +39,7 @@ class Approximation(NamedTuple):
     centres: Array  # (sample, feature), over the sample's size
     # The rest is (component,), or (sample, component) where the samples have priors of their own.
     log_odds: Array  # of being present
-    # a and λ of the slab, which is the prior of a present weight above the least share.
-    # Proposals take the slab for an exponential of the same mean.
-    shape: Array
-    sparsity: Array
+    sparsity: Array  # λ of the slab, which is the exponential prior of a present weight above the least share
 
 
 class Uniforms(NamedTuple):
@@ -102,7 +99,7 @@ def _partners(u: Uniforms, staying: Array) -> Array:
     return (order[:, None] == jnp.arange(min(PARTNERS, staying.shape[1]))[:, None]).astype(float)
 
 
-def _compensation(approximation: Approximation, partners: Array) -> tuple[Array, Array]:
+def _compensation(approximation: LocalGaussian, partners: Array) -> tuple[Array, Array]:
     """Regress every component on a sample's partners.
 
     Return the coefficients, shaped like `partners`, and the precision that is left to each component.
@@ -131,7 +128,7 @@ def _chances(scores: Array) -> Array:
     )
 
 
-def propose(u: Uniforms, approximation: Approximation, shares: Array, least: float) -> tuple[Array, Array]:
+def propose(u: Uniforms, approximation: LocalGaussian, shares: Array, least: float) -> tuple[Array, Array]:
     """New shares, and the log of the acceptance ratio apart from the likelihood's."""
     bases, sparsity, present = approximation.bases, approximation.sparsity, shares > 0
     rank = _running_sum(present)
@@ -156,7 +153,7 @@ def propose(u: Uniforms, approximation: Approximation, shares: Array, least: flo
     stays = row_sums(staying)[:, None]
     picking = jnp.log((1 - ADDING) / (stays + 1)) - jnp.log(jnp.where(stays > 0, ADDING, 1))
     log_odds = approximation.log_odds + picking
-    chances = _chances(jnp.where(staying, -jnp.inf, log_odds + evidence))
+    chances = _chances(evidence + jnp.where(staying, -jnp.inf, log_odds))
     cumulative = _running_sum(chances)
     newcomer = row_sums(cumulative < u.which_to_add * cumulative[:, -1:])[:, None]
     added = (jnp.arange(shares.shape[1]) == newcomer) & ~staying
@@ -172,9 +169,7 @@ def propose(u: Uniforms, approximation: Approximation, shares: Array, least: flo
         of_newcomer = (
             _of(chosen, log_odds) - jnp.log(_of(chosen, chances[:, :-1]) + variates.TINY) - of_weight
         )
-        slabs = weights_prior(approximation.shape, sparsity).log_density(
-            jnp.maximum(new - least, variates.TINY)
-        )
+        slabs = weights_prior(1.0, sparsity).expected_log_density(new - least, log_mean=0.0)
         return _of(staying | chosen, slabs) + jnp.where(
             row_sums(chosen) > 0, of_newcomer, -jnp.log(chances[:, -1])
         )

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import digamma, gammaln
 
 from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.priors import Priors
 from bgsnmf.bayes.model.stored_cells import Side
 from bgsnmf.bayes.model.weights_prior import WeightTotals, weights_prior
 from bgsnmf.support.arrays import AnyArray, einsum, matmul, small_inverses
+from bgsnmf.support.gamma_function import digamma_gap, log_factorial_rest, log_gamma
 from bgsnmf.support.pytrees import STATIC
 
 LARGEST_SHAPE = 20.0  # of α, a and κ
@@ -39,11 +39,12 @@ class Factor(NamedTuple):
 
     @classmethod
     def gamma(cls, shape: Array, rate: Array) -> "Factor":
-        log_mean = digamma(shape)
-        # For a large shape the exact entropy cancels in float32.
-        exact = shape + gammaln(shape) + (1 - shape) * log_mean
-        entropy = jnp.where(shape < 50, exact, jnp.log(2 * jnp.pi * jnp.e * shape) / 2 - 1 / (3 * shape))
-        return cls(shape / rate, jnp.exp(log_mean) / rate, shape / rate / rate, entropy - jnp.log(rate))
+        """The entries are taken as one long row, which a CPU vectorises for any number of components."""
+        size = jnp.broadcast_shapes(shape.shape, rate.shape)
+        k, rate = (jnp.broadcast_to(x, size).ravel() for x in (shape, rate))
+        mean, gap = k / rate, digamma_gap(k)
+        entropy = log_factorial_rest(k) + (k - 1) * gap - jnp.log(rate)
+        return cls(*(x.reshape(size) for x in (mean, mean * jnp.exp(-gap), mean / rate, entropy)))
 
     def where(self, condition: Array, other: "Factor") -> "Factor":
         return jax.tree.map(lambda own, others: jnp.where(condition, own, others), self, other)
@@ -190,8 +191,7 @@ class Ascent(ABC):
         level = _column_means(psi * state.bases.mean)
         gap = jnp.log(level) - _column_means(jnp.log(psi * state.bases.geometric + 1e-37))
         if self.priors.feature_shape:
-            shape = self._feature_rate_shape(state)
-            gap += jnp.log(shape) - digamma(shape)
+            gap += digamma_gap(self._feature_rate_shape(state))
         alpha = _likeliest_shape(gap, self.priors.common_shape[0])
         alpha = jnp.where(learns_shapes & self._is_free(state), alpha, state.basis_shape)
         beta = (rate_prior.shape + len(psi) * alpha) / (rate_prior.rate + len(psi) * level)
@@ -205,7 +205,7 @@ class Ascent(ABC):
         psi = shape / (
             state.feature_shape + matmul(state.bases.mean, self._is_free(state) * state.basis_rate)
         )
-        gap = jnp.log(psi.mean()) - jnp.log(psi).mean() + jnp.log(shape) - digamma(shape)
+        gap = jnp.log(psi.mean()) - jnp.log(psi).mean() + digamma_gap(shape)
         return state._replace(
             feature_rate=psi, feature_shape=_likeliest_shape(gap, self.priors.feature_shape[0])
         )
@@ -231,8 +231,8 @@ class Ascent(ABC):
             kappa = state.feature_shape
             psi = state.feature_rate
             shape = self._feature_rate_shape(state)
-            from_spread = gammaln(shape) + shape * (1 - jnp.log(shape))  # of ψ, with its entropy
-            terms.append(kappa * (jnp.log(kappa * psi) - psi) - gammaln(kappa) + from_spread)
+            from_spread = log_factorial_rest(shape) - jnp.log(shape)  # of ψ, with its entropy
+            terms.append(kappa * (jnp.log(kappa * psi) - psi) - log_gamma(kappa) + from_spread)
         return terms
 
     def widened_variance(self, side: int, state: Approximation) -> Array:

@@ -17,6 +17,14 @@ from bgsnmf.support.pytrees import STATIC, pytree
 BLOCK = 2**15  # cells at once. What is gathered for them then stays in a CPU's cache.
 WIDTHS = 4, 64  # of a piece of a row
 CellFunction = Callable[[Array, Array], Array]  # of the values of some cells, and of their fit
+FEW_COMPONENTS = 15  # up to here, a CPU runs a sum that is written out faster than many tiny products
+
+
+def _fit(gathered: Array, own: Array) -> Array:
+    """(piece, cell), from (piece, cell, component) and (piece, component)."""
+    if own.shape[1] > FEW_COMPONENTS:
+        return einsum("pck,pk->pc", gathered, own)
+    return jnp.asarray(sum(gathered[..., k] * own[:, None, k] for k in range(own.shape[1])))
 
 
 @pytree
@@ -51,7 +59,7 @@ class SparseRows:
         def block(arrays: tuple[Array, Array, Array]) -> Array:
             columns, values, rows = arrays
             gathered = other.at[columns].get(mode="promise_in_bounds")
-            return reduce(values, einsum("pck,pk->pc", gathered, own[rows]), gathered)
+            return reduce(values, _fit(gathered, own[rows]), gathered)
 
         found = jax.lax.map(block, (self.columns, self.values, self.rows))
         flat = found.reshape(self.rows.size, *found.shape[2:])
@@ -64,9 +72,8 @@ class SparseRows:
         """
 
         def reduce(values: Array, fit: Array, gathered: Array) -> Array:
-            return einsum(
-                "pc,pck->pk", weight(values, fit) * (1 if column is None else gathered[..., column]), gathered
-            )
+            weights = weight(values, fit) * (1 if column is None else gathered[..., column])
+            return jnp.asarray(sum(weights[:, c, None] * gathered[:, c] for c in range(weights.shape[1])))
 
         return self._by_piece(own, other, reduce)
 

@@ -11,10 +11,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.priors import Priors
+from bgsnmf.support.gamma_function import log_factorial_rest
 
 
 def weights_prior(shape: Any, sparsity: Any, relative_rate: Any = 1.0) -> Gamma:
@@ -43,7 +43,7 @@ class WeightTotals(NamedTuple):
 
     def log_likelihood(self, shape: Array, sparsity: Array) -> Array:
         """n (a log a − a − log Γ(a)) − a · spread: the weights' log prior, as far as it depends on a."""
-        return self.number * (shape * jnp.log(shape) - shape - gammaln(shape)) - shape * self.spread(sparsity)
+        return self.number * (jnp.log(shape) - log_factorial_rest(shape)) - shape * self.spread(sparsity)
 
 
 @dataclass(frozen=True)

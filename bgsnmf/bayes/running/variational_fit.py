@@ -1,6 +1,7 @@
 """One start of the variational method: passes until the bound settles, and trials that drop a component."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,11 @@ FIRST_ROUNDS = 3  # in which the shapes stay as they are. While the components a
 MOMENTUM = 0.6  # on the logarithms of the factors
 DEAD = 1e-3  # a component that has no larger share of any sample is off
 TOLERANCE = 2e-4  # the rise of the bound in a round, for each stored cell, under which it has settled
+PLACES = 8  # a round leaves out components that are off, in steps of so many. Each size is compiled.
+# The parts of a state that have a value for each component, and the axis of those.
+COMPONENT_AXES = {"effects": 0} | dict.fromkeys(
+    ("weights", "bases", "uses", "sparsity", "weight_shape", "basis_shape", "basis_rate"), -1
+)
 
 
 class Start(NamedTuple):
@@ -31,7 +37,7 @@ def _one_pass(ascent: Ascent, state: Approximation, last: Any, learns_shapes: Ar
     """Each factor first moves on by a share of its last change."""
 
     def ahead(now: Factor, before: Array) -> Factor:
-        ratio = jnp.clip((now.mean + 1e-30) / (before + 1e-30), 0.5, 2) ** momentum
+        ratio = jnp.exp(momentum * jnp.log(jnp.clip((now.mean + 1e-30) / (before + 1e-30), 0.5, 2)))
         return now._replace(mean=now.mean * ratio, geometric=now.geometric * ratio)
 
     moved = state._replace(weights=ahead(state.weights, last[0]), bases=ahead(state.bases, last[1]))
@@ -39,6 +45,29 @@ def _one_pass(ascent: Ascent, state: Approximation, last: Any, learns_shapes: Ar
 
 
 _bound = tuned_jit(lambda ascent, state: ascent.bound(state))
+
+
+def _with_each(change: Callable[..., Array], state: Approximation, *others: Approximation) -> Approximation:
+    """Change all arrays that have an axis of components. The change gets them with that axis last."""
+
+    def along(axis: int, *arrays: Array) -> Array:
+        return change(*(x.swapaxes(axis, -1) for x in arrays)).swapaxes(axis, -1)
+
+    changed = {
+        name: jax.tree.map(partial(along, axis), *(getattr(each, name) for each in (state, *others)))
+        for name, axis in COMPONENT_AXES.items()
+    }
+    return state._replace(**changed)
+
+
+@tuned_jit
+def _narrowed(state: Approximation, places: Array) -> Approximation:
+    return _with_each(lambda x: x[..., places], state)
+
+
+@tuned_jit
+def _widened(narrow: Approximation, whole: Approximation, places: Array) -> Approximation:
+    return _with_each(lambda part, x: x.at[..., places].set(part), narrow, whole)
 
 
 def first_state(
@@ -78,10 +107,20 @@ class VariationalFit:
         self.least_rise = TOLERANCE * cells
         self.rounds_left = max(most_passes // ROUND, FIRST_ROUNDS + 2)
 
+    def _places_in_use(self, state: Approximation) -> np.ndarray:
+        """Those of the components that are on or known, and a few more, up to a size that is compiled."""
+        is_needed = np.any(np.asarray(state.uses), axis=0)
+        is_needed[: self.ascent.held.shape[1]] = True
+        count = -(-is_needed.sum() // PLACES) * PLACES
+        return np.sort(np.argsort(~is_needed, kind="stable")[:count])
+
     def one_round(
         self, state: Approximation, learns_shapes: bool = True, momentum: float = MOMENTUM
     ) -> Start:
         """The last pass has no momentum, so that the bound is that of a true update."""
+        whole, places = state, self._places_in_use(state)
+        is_narrowed = len(places) < whole.uses.shape[1]
+        state = _narrowed(whole, places) if is_narrowed else whole
         last = state.weights.mean, state.bases.mean
         for number in range(ROUND):
             stop_if_cancelled()
@@ -89,6 +128,7 @@ class VariationalFit:
             state, last = jax.block_until_ready(_one_pass(self.ascent, state, last, learns_shapes, share))
             self.on_pass()
         bound = sum(np.sum(np.asarray(terms), dtype=float) for terms in _bound(self.ascent, state))
+        state = _widened(state, whole, places) if is_narrowed else state
         found = Start(state, float(np.nan_to_num(bound, nan=-np.inf)))
         self.best = found if self.best is None or found.bound > self.best.bound else self.best
         return found

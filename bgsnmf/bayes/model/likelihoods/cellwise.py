@@ -14,7 +14,7 @@ from jax import Array
 
 from bgsnmf.bayes.model.likelihoods.base import Likelihood
 from bgsnmf.bayes.model.segments import BASES, SUBSPACES, WEIGHTS, Segments, Shapes, State
-from bgsnmf.support.arrays import AnyArray, matmul
+from bgsnmf.support.arrays import AnyArray, einsum, matmul, not_in_place
 from bgsnmf.support.pytrees import STATIC
 
 NOISES = ("shared", "feature", "group")
@@ -106,7 +106,7 @@ class Cellwise(Likelihood):
 
     def pooled(self, problem: Segments, cells: Array) -> Array:
         """The sum of such terms for each noise level."""
-        sums = self.weighed(jnp.broadcast_to(cells, problem.data.shape)).sum(axis=1)
+        sums = not_in_place(self.weighed(jnp.broadcast_to(cells, problem.data.shape)), axis=1).sum(axis=1)
         sums = sums if self.noise == "feature" else sums.sum(axis=1, keepdims=True)
         return problem.per_group(sums) if self.noise == "group" else sums.sum(axis=0, keepdims=True)
 
@@ -164,9 +164,12 @@ class Cellwise(Likelihood):
 
     def slope(self, problem: Segments, state: State, factors: State) -> State:
         """The gradient of the log likelihood in the factors."""
-        mean, back = jax.vjp(lambda some: self.fitted(problem, state | some), factors)
+        (bases, weights), back = jax.vjp(lambda some: self.side_by_side(problem, state | some), factors)
+        mean = matmul(weights.mT, bases) + MEAN_FLOOR
         slopes = self.given(state).cell_slope(problem.data, mean, self.precision(problem, state))
-        return back(self.weighed(slopes))[0]
+        slopes = self.weighed(slopes)
+        # Autodiff would give both products transposed, which a CPU reads far more slowly.
+        return back((matmul(weights, slopes), einsum("lkf,lmf->lkm", bases, slopes)))[0]
 
     def information(self, problem: Segments, state: State) -> State:
         """The Fisher information about each entry of the effective factors."""

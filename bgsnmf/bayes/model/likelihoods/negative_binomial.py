@@ -9,8 +9,9 @@ from typing import Any
 from jax import Array
 
 from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
-from bgsnmf.bayes.model.likelihoods.poisson import deviance, log_factorial_rest
+from bgsnmf.bayes.model.likelihoods.poisson import deviance
 from bgsnmf.support.arrays import AnyArray, namespace
+from bgsnmf.support.gamma_function import log_factorial_rest
 from bgsnmf.support.pytrees import pytree
 
 

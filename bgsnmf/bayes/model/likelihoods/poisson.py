@@ -7,6 +7,7 @@ from jax import Array
 
 from bgsnmf.bayes.model.likelihoods.cellwise import Cellwise
 from bgsnmf.support.arrays import AnyArray, namespace
+from bgsnmf.support.gamma_function import log_factorial_rest
 from bgsnmf.support.pytrees import pytree
 
 
@@ -18,17 +19,6 @@ def deviance(x: Array, excess: Array, other: Array) -> Array:
     series = t * t * (1 / 2 - t * (1 / 3 - t * (1 / 4 - t * (1 / 5 - t / 6))))
     near = (xp.abs(t) < 0.05).astype(t.dtype)  # with a `where`, XLA does not vectorise this
     return near * x * series + (1 - near) * (excess - x * xp.log(other * inverse))
-
-
-def log_factorial_rest(x: Array) -> Array:
-    """log x! − (x log x − x), by Stirling's series. Small x are first moved up by three."""
-    xp = namespace(x)
-    small = x < 3
-    y = xp.where(small, x + 3, x)
-    r = 1 / y
-    value = xp.log(2 * xp.pi * y) / 2 + r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680)))
-    moved = x * xp.log(y / xp.maximum(x, 1e-30)) - 3 + xp.log(y * y / ((x + 1) * (x + 2)))
-    return value + xp.where(small, moved, 0)
 
 
 @pytree
