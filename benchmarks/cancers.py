@@ -16,9 +16,10 @@ import numpy as np
 from cases import row, run_parts
 from scipy.optimize import nnls
 from sklearn.datasets import load_digits
-from tables import pooled_r_hat, read, samples
+from tables import matched, read, samples
 
 import bgsnmf
+from bgsnmf.bayes.reading.convergence import r_hat_and_ess
 
 TYPES = [
     "Lung-AdenoCA",
@@ -112,6 +113,17 @@ def no_average(data):
         errors = [sum(nnls(each.T, x)[1] ** 2 for x in X) for each in (nmf.components_, *of_chains)]
         average = sum(nnls(of_chains.mean(axis=0).T, x)[1] ** 2 for x in X)
         row(nmf.likelihood_, nmf.diagnostics_.status, "ours, each chain's, their average's", *errors, average)
+
+
+def pooled_r_hat(first, second):
+    """The largest over all entries of the components, with the chains of both fits taken together."""
+    if first.n_components_ != second.n_components_:
+        return np.inf
+    draws = [each.posterior_.posterior["components"].values for each in (first, second)]
+    count = min(each.shape[1] for each in draws)
+    draws[1] = draws[1][:, :, matched(first.components_, second.components_)[1][1]]
+    pooled = np.concatenate([each[:, :: each.shape[1] // count][:, :count] for each in draws])
+    return r_hat_and_ess(pooled)[0].max()
 
 
 def seeds(data):

@@ -82,6 +82,10 @@ def seconds(call, repeats=3):
     return min(once(call) for _ in range(repeats))
 
 
+def median_of_three(run):
+    return np.median([run() for _ in range(3)], axis=0)
+
+
 def once(call):
     start = time.perf_counter()
     call()

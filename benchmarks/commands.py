@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from cases import COMMAND, RATE, load, measured, mixture, row, run_parts, write_song
+from cases import COMMAND, RATE, load, measured, median_of_three, mixture, row, run_parts, write_song
 
 from bgsnmf.audio import writing
 from bgsnmf.audio.formats import FORMATS
@@ -37,16 +37,12 @@ for _ in range(6):
 FIRST_CALLER = """
 import sys, time, bgsnmf
 audio, rate = bgsnmf.read(sys.argv[1])
-separate = bgsnmf.separate
+audio, separate = audio[int(sys.argv[2]) * rate :][: 11 * rate], bgsnmf.separate
 for _ in range(2):
     start = time.perf_counter()
     separate(audio, rate)
     print(time.perf_counter() - start)
 """
-
-
-def median_of_three(run):
-    return np.median([run() for _ in range(3)], axis=0)
 
 
 def command(folder, *arguments, cache="cache"):
@@ -115,26 +111,14 @@ def two_processes(data):
 
 
 def first_call(data):
-    """`bgsnmf.separate` on 11 s, without the imports. The first process fills the cache."""
+    """`bgsnmf.separate` on three stretches of 11 s, without the imports. One process fills the cache."""
     with tempfile.TemporaryDirectory() as folder:
-        song, env = write_song(Path(folder) / "song.flac", data, 11), os.environ | {"BGSNMF_CACHE": folder}
-
-        def calls():
-            return list(
-                map(
-                    float,
-                    subprocess.check_output([sys.executable, "-c", FIRST_CALLER, song], env=env).split(),
-                )
-            )
-
-        ever, (first, second) = calls()[0], median_of_three(calls)
-    row(
-        "seconds ever first; of a later process's first call and its second; ratio",
-        ever,
-        first,
-        second,
-        first / second,
-    )
+        song, env = write_song(Path(folder) / "song.flac", data, 131), os.environ | {"BGSNMF_CACHE": folder}
+        row("process", "seconds of the first call", "of the second", "ratio")
+        for label, start in (("first ever", 60), ("later", 0), ("later", 60), ("later", 120)):
+            output = subprocess.check_output([sys.executable, "-c", FIRST_CALLER, song, str(start)], env=env)
+            first, second = map(float, output.split())
+            row(label, first, second, first / second)
 
 
 def start_up(data):

@@ -5,17 +5,18 @@ Times include all starts and the compilation: no compiled code is kept between r
 
 import resource
 import time
+from functools import partial
 
 import jax
 import numpy as np
 import pandas as pd
 import scipy.sparse
-from cases import row, run_parts, seconds
-from sklearn.decomposition import NMF, LatentDirichletAllocation
+from cases import median_of_three, once, row, run_parts
+from sklearn.decomposition import NMF
 from sklearn.metrics import adjusted_rand_score
 from tables import fitted, largest, matched, table
 
-from bgsnmf.bayes.model.stored_cells import SparseRows
+from bgsnmf import BayesianNMF
 
 HELD_OUT = 0.1
 
@@ -46,33 +47,34 @@ def density(held, weights, components):
     return np.average(np.log((1 - 1e-6) * chances + 1e-6 / held.shape[1]), weights=held.data)
 
 
-def compare(X, labels, models):
+def compare(data, name, rank):
+    """scikit-learn makes one start, and its time counts once for each of ours."""
+    X, about = load(data, name)
     seen, held = thinned(X)
-    for name, fit in models.items():
-        start, model = time.perf_counter(), fit(seen)
-        taken, weights = time.perf_counter() - start, model.transform(seen)
-        index = adjusted_rand_score(labels, largest(weights, model.components_))
-        row(
-            f"{name}: adjusted Rand index, held-out density, seconds",
-            f"{index:.3f}",
-            f"{density(held, weights, model.components_):.4f}",
-            taken,
-        )
+    models = {
+        "ours": BayesianNMF(rank),
+        "scikit-learn": NMF(rank, init="nndsvda", beta_loss="kullback-leibler", solver="mu", random_state=0),
+    }
 
+    def one_round():
+        jax.clear_caches()
+        return [once(partial(model.fit, seen)) for model in models.values()]
 
-def models_of(rank):
-    theirs = NMF(rank, init="nndsvda", beta_loss="kullback-leibler", solver="mu", random_state=0)
-    return {"ours": lambda X: fitted(X, n_components=rank), "scikit-learn's KL NMF": theirs.fit}
+    times = median_of_three(one_round)
+    for (label, model), taken in zip(models.items(), times, strict=True):
+        weights = model.transform(seen)
+        index = adjusted_rand_score(about["label"], largest(weights, model.components_))
+        figures = f"{index:.3f}", f"{density(held, weights, model.components_):.4f}", taken
+        row(f"{label}: components, Rand index, held-out density, seconds", len(model.components_), *figures)
+    row("the ratio with as many starts", f"{times[0] / times[1] / models['ours'].chains:.3f}")
 
 
 def pbmc3k(data):
-    X, about = load(data, "pbmc3k")
-    compare(X, about["label"], models_of(8))
+    compare(data, "pbmc3k", 8)
 
 
 def dblp(data):
-    X, about = load(data, "dblp")
-    compare(X, about["label"], models_of(20) | {"its LDA": LatentDirichletAllocation(20, random_state=0).fit})
+    compare(data, "dblp", 20)
 
 
 def kang_ifnb(data):
@@ -126,6 +128,7 @@ def simulate(samples, features, components, counts, seed, mixing=0.3):
 
 
 def largest_size(data):
+    jax.config.update("jax_enable_compilation_cache", False)
     for samples in (10_000, 100_000):
         X, truth, _ = simulate(samples, 20_000, 10, 400, 0)
         start, nmf = time.perf_counter(), fitted(X, n_components=14)
@@ -154,17 +157,5 @@ def coverage(data):
         )
 
 
-def one_pass(data):
-    """Half of a pass, against its gathers alone."""
-    rows = SparseRows.of(load(data, "pbmc3k")[0])
-    own, other = np.ones((rows.count, 8), np.float32), np.ones((13_714, 8), np.float32)
-    whole = jax.jit(lambda rows, own, other: rows.products(own, other, lambda x, fit: x / fit))
-    bare = jax.jit(lambda rows, own, other: jax.lax.map(lambda at: other[at].sum(axis=1), rows.columns))
-    ours, gathers = (
-        seconds(lambda f=each: f(rows, own, other).block_until_ready(), 10) for each in (whole, bare)
-    )
-    row("ms, ms of the gathers, ratio", 1e3 * ours, 1e3 * gathers, ours / gathers)
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, pbmc3k, dblp, kang_ifnb, cellbench_rnamix, largest_size, coverage, one_pass)
+    run_parts(__doc__, pbmc3k, dblp, kang_ifnb, cellbench_rnamix, largest_size, coverage)

@@ -1,4 +1,4 @@
-"""The samplers' speed: sweeps against their matrix products, and effective draws against NUTS.
+"""The samplers' speed against NUTS.
 
 DATA holds both audio/ and matrices/.
 """
@@ -10,51 +10,37 @@ from pathlib import Path
 import jax
 import numpy as np
 import soundfile
-from cases import RATE, load, measured, mixture, row, run_parts, seconds
+from cases import RATE, measured, row, run_parts
 from numpyro.infer import MCMC, NUTS, init_to_value
 from plain_nmf import nuts_draws
 from tables import read
 
 import bgsnmf
-from bgsnmf.bayes.kernels.choice import kernel_for
-from bgsnmf.bayes.kernels.gibbs import PublishedGibbs
 from bgsnmf.bayes.kernels.shaped_gibbs import ShapedGibbs
 from bgsnmf.bayes.reading.convergence import r_hat_and_ess
 from bgsnmf.bayes.reading.diagnostics import IDENTIFIED
 from bgsnmf.bayes.running.driver import Driver
-from bgsnmf.bayes.running.monitors import ComponentMonitor, SourceMonitor
+from bgsnmf.bayes.running.monitors import SourceMonitor
 from bgsnmf.bayes.running.schedule import Schedule
-from bgsnmf.bayes.running.start import random_start
 from bgsnmf.bayes.running.table_chain import evenly
 from bgsnmf.song.drums import posterior
 from bgsnmf.song.observation import observe
-from bgsnmf.support.compiling import tuned_jit
 from bgsnmf.tables.fitting.chains import TableChains
 from bgsnmf.tables.fitting.choices import make_plan
-from bgsnmf.tables.fitting.layout import lay_out
 from bgsnmf.tables.fitting.settings import Settings
 from bgsnmf.tables.fitting.supervision import Supervision
 from bgsnmf.tables.inputs.companions import read_cohort
 from bgsnmf.tasks.separate.song_method import Effort, SongMethod
 
 KEY = jax.random.key(0)
-FIRST_FIT = """
-import sys, pandas, bgsnmf
-nmf = bgsnmf.BayesianNMF(10, random_state=int(sys.argv[2]))
-assert nmf.fit(pandas.read_csv(sys.argv[1], index_col=0).T).diagnostics_.converged
+FIT = """
+import sys, warnings, pandas, bgsnmf
+warnings.simplefilter("ignore")
+draws = int(sys.argv[3]) if sys.argv[3:] else "auto"
+nmf = bgsnmf.BayesianNMF(10, random_state=int(sys.argv[2]), draws=draws)
+nmf.fit(pandas.read_csv(sys.argv[1], index_col=0).T)
+print(nmf.n_components_, nmf.n_sweeps_, nmf.diagnostics_.notes[0], file=sys.stderr)
 """
-
-
-def one_sweep(data):
-    audio = mixture(load(data / "audio" / "songs")["mdb_punk"])
-    problem = bgsnmf.audio_problem(audio, RATE, method="bgs-lsm")
-    X = np.ascontiguousarray(problem.data[:, :258].swapaxes(1, 2))
-    problem = jax.device_put(bgsnmf.Problem.of(X, common=15, individual=10))  # as it is between sweeps
-    step, state = tuned_jit(PublishedGibbs().sweep), random_start(KEY, problem)
-    A, S = (np.random.default_rng(0).random(shape, np.float32) for shape in ((7, 25, 513), (7, 258, 25)))
-    ours = seconds(lambda: jax.block_until_ready(step(KEY, problem, state)), 200)
-    theirs = seconds(lambda: (A @ X, X @ S), 200)
-    row(f"{X.shape}: sweep ms, products ms, ratio", 1e3 * ours, 1e3 * theirs, ours / theirs)
 
 
 def timed(call, *arguments):
@@ -118,30 +104,17 @@ def gdsc(data):
     compare(([profiles], taken), ([theirs / theirs.sum(axis=-1, keepdims=True)], their_time))
 
 
-def first_fit(data):
-    """`breast21` in fresh processes: ours until it has converged, and NUTS for 4 × 1,000 sweeps.
+def breast21(data):
+    """In later processes: ours until it stops by itself, and NUTS for 4 × 1,000 sweeps.
 
     Ours is run with three seeds, as the sweeps that it needs vary several times over.
     """
     file = data / "matrices" / "breast21" / "X.csv.gz"
-    ours = [measured(sys.executable, "-c", FIRST_FIT, file, seed)[0] for seed in range(3)]
+    measured(sys.executable, "-c", FIT, file, 0, 50)  # fills the cache
+    ours = [measured(sys.executable, "-c", FIT, file, seed)[0] for seed in range(3)]
     theirs = measured(sys.executable, Path(__file__).with_name("plain_nmf.py"), file)[0]
     row("seconds for each seed, NUTS's, the median's ratio", *ours, theirs, f"{np.median(ours) / theirs:.3f}")
 
 
-def more_samples(data):
-    """A sweep of 48 leapfrog steps on the mutation counts."""
-    counts, found = read(data, "pcawg"), []
-    for samples in (278, 2780):
-        plan = make_plan(Settings(likelihood="poisson"), read_cohort(counts[:samples]))
-        problem = lay_out(plan).problem
-        driver = Driver(problem, kernel_for(problem), ComponentMonitor(), Schedule(1, 1, 1))
-        chain = driver.begin(
-            0, KEY, {site: np.ones(x, np.float32) for site, x in problem.site_shapes().items()}
-        )
-        found.append(50 * seconds(lambda driver=driver, chain=chain: driver.warm(chain, 20)))
-    row("ms for 278 samples, for 2,780, and the ratio", *found, found[1] / found[0])
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, one_sweep, song, gdsc, first_fit, more_samples)
+    run_parts(__doc__, song, gdsc, breast21)

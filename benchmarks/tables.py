@@ -3,7 +3,6 @@
 DATA holds matrices/ and tables/.
 """
 
-import itertools
 import time
 import warnings
 from functools import partial
@@ -12,13 +11,11 @@ import numpy as np
 import pandas as pd
 from cases import row, run_parts
 from scipy.optimize import linear_sum_assignment
-from sklearn.datasets import load_digits
 from sklearn.decomposition import NMF
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 
 from bgsnmf import BayesianNMF
-from bgsnmf.bayes.reading.convergence import r_hat_and_ess
 
 warnings.simplefilter("ignore", ConvergenceWarning)  # each verdict is printed
 CANCERS = ["Lung-AdenoCA", "Skin-Melanoma", "Eso-AdenoCA", "Breast-AdenoCA"]
@@ -171,53 +168,5 @@ def raman_carbs(data):
     )
 
 
-def pooled_r_hat(first, second):
-    """The largest over all entries of the components, with the chains of both fits taken together."""
-    if first.n_components_ != second.n_components_:
-        return np.inf
-    draws = [each.posterior_.posterior["components"].values for each in (first, second)]
-    count = min(each.shape[1] for each in draws)
-    draws[1] = draws[1][:, :, matched(first.components_, second.components_)[1][1]]
-    return r_hat_and_ess(np.concatenate([each[:, :: each.shape[1] // count][:, :count] for each in draws]))[
-        0
-    ].max()
-
-
-def agreement(name, X, components, seeds=range(1, 6)):
-    """Pairs of fits that both say "Converged" must be of one posterior."""
-    fits = [fitted(X, n_components=components, random_state=seed) for seed in seeds]
-    converged = [each for each in fits if each.diagnostics_.converged]
-    pairs = np.array([pooled_r_hat(*pair) for pair in itertools.combinations(converged, 2)])
-    row(
-        f"{name}: fits, converged, pairs, of those at R-hat ≤ 1.1, worst",
-        len(fits),
-        len(converged),
-        len(pairs),
-        (pairs <= 1.1).sum(),
-        pairs.max(initial=1),
-    )
-
-
-def seeds_digits(data):
-    agreement("120 digits", load_digits().data[:120], 4)
-
-
-def seeds_breast21(data):
-    agreement("breast21", read(data, "breast21"), 10)
-
-
-def seeds_golub(data):
-    agreement("golub", read(data, "golub"), 3)
-
-
-def seeds_pbmc_ifnb(data):
-    agreement("pbmc_ifnb", read(data, "pbmc_ifnb"), 4)
-
-
-def seeds_pcawg(data):
-    agreement(CANCERS[0], read(data, "pcawg")[samples(data, "pcawg")["group"] == CANCERS[0]], 12)
-
-
 if __name__ == "__main__":
-    scores = simulated, breast21, golub, raman_carbs, samson, pbmc_ifnb, gdsc, pcawg
-    run_parts(__doc__, *scores, seeds_digits, seeds_breast21, seeds_golub, seeds_pbmc_ifnb, seeds_pcawg)
+    run_parts(__doc__, simulated, breast21, golub, raman_carbs, samson, pbmc_ifnb, gdsc, pcawg)

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -10,7 +9,7 @@ from pathlib import Path
 
 from bgsnmf.audio.folders import RUN_RECORD, read_record
 from bgsnmf.support.errors import InputError
-from bgsnmf.support.file_names import portable
+from bgsnmf.support.file_names import folded, portable
 from bgsnmf.support.storage import digest, new_folder
 
 
@@ -85,9 +84,6 @@ def folder_names(files: list[Path], output: Path | None = None, by_folder: bool 
             and name.strip(". ")
             else portable(name)
         )
-
-    def folded(name: str) -> str:
-        return unicodedata.normalize("NFC", name).casefold()
 
     short = _folder if by_folder else _stem
     earlier = _earlier_names(files, output, short) if output else {}

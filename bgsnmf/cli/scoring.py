@@ -1,6 +1,5 @@
 """The command score."""
 
-import csv
 import json
 import warnings
 from pathlib import Path
@@ -50,20 +49,15 @@ def _print_summaries(tracks: dict[str, Scores]) -> None:
 
 
 def _write(path: Path, tracks: dict[str, Scores]) -> None:
+    import pandas
+
     from bgsnmf.support.storage import whole_file
-    from bgsnmf.support.text import for_spreadsheet
+    from bgsnmf.support.text import write_csv
     from bgsnmf.tasks.scores import MEASURES
 
-    with (
-        whole_file(path) as partial,
-        partial.open("w", encoding="utf-8", errors="replace", newline="") as file,
-    ):
-        writer = csv.DictWriter(file, [*COLUMNS, *MEASURES], lineterminator="\n")
-        writer.writeheader()
-        for track, scores in tracks.items():
-            for stem, row in scores.items():
-                cells = {"track": track, "stem": stem, **row}
-                writer.writerow({column: for_spreadsheet(cell) for column, cell in cells.items()})
+    rows = [{"track": track, "stem": stem, **row} for track in tracks for stem, row in tracks[track].items()]
+    with whole_file(path) as partial:
+        write_csv(pandas.DataFrame(rows, columns=[*COLUMNS, *MEASURES]), partial)
 
 
 def _check_replaceable(path: Path, overwrite: bool) -> None:

@@ -4,6 +4,8 @@ import codecs
 import csv
 import re
 from collections.abc import Collection
+from pathlib import Path
+from typing import Any
 
 # What Windows saves text in, around the world. Shift JIS has plain letters as the second bytes of some signs.
 LATIN_SCRIPTS = "cp1252", "cp1250", "cp1254", "cp932"
@@ -82,3 +84,17 @@ def names_in(text: str, known: Collection[str] = ()) -> list[str]:
     """The names in a flag's value, which has commas between them. One that holds a comma may be quoted."""
     names = [text] if text in known else next(csv.reader([text], skipinitialspace=True), [])
     return [name if name in known else name.strip() for name in names if name.strip()]
+
+
+def write_csv(frame: Any, path: Path, float_format: str | None = None) -> None:
+    """A DataFrame without its index, in a form that a spreadsheet, R and pandas all open rightly.
+
+    Excel reads UTF-8 only after a byte order mark. Plain ASCII goes without one, as old R prefers.
+    """
+    frame = frame.rename(columns=for_spreadsheet)
+    for place, kind in enumerate(frame.dtypes):
+        if kind.kind not in "fiub":
+            labels = frame.iloc[:, place].astype(object)
+            frame.isetitem(place, labels.map({label: for_spreadsheet(label) for label in labels.unique()}))
+    text = frame.to_csv(index=False, float_format=float_format, lineterminator="\n")
+    path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig", "replace"))

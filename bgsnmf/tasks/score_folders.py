@@ -1,6 +1,5 @@
 """Score a folder of stems against the true ones, or a tree of such folders, as MUSDB18 is."""
 
-import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 from bgsnmf.audio.folders import recordings_in
 from bgsnmf.audio.recording import read
 from bgsnmf.support.errors import InputError
-from bgsnmf.support.file_names import portable
+from bgsnmf.support.file_names import folded, portable
 from bgsnmf.tasks import remix
 from bgsnmf.tasks.scores import score
 
@@ -32,11 +31,9 @@ def _by_name(tracks: dict[Path, list[Path]]) -> dict[str, Path]:
     """By the name that a result's folder gets."""
     named: dict[str, Path] = {}
     for folder in tracks:
-        name = unicodedata.normalize(
-            "NFC", portable(folder.resolve().name if folder.name in ("", "..") else folder.name)
-        )
-        if named.setdefault(name.casefold(), folder) != folder:
-            raise InputError(f"{folder} and {named[name.casefold()]} are two tracks of one name")
+        name = folded(portable(folder.resolve().name if folder.name in ("", "..") else folder.name))
+        if named.setdefault(name, folder) != folder:
+            raise InputError(f"{folder} and {named[name]} are two tracks of one name")
     return named
 
 

@@ -84,15 +84,12 @@ class FirstCues:
     def bass_ever(self) -> Array:
         return soft_log_ratio(self.mean(self._of_bass), self.mean(self.energy).sum(), 1e-4) / 3
 
-    def _follows(self, line: Array) -> Array:
-        """The correlation of each band with a level."""
-        own = jnp.sqrt(running_mean(self.energy, 3, 1)) - jnp.sqrt(self.mean(self.energy))
-        line -= self.mean(line)
-        return self.mean(own * line) / jnp.sqrt(self.mean(own**2) * self.mean(line**2) + 1e-12)
-
     @property
     def with_bass(self) -> Array:
-        return self._follows(jnp.sqrt(self._of_bass))
+        """The correlation of each band with the level of the bass."""
+        own = jnp.sqrt(running_mean(self.energy, 3, 1)) - jnp.sqrt(self.mean(self.energy))
+        line = jnp.sqrt(self._of_bass) - self.mean(jnp.sqrt(self._of_bass))
+        return self.mean(own * line) / jnp.sqrt(self.mean(own**2) * self.mean(line**2) + 1e-12)
 
     # The place in the stereo image.
 

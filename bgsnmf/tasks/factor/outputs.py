@@ -1,11 +1,12 @@
 """A fit as CSV files that a spreadsheet, R and pandas all open rightly."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bgsnmf.support.text import for_spreadsheet
+from bgsnmf.support.text import write_csv
 from bgsnmf.tables.fitting.new_samples.proportions import proportions
 from bgsnmf.tables.fitting.new_samples.samples import own_samples
 from bgsnmf.tables.results import saving
@@ -28,15 +29,7 @@ class TableResult(NamedTuple):
     matches: Any  # a DataFrame, if there is a catalogue to match
 
 
-def _write(frame: Any, path: Path) -> None:
-    """Excel reads UTF-8 only after a byte order mark. Plain ASCII goes without one, as old R prefers."""
-    frame = frame.rename(columns=for_spreadsheet)
-    for place, kind in enumerate(frame.dtypes):
-        if kind.kind not in "fiub":
-            labels = frame.iloc[:, place].astype(object)
-            frame.isetitem(place, labels.map({label: for_spreadsheet(label) for label in labels.unique()}))
-    text = frame.to_csv(index=False, float_format="%.6g", lineterminator="\n")
-    path.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig", "replace"))
+_write = partial(write_csv, float_format="%.6g")
 
 
 def _wide(values: np.ndarray, heading: str, rows: list, columns: list) -> Any:

@@ -9,6 +9,7 @@ from bgsnmf import BayesianNMF, InputError
 from bgsnmf.bayes.kernels.ascents import nearest_gamma
 from bgsnmf.bayes.model.stored_cells import SparseRows
 from bgsnmf.bayes.reading.components import cosines
+from bgsnmf.bayes.running import variational_fit
 from bgsnmf.bayes.running.component_moves import allowed_components
 from bgsnmf.bayes.running.variational_fit import VariationalFit, first_state
 from bgsnmf.tables.fitting import choices
@@ -116,6 +117,24 @@ def test_the_bound_never_falls(likelihood):
         return jnp.stack([sum(terms.sum() for terms in ascent.bound(each)) for each in states])
 
     assert all(np.diff(bounds(each.state)).min() > -0.05 for each in trace)
+
+
+@pytest.mark.slow
+def test_a_round_is_the_same_without_the_components_that_are_off(monkeypatch):
+    settings = Settings(5, 1, "poisson", method="variational")
+    ascent, levels = ascent_for(choices.make_plan(settings, read_cohort(COUNTS, GROUPS), TRUE[:1]))
+    allowed = allowed_components(2, 6, 1)
+    fit = VariationalFit(ascent, allowed, COUNTS.nnz, 100, lambda: None)
+    state = first_state(ascent, levels, allowed, np.random.default_rng(0))
+    state = state._replace(uses=state.uses & np.isin(np.arange(8), [2, 5, 7]))
+    whole = fit.one_round(state)
+    monkeypatch.setattr(variational_fit, "PLACES", 5)
+    assert fit._places_in_use(state).tolist() == [0, 1, 2, 5, 7]
+    narrow = fit.one_round(state)
+    assert narrow.bound == pytest.approx(whole.bound, rel=1e-5)
+    for factor in ("weights", "bases"):
+        ours, theirs = (getattr(each.state, factor).mean[:, [0, 2, 5, 7]] for each in (narrow, whole))
+        np.testing.assert_allclose(ours, theirs, rtol=1e-2, atol=1e-4)
 
 
 @pytest.mark.slow
