@@ -33,7 +33,7 @@ MAX_SAMPLED_CELLS = 20_000_000
 AUTO_DRAWS = 300  # the sweeps before the first check, and the draws of each chain where there is room
 # The cap on the sweeps goes by their work, and not by the clock, so that a seed decides the result. A step
 # costs 1 + components / 16 for each cell, and SEGMENT_WORK for each segment.
-CAP_WORK, SEGMENT_WORK, CAP_SWEEPS = 6e10, 5e3, (900, 28_800)
+CAP_WORK, SEGMENT_WORK, CAP_SWEEPS = 6e10, 2e4, (900, 28_800)
 PRESENCE_STEPS = 600  # what the presence moves of a sweep count for, in steps
 JUDGED_CHAINS = 3  # the best answer gets at least so many
 

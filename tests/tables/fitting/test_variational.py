@@ -126,7 +126,7 @@ def test_a_round_is_the_same_without_the_components_that_are_off(monkeypatch):
     allowed = allowed_components(2, 6, 1)
     fit = VariationalFit(ascent, allowed, COUNTS.nnz, 100, lambda: None)
     state = first_state(ascent, levels, allowed, np.random.default_rng(0))
-    state = state._replace(uses=state.uses & np.isin(np.arange(8), [2, 5, 7]))
+    state = fit._state_of(fit._mixture(state)._replace(on=np.isin(np.arange(8), [2, 5, 7])), state)
     whole = fit.one_round(state)
     monkeypatch.setattr(variational_fit, "PLACES", 5)
     assert fit._places_in_use(state).tolist() == [0, 1, 2, 5, 7]
