@@ -12,6 +12,7 @@ from scipy import stats
 
 import bgsnmf
 from bgsnmf.bayes.kernels.choice import kernel_for
+from bgsnmf.bayes.kernels.table_kernel import LEGS
 from bgsnmf.bayes.model import hierarchy
 from bgsnmf.bayes.model.likelihoods.by_name import LIKELIHOODS
 from bgsnmf.bayes.running.start import random_start
@@ -60,7 +61,9 @@ def test_the_ranks_are_uniform(name):
             return (state, tuning), watched(own, state)
 
         first = random_start(jax.random.fold_in(key, 2**30), own)
-        tuning = kernel.first_tuning(own, first)._replace(steps=jnp.array(6.0))
+        # Under nearly noiseless Gaussian data, only trajectories as long as a fit's reach a small α in time.
+        length = {"legs": jnp.array(LEGS[0])} if name == "gaussian" else {"steps": jnp.array(6.0)}
+        tuning = kernel.first_tuning(own, first)._replace(**length)
         draws = jax.lax.scan(step, (first, tuning), jnp.arange(WARMUP + DRAWS * APART + 1))[1]
         return (draws[WARMUP + APART :: APART] < watched(own, true)).sum(axis=0)
 

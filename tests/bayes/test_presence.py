@@ -18,14 +18,13 @@ from bgsnmf.bayes.model.settings import ModelSettings
 BASES = np.array([[2, 1, 0.6, 0.4], [1.6, 1.2, 0.4, 0.8], [0.3, 0.7, 1, 2]])
 COUNTS, SIZE, LEAST = np.array([14, 9, 3, 8]), 8.5, 0.05
 PREVALENCE, RATE = np.array([0.3, 0.5, 0.4]), np.array([2.0, 3.0, 4.0])
-SHAPE = np.array([1.0, 4.0, 2.0])
 
 
 def enumerated():
     """Each support's probability and mean weights, by the midpoint rule in the slabs' quantiles."""
     quantiles, found = (np.arange(60) + 0.5) / 60, {}
     for support in list(itertools.product((0, 1), repeat=3))[1:]:
-        slabs = LEAST + stats.gamma.ppf(quantiles[:, None], SHAPE, scale=1 / (SHAPE * RATE)).T
+        slabs = LEAST + stats.expon.ppf(quantiles[:, None], scale=1 / RATE).T
         axes = [slab if on else [0] for on, slab in zip(support, slabs, strict=True)]
         weights = SIZE * np.stack(np.meshgrid(*axes), -1).reshape(-1, 3)
         likelihood = stats.poisson.pmf(COUNTS, weights @ BASES).prod(axis=1)
@@ -45,7 +44,6 @@ def test_supports_and_weights_agree_with_enumeration():
     )
     state = problem.with_held({site: jnp.ones(shape) for site, shape in problem.site_shapes().items()})
     state |= {"common_prevalence": jnp.array([PREVALENCE]), "common_sparsity": jnp.array([RATE])}
-    state["common_weight_shape"] = jnp.array([SHAPE])
     kernel = PresenceKernel()
     sweep, tuning = jax.jit(kernel.update_weights), kernel.first_tuning(problem, state)
     for key in jax.random.split(jax.random.key(0), 12):
