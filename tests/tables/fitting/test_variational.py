@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from scipy import optimize, special, stats
+from sklearn.metrics import adjusted_rand_score
 
 from bgsnmf import BayesianNMF, InputError
 from bgsnmf.bayes.kernels.ascents import nearest_gamma
@@ -146,3 +147,11 @@ def test_the_shape_of_the_weights_is_learnt(likelihood, rng):
     common = nmf._fit.posterior.common
     even, sparse = common.prior.shape[common.kept, 0]
     assert sparse < 2 and even > 4
+
+
+@pytest.mark.slow
+def test_samples_of_a_few_counts_are_not_made_alike(rng):
+    topics, labels = rng.dirichlet(np.full(150, 0.1), 3), rng.integers(3, size=3000)
+    titles = scipy.sparse.csr_array(rng.multinomial(4, 0.7 * topics[labels] + 0.3 * topics.mean(axis=0)))
+    nmf = BayesianNMF(6, method="variational", chains=1).fit(titles)
+    assert adjusted_rand_score(labels, nmf.transform(titles).argmax(axis=1)) > 0.25
