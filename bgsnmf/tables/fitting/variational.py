@@ -35,7 +35,7 @@ BYTES_PER_CELL = 48  # the table, and its copies by samples and by features whil
 INTERVALS = (
     "The variational method makes no resamples, so there are no bagged intervals.",
     "The intervals are those of the best start, and too narrow: on simulated counts, 90 % intervals covered "
-    "56 to 79 % of the true values.",
+    "53 to 79 % of the true values.",
     "They cover far fewer where the components can be rotated into each other.",
 )
 
