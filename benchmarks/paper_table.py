@@ -11,7 +11,7 @@ from bgsnmf.spectral.stft import STFT
 from bgsnmf.spectral.wiener import Spectrogram, wiener_masks
 from bgsnmf.support.parallel import thread_map
 from bgsnmf.tasks.scores import paper_sir, sdr
-from bgsnmf.tasks.separate.published import SAMPLED
+from bgsnmf.tasks.separate.published import PUBLISHED
 
 NAMES = ("rhythmic", "harmonic")
 SOLO = 2 * RATE
@@ -63,9 +63,9 @@ def _pairs(data, solos=False):
 
 def _methods(data, names, solos, **options):
     for method in names:
-        given = {"method": method} | (
-            {"chains": 1} | options if method in SAMPLED else {}
-        )  # one, as in the paper
+        given = {"method": method}
+        if method in PUBLISHED and PUBLISHED[method].schedules:
+            given |= {"chains": 1} | options  # one, as in the paper
 
         def separator(truth, drums, rest, given=given):
             examples = {"rhythm_example": drums, "harmonic_example": rest} if solos else {}

@@ -3,6 +3,7 @@
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 from pathlib import Path
 
@@ -33,6 +34,14 @@ def test_examples(path, tmp_path, monkeypatch):
     runpy.run_path(str(path))
     written = [file.stat().st_size for file in tmp_path.iterdir()]
     assert all(written) and len(written) == (3 if path.name == "extract.py" else 2)  # it saves a dictionary
+
+
+@pytest.mark.slow
+def test_the_benchmarks_and_the_training_scripts_can_be_imported():
+    folders = [ROOT / "benchmarks", ROOT / "training"]
+    names = ", ".join(path.stem for folder in folders for path in folder.glob("*.py"))
+    code = f"import sys; sys.path[:0] = sys.argv[1:]; sys.modules['noisereduce'] = sys; import {names}"
+    subprocess.run([sys.executable, "-c", code, *folders], check=True)
 
 
 def write_recordings(folder, piece):
