@@ -1,7 +1,7 @@
 """The gamma function's logarithm and its derivative, for positive numbers, by Stirling's series.
 
 JAX's own also serve negative numbers, by a sine that a CPU does not vectorise. They take ten times as long.
-Each function here leaves out the leading terms, which would cancel in float32.
+`log_factorial_rest` and `digamma_gap` leave out the leading terms, which would cancel in float32.
 """
 
 import jax.numpy as jnp

@@ -153,6 +153,7 @@ def propose(u: Uniforms, approximation: LocalGaussian, shares: Array, least: flo
     stays = row_sums(staying)[:, None]
     picking = jnp.log((1 - ADDING) / (stays + 1)) - jnp.log(jnp.where(stays > 0, ADDING, 1))
     log_odds = approximation.log_odds + picking
+    # Inside the `where`, the evidence would not be vectorised.
     chances = _chances(evidence + jnp.where(staying, -jnp.inf, log_odds))
     cumulative = _running_sum(chances)
     newcomer = row_sums(cumulative < u.which_to_add * cumulative[:, -1:])[:, None]

@@ -179,20 +179,18 @@ class Ascent(ABC):
             return state
         floor, decay = self.priors.weight_shape
         shape = _likeliest_shape((totals.spread(state.sparsity) + decay) / totals.number, floor)
-        shape = jnp.minimum(shape, self._largest_weight_shape(state))
+        shape = jnp.minimum(shape, self._largest_weight_shape(state, totals.number))
         return state._replace(weight_shape=jnp.where(learns_shapes & state.uses, shape, state.weight_shape))
 
-    def _largest_weight_shape(self, state: Approximation) -> Array:
+    def _largest_weight_shape(self, state: Approximation, group_sizes: Array) -> Array:
         """The prior may say no more about a weight than a mean sample does, unless it is exponential.
 
         Independence costs the bound least where all samples are alike. On samples of a few counts, such as
         titles, a would else grow until it has made them so.
         """
         shapes = (state.weights.mean / jnp.sqrt(state.weights.variance + 1e-37)) ** 2
-        totals, sizes = (
-            jax.ops.segment_sum(x, self.group, len(state.uses)) for x in (shapes, 1 + 0 * shapes)
-        )
-        return jnp.maximum(totals / sizes - state.weight_shape, 1)
+        mean_shape = jax.ops.segment_sum(shapes, self.group, len(state.uses)) / group_sizes
+        return jnp.maximum(mean_shape - state.weight_shape, 1)
 
     def _feature_rate_shape(self, state: Approximation) -> Array:
         """ψ is gamma too, and this is its shape."""

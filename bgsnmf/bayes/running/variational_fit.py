@@ -37,6 +37,7 @@ def _one_pass(ascent: Ascent, state: Approximation, last: Any, learns_shapes: Ar
     """Each factor first moves on by a share of its last change."""
 
     def ahead(now: Factor, before: Array) -> Factor:
+        # This is a power. A CPU does not vectorise `**`.
         ratio = jnp.exp(momentum * jnp.log(jnp.clip((now.mean + 1e-30) / (before + 1e-30), 0.5, 2)))
         return now._replace(mean=now.mean * ratio, geometric=now.geometric * ratio)
 

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +16,7 @@ from bgsnmf.search import library as local
 from bgsnmf.search.example import Example
 from bgsnmf.support import checks
 from bgsnmf.support.errors import InputError
+from bgsnmf.support.file_names import folded
 from bgsnmf.support.parallel import thread_map
 from bgsnmf.support.storage import digest
 from bgsnmf.tasks.extract.dictionary import Dictionary, is_dictionary
@@ -72,10 +72,9 @@ def check_names(names: Iterable[str]) -> None:
             raise InputError(
                 f"the source name {name!r} is a path or cannot name a file; give clips as NAME=PATH"
             )
-        folded = unicodedata.normalize("NFC", name).casefold()
-        if folded in seen:
+        if folded(name) in seen:
             raise InputError(f"two sources have the name {name!r}")
-        seen.add(folded)
+        seen.add(folded(name))
 
 
 @dataclass
