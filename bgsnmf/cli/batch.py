@@ -145,11 +145,8 @@ class Batch:
                 try:
                     done(future.result())
                 except Exception as error:
-                    done(
-                        Outcome(
-                            source, folder, error=f"{source}: lost on the cluster ({type(error).__name__})"
-                        )
-                    )
+                    cause = f"{source}: lost on the cluster ({type(error).__name__})"
+                    done(Outcome(source, folder, error=cause))
                 update(label, count / len(work))
 
     def _announce(self, source: Path, among_others: bool, reading: str, notices: list[str]) -> None:
@@ -159,7 +156,7 @@ class Batch:
         for notice in notices:
             terminal.complain("warning", notice)
 
-    def _tell(self, outcome: Outcome, told: set[str]) -> None:
+    def _tell(self, outcome: Outcome, told: list[str]) -> None:
         if outcome.error:
             terminal.complain("error", outcome.error)
             return
@@ -169,22 +166,25 @@ class Batch:
                 outcome.source, len(self.paths) > 1, record["reading"], record["notices"] * outcome.fresh
             )
         for notice in record["notices"] if outcome.fresh and not is_table else ():
-            if notice not in told or "clip" in notice:
-                told.add(notice)
+            if notice not in told:
                 terminal.complain("warning", notice)
         if not self.quiet:
-            maker = f" by an older release, {outcome.record['version']}" if is_older(outcome.record) else ""
-            skipped = "" if outcome.fresh else f" (already done{maker}, skipped)"
-            if skipped and record.get("stopped_after"):
-                skipped = " (stopped early and not made again; --resume goes on)"
-            terminal.say(f"{self.label or outcome.source} -> {outcome.folder}{skipped}")
-            if outcome.fresh:
-                summary = record.get("summary") or headline(
-                    record["settings"]["job"], list(record["stems"]), record["grade"]
-                )
-                terminal.say(f"  {summary}", wrap=True)
-                if "chains" in record["settings"]:
-                    terminal.say(f"  {record['diagnostics']['verdict']}", wrap=True)
+            self._say_result(outcome)
+
+    def _say_result(self, outcome: Outcome) -> None:
+        record, line = outcome.record, f"{self.label or outcome.source} -> {outcome.folder}"
+        if outcome.fresh:
+            terminal.say(line)
+            job = record["settings"]["job"]
+            summary = record.get("summary") or headline(job, list(record["stems"]), record["grade"])
+            terminal.say(f"  {summary}", wrap=True)
+            if "chains" in record["settings"]:
+                terminal.say(f"  {record['diagnostics']['verdict']}", wrap=True)
+        elif record.get("stopped_after"):
+            terminal.say(f"{line} (stopped early and not made again; --resume goes on)")
+        else:
+            maker = f" by an older release, {record['version']}" if is_older(record) else ""
+            terminal.say(f"{line} (already done{maker}, skipped)")
 
     def run(self, make_job: Callable[[], Any], examples: Callable[[Any], list[Path]] = lambda job: []) -> int:
         """Return the exit status, 0 if every result was written. `examples` lists more inputs to protect."""
@@ -196,7 +196,7 @@ class Batch:
         for error in errors:
             terminal.complain("error", error)
         outcomes: list[Outcome] = []
-        told: set[str] = set()
+        told: list[str] = []  # what the job found of its examples holds for every file, so it is said once
 
         def done(outcome: Outcome) -> None:
             outcomes.append(outcome)
@@ -206,20 +206,14 @@ class Batch:
             keep_compiled_code()
             job, place = make_job(), Path.absolute if self.scheduler else Path
             self.output.gains(job)  # a wrong name is then said once
+            for notice in getattr(job, "notices", ()):
+                terminal.complain("warning", notice)
+                told.append(notice)
             resolved = (path.resolve() for path in (*files, *examples(job)))
             protected = frozenset(path for path in resolved if path.is_relative_to(self.folder.resolve()))
-            work = [
-                partial(
-                    _attempt,
-                    self.kind.run,
-                    job,
-                    self.output,
-                    protected,
-                    place(file),
-                    place(self.folder / name),
-                )
-                for file, name in zip(files, inputs.folder_names(files, self.folder, by_folder), strict=True)
-            ]
+            attempt = partial(_attempt, self.kind.run, job, self.output, protected)
+            pairs = zip(files, inputs.folder_names(files, self.folder, by_folder), strict=True)
+            work = [partial(attempt, place(file), place(self.folder / name)) for file, name in pairs]
             label = f"{len(files)} files" if len(files) > 1 else self.kind.doing
             with progress_bar(label, False if self.quiet else None) as update:
                 (self._on_cluster if self.scheduler else self._locally)(work, label, update, done)

@@ -23,13 +23,11 @@ def _table_demo(flags: dict[str, Any], seed: int) -> None:
     from bgsnmf.tasks.factor.job import Factor
 
     with tempfile.TemporaryDirectory() as folder:
-        truth, job = (
-            write_demo_table(table := Path(folder) / "demo-table.csv"),
-            Factor(components=6, seed=seed),
-        )
-        batch = replace(
-            table_batch(flags | {"inputs": [table], "report": True}), label="What 60 invented shops sold"
-        )
+        table = Path(folder) / "demo-table.csv"
+        truth = write_demo_table(table)
+        job = Factor(components=6, seed=seed)
+        batch = table_batch(flags | {"inputs": [table], "report": True})
+        batch = replace(batch, label="What 60 invented shops sold")
         if batch.run(lambda: job) != 0:
             raise Exit(1)
     if not flags["quiet"]:
@@ -69,7 +67,8 @@ def demo(
 
     job, label = Separate(preset=preset, seed=seed), "A synthetic piece for drums, chords and a tune"
     with tempfile.TemporaryDirectory() as folder:
-        piece, drums = Path(folder) / "demo.wav", write_demo(Path(folder) / "demo.wav")["rhythmic"]
+        piece = Path(folder) / "demo.wav"
+        drums = write_demo(piece)["rhythmic"]
         if replace(batch_of(flags | {"inputs": [piece], "report": True}), label=label).run(lambda: job) != 0:
             raise Exit(1)
     if not quiet:

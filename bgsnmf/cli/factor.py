@@ -1,6 +1,5 @@
 """The command factor."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,10 +26,10 @@ def table_batch(flags: dict[str, Any]) -> "Batch":
     figures = FigureFiles(flags["figures"]) if flags.get("figures") else None
     reporter = table_report if flags["report"] else None
     output = Output(reporter=reporter, overwrite=flags["overwrite"], figures=figures)
-    batch = Batch(
-        flags["inputs"], flags["output"], output, flags.get("jobs", 1), flags.get("scheduler"), flags["quiet"]
+    kind = Kind(run_table, tables_in, "tables", "Factoring", "factored")
+    return Batch(
+        flags["inputs"], flags["output"], output, kind=kind, **o.named(flags, "jobs scheduler quiet")
     )
-    return replace(batch, kind=Kind(run_table, tables_in, "tables", "Factoring", "factored"))
 
 
 def factor(
@@ -120,7 +119,7 @@ def factor(
     scheduler: o.Scheduler = None,
 ) -> None:
     """Factor a table into components and weights, with intervals."""
-    batch = table_batch(locals())
+    batch = table_batch(flags := dict(locals()))
     from bgsnmf.tables.inputs.files.groups import file_and_column
     from bgsnmf.tables.inputs.files.reading import missing_codes
     from bgsnmf.tasks.factor.job import Factor
@@ -129,38 +128,17 @@ def factor(
     covariates_file, covariate_columns = file_and_column(covariates or "")
     codes = missing_codes(missing)
 
-    def absolute(path: Path | None) -> Path | None:
-        return path and path.absolute()
-
+    paths = o.named(flags, "known opportunities uncertainty match")
+    paths |= {"groups_file": groups_file, "covariates_file": covariates_file}
     job = Factor(
-        components=components,
-        individual=individual,
-        likelihood=likelihood,
-        noise=noise,
-        presence=presence,
-        method=method,
-        chains=chains,
+        **o.named(flags, "samples layer features groups only without"),
+        **o.named(flags, "components individual likelihood noise presence method"),
+        **o.named(flags, "chains warmup seed max_seconds max_sweeps resume"),
+        **{name: path and path.absolute() for name, path in paths.items()},
         draws=o.whole_or_word(draws),
-        warmup=warmup,
-        seed=seed,
         resamples=o.whole_or_word(resamples),
-        max_seconds=max_seconds,
-        max_sweeps=max_sweeps,
-        resume=resume,
-        samples=samples,
-        layer=layer,
         missing=codes[0] if len(codes) == 1 else codes or None,
-        features=features,
-        groups=groups,
-        groups_file=absolute(groups_file),
         groups_column=groups_column,
         covariates=covariate_columns if covariates_file else covariates,
-        covariates_file=absolute(covariates_file),
-        known=absolute(known),
-        only=only,
-        without=without,
-        opportunities=absolute(opportunities),
-        uncertainty=absolute(uncertainty),
-        match=absolute(match),
     )
     raise Exit(batch.run(lambda: job, lambda job: job.files))

@@ -51,15 +51,12 @@ def _earlier_names(files: list[Path], output: Path, short: Callable[[Path], str]
     """For each file that already has a result, its name. Its content says so, or else its path."""
     matches = []
     for number, file in enumerate(files):
-        for name in filter(
-            lambda name: name.strip(". "), map(portable, (short(file), _with_folder(file), _with_hash(file)))
-        ):
-            if (made_from := read_record(output / name).get("input")) and file.is_file():
-                differences = (
-                    made_from.get("sha256") != digest(file),
-                    Path(str(made_from.get("path"))).resolve() != file.resolve(),
-                )
-                matches += [(differences, number, name)] * (not all(differences))
+        for name in map(portable, (short(file), _with_folder(file), _with_hash(file))):
+            if name.strip(". ") and file.is_file() and (made_from := read_record(output / name).get("input")):
+                is_other_content = made_from.get("sha256") != digest(file)
+                is_other_path = Path(str(made_from.get("path"))).resolve() != file.resolve()
+                if not (is_other_content and is_other_path):
+                    matches.append(((is_other_content, is_other_path), number, name))
     names: dict[Path, str] = {}
     for _, number, name in sorted(matches):
         if files[number] not in names and name not in names.values():
@@ -76,14 +73,8 @@ def folder_names(files: list[Path], output: Path | None = None, by_folder: bool 
     """
 
     def valid(name: str) -> str:
-        return (
-            name
-            if output
-            and name != portable(name)
-            and os.path.lexists(output / name / RUN_RECORD)
-            and name.strip(". ")
-            else portable(name)
-        )
+        has_result = output and name.strip(". ") and os.path.lexists(output / name / RUN_RECORD)
+        return name if has_result else portable(name)
 
     short = _folder if by_folder else _stem
     earlier = _earlier_names(files, output, short) if output else {}

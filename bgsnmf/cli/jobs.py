@@ -31,12 +31,7 @@ def batch_of(flags: dict[str, Any]) -> "Batch":
         track=flags.get("track"),
         remix=None if flags.get("remix") is None else Remix.from_text(",".join(flags["remix"])),
     )
-    return Batch(flags["inputs"], flags["output"], output, **_named(flags, "jobs scheduler quiet pattern"))
-
-
-def _named(flags: dict[str, Any], names: str) -> dict[str, Any]:
-    """Those of the flags that go on under their own names."""
-    return {name: flags[name] for name in names.split() if name in flags}
+    return Batch(flags["inputs"], flags["output"], output, **o.named(flags, "jobs scheduler quiet pattern"))
 
 
 def separate(
@@ -105,20 +100,17 @@ def separate(
     drums, rest = (example_of(each, None) for each in (rhythm_example, harmonic_example))
     lines: Any = {line.name: flags[line.name] or batch.output.remixes(line.name) for line in LINES}
     job = Separate(
-        **_named(flags, "method preset chains warmup sample seed"),
+        **o.named(flags, "method preset chains warmup sample seed"),
         **lines,
         draws=o.whole_or_word(draws),
         rhythm_example=drums,
         harmonic_example=rest,
-        sizes=Sizes(**_named(flags, " ".join(Sizes._fields))),
+        sizes=Sizes(**o.named(flags, " ".join(Sizes._fields))),
     )
     if posterior and job.schedule is None:
         raise InputError(f"there is no posterior to write: {job.why_unsampled}")
-    raise Exit(
-        batch.run(
-            lambda: job, lambda job: [Path(each) for each in (rhythm_example, harmonic_example) if each]
-        )
-    )
+    examples = [Path(each) for each in (rhythm_example, harmonic_example) if each]
+    raise Exit(batch.run(lambda: job, lambda job: examples))
 
 
 def _example_files(job: Any) -> list[Path]:
@@ -193,9 +185,8 @@ def extract(
 
     def make_job() -> Extract:
         finder = Finder(library, search, examples)
-        marked = [each for text in mark or () for each in from_text(text)] + (
-            from_label_track(marks, finder.notices) if marks else []
-        )
+        marked = [each for text in mark or () for each in from_text(text)]
+        marked += from_label_track(marks, finder.notices) if marks else []
         names = {name for name, _ in wanted} | {each.source for each in marked}
         return Extract.of(
             wanted,
@@ -203,7 +194,7 @@ def extract(
             marks=marked,
             within=within_of(",".join(within)) if within else (),
             background=background or (batch.output.remixes("background") and "background" not in names),
-            **_named(flags, "method preset sparsity gamma exponent atoms seed"),
+            **o.named(flags, "method preset sparsity gamma exponent atoms seed"),
         )
 
     raise Exit(batch.run(make_job, _example_files))
@@ -242,7 +233,7 @@ def blind(
     batch = batch_of(flags := dict(locals()))
     from bgsnmf.tasks.blind.job import Blind
 
-    job = Blind(**_named(flags, "sources method preset atoms sparsity offset exponent starts start seed"))
+    job = Blind(**o.named(flags, "sources method preset atoms sparsity offset exponent starts start seed"))
     raise Exit(batch.run(lambda: job))
 
 

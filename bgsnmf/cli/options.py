@@ -76,3 +76,8 @@ EXTRACT_METHODS = (
 def whole_or_word(text: Any) -> Any:
     """For --draws, which is a number or "auto"."""
     return int(text) if text and text.removeprefix("-").isdecimal() else text
+
+
+def named(flags: dict[str, Any], names: str) -> dict[str, Any]:
+    """Those of a command's arguments that go on under their own names."""
+    return {name: flags[name] for name in names.split() if name in flags}

@@ -18,6 +18,7 @@ from bgsnmf.numpyro_api import block
 from bgsnmf.numpyro_api.model import model
 from bgsnmf.numpyro_api.tracing import Program, checked_trace, in_own_precision, is_latent, is_ours
 from bgsnmf.support.arraylike import listed
+from bgsnmf.support.compiling import tuned_jit
 from bgsnmf.support.errors import InputError
 
 
@@ -120,9 +121,9 @@ class BGSGibbs(MCMCKernel):
 
         self._sample_fn = self.sample  # by this, `MCMC` knows that a run can go on without a new start
         if is_prng_key(rng_key):
-            return jax.jit(first)(*start(rng_key, given))
+            return tuned_jit(first)(*start(rng_key, given))
         starts = [start(key, {site: x[n] for site, x in given.items()}) for n, key in enumerate(rng_key)]
-        return jax.jit(jax.vmap(first))(*jax.tree.map(lambda *each: jnp.stack(each), *starts))
+        return tuned_jit(jax.vmap(first))(*jax.tree.map(lambda *each: jnp.stack(each), *starts))
 
     def sample(self, state: Any, model_args: Any, model_kwargs: Any) -> Any:
         if not is_prng_key(state.rng_key):

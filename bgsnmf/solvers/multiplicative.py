@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
@@ -112,14 +113,11 @@ def update(
     W, H = factors
     H = _multiplied(H, *weight_gradient(data, factors, divergence, penalties), exponent)
     if free is not None:
-        moved = _multiplied(
-            W, *atom_gradient(data, Factors(W, _bounded(data, H, penalties)), divergence, penalties), exponent
-        )
+        H = _bounded(data, H, penalties)
+        moved = _multiplied(W, *atom_gradient(data, Factors(W, H), divergence, penalties), exponent)
         sums = moved.sum(axis=0)
-        W, H = (
-            jnp.where(free & (sums > 0), quotient(moved, _one_for_zero(sums)), W),
-            _bounded(data, H, penalties) * jnp.where(free, sums, 1)[:, None],
-        )
+        W = jnp.where(free & (sums > 0), quotient(moved, _one_for_zero(sums)), W)
+        H *= jnp.where(free, sums, 1)[:, None]
     return Factors(W, _bounded(data, H, penalties))
 
 
@@ -152,10 +150,8 @@ def descend(
     def one_round(steps: int, run: Run) -> Run:
         factors = jax.lax.scan(step, run.factors, length=steps)[0]
         after = objective(filled(factors), factors, measure, penalties)
-        converged = jnp.abs(run.objective - after) < (0 if tolerance is None else tolerance) * jnp.abs(
-            run.objective
-        )
-        return Run(factors, after, run.iterations + steps, converged)
+        least_change = (0 if tolerance is None else tolerance) * jnp.abs(run.objective)
+        return Run(factors, after, run.iterations + steps, jnp.abs(run.objective - after) < least_change)
 
     def unless_converged(steps: int, run: Run, _: None) -> tuple[Run, Array]:
         if not stops:
@@ -171,3 +167,19 @@ def descend(
             run, objectives = jax.lax.scan(partial(unless_converged, steps), run, length=rounds)
             trace.append(objectives)
     return run._replace(objective=jnp.concatenate(trace))
+
+
+def improved(
+    data: np.ndarray,
+    start: Factors,
+    divergence: str,
+    iterations: int,
+    *,
+    free: np.ndarray | bool = False,
+    penalties: tuple[Penalty, ...] = (),
+    exponent: float | None = None,
+) -> Factors:
+    """The factors after so many updates, as NumPy arrays. `free` says which atoms are learnt too."""
+    moving = np.broadcast_to(free, len(start.weights)) if np.any(free) else None
+    options = {"divergence": divergence, "iterations": iterations, "every": iterations, "exponent": exponent}
+    return Factors(*map(np.asarray, descend(data, start, moving, penalties, **options).factors))

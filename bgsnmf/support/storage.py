@@ -83,6 +83,16 @@ def digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def prefixed(prefix: str, arrays: dict[str, T]) -> dict[str, T]:
+    """For storing beside other arrays."""
+    return {prefix + name: x for name, x in arrays.items()}
+
+
+def unprefixed(prefix: str, arrays: dict[str, T]) -> dict[str, T]:
+    """Those that were stored with the prefix, under their own names."""
+    return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
+
+
 @dataclass(frozen=True)
 class Archive:
     """A versioned format: a NumPy .npz without pickle, whose `header` holds JSON."""
@@ -105,9 +115,8 @@ class Archive:
     ) -> None:
         """What need not last is written quickly: not compressed, and not forced to the disk."""
         with whole_file(Path(path), lasting) as partial, partial.open("wb") as file:
-            (np.savez_compressed if lasting else np.savez)(
-                file, header=np.frombuffer(self.header(fields), np.uint8), **arrays
-            )
+            write = np.savez_compressed if lasting else np.savez
+            write(file, header=np.frombuffer(self.header(fields), np.uint8), **arrays)
 
     def load(self, path: str | os.PathLike[str], build: Callable[[dict[str, Any], Any], T]) -> T:
         """`build` gets the header and the arrays."""

@@ -294,9 +294,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
         samples = read_samples(self._fit, X, groups, uncertainty)
         with on_device_of([X]):
             weights = in_precision_of(X, reported_weights(self._fit, samples))
-        output = getattr(self, "_sklearn_output_config", {}).get(
-            "transform", get_config()["transform_output"]
-        )
+        own_config = getattr(self, "_sklearn_output_config", {})
+        output = own_config.get("transform", get_config()["transform_output"])
         if output != "pandas" or is_frame(X):
             return weights
         import pandas  # scikit-learn takes the samples' names from a DataFrame alone
@@ -342,9 +341,8 @@ class BayesianNMF(TransformerMixin, BaseEstimator):
             method, `presence` is only 1 or 0, for a component that the fit has on or off.
         """
         with on_device_of([X]):
-            return sample_weights(
-                self._fit, self._samples(X, groups, uncertainty), checks.level(level)
-            ).frame()
+            samples = self._samples(X, groups, uncertainty)
+            return sample_weights(self._fit, samples, checks.level(level)).frame()
 
     def _samples(self, X: Any, groups: Any, uncertainty: Any) -> Samples:
         if X is None:

@@ -39,6 +39,5 @@ def loud_turns(levels: np.ndarray, times: np.ndarray, end: float) -> list[Stretc
 def label_track(activity: dict[str, Stretches]) -> bytes:
     """In the text format that Audacity imports."""
     labels = sorted((*stretch, name) for name, stretches in activity.items() for stretch in stretches)
-    return "".join(f"{start:.6f}\t{stop:.6f}\t{name}\n" for start, stop, name in labels).encode(
-        errors="replace"
-    )
+    text = "".join(f"{start:.6f}\t{stop:.6f}\t{name}\n" for start, stop, name in labels)
+    return text.encode(errors="replace")

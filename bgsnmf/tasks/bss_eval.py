@@ -28,12 +28,8 @@ def _projections(references: np.ndarray, estimates: np.ndarray) -> np.ndarray:
             filters = scipy.linalg.solve(gram, products, assume_a="pos")
     except np.linalg.LinAlgError:  # the references are not independent, as pure tones or copies are not
         filters = scipy.linalg.lstsq(gram, products, cond=1e-13)[0]
-    return np.array(
-        [
-            scipy.fft.irfft((scipy.fft.rfft(h.reshape(count, TAPS), size) * R).sum(axis=0), size)[:samples]
-            for h in filters.T
-        ]
-    )
+    spectra = ((scipy.fft.rfft(each.reshape(count, TAPS), size) * R).sum(axis=0) for each in filters.T)
+    return np.array([scipy.fft.irfft(each, size)[:samples] for each in spectra])
 
 
 def _channel(references: np.ndarray, estimates: np.ndarray) -> np.ndarray:
@@ -59,12 +55,8 @@ def _channel(references: np.ndarray, estimates: np.ndarray) -> np.ndarray:
 
 def bss_eval(references: np.ndarray, estimates: np.ndarray) -> np.ndarray:
     """(3, sources) from (sources, samples, channels): a mean over the channels in which a pair has sound."""
-    scores = np.array(
-        [
-            _channel(references[..., c].astype(float), estimates[..., c].astype(float))
-            for c in range(references.shape[2])
-        ]
-    )
+    channels = zip(*(np.moveaxis(each, 2, 0) for each in (references, estimates)), strict=True)
+    scores = np.array([_channel(true.astype(float), ours.astype(float)) for true, ours in channels])
     known = ~np.isnan(scores)
     with np.errstate(invalid="ignore"):
         return np.where(known, scores, 0).sum(axis=0) / known.sum(axis=0)

@@ -26,9 +26,7 @@ from bgsnmf.tasks.stream import Job, Progress, pieces
 POSTERIOR, REPORT = "posterior.nc", "report.html"
 REPORT_SECONDS = 240  # what a report plays and plots
 
-Reporter = Callable[
-    [Path, Record, Any], str
-]  # from the result's folder, its record and its findings to a page
+Reporter = Callable[[Path, Record, Any], str]  # makes a page of a result's folder, record and findings
 
 
 class Figures(Protocol):
@@ -62,9 +60,9 @@ class Output:
 
 
 def _scaled(what: str, gain: float) -> list[str]:
-    return [f"{what} scaled by {gain:.4g} ({20 * math.log10(gain):.1f} dB), so that nothing clips"] * (
-        gain != 1
-    )
+    if gain == 1:
+        return []
+    return [f"{what} scaled by {gain:.4g} ({20 * math.log10(gain):.1f} dB), so that nothing clips"]
 
 
 def _write_sounds(

@@ -34,10 +34,8 @@ def _defaults_of(record: Record) -> list[str]:
     if "defaults" in record:
         return record["defaults"]
     settings = record["settings"]
-    usual = FIRST_SCHEDULES["bgs" if settings.get("method") == "bgs" else "published"].get(
-        settings.get("preset")
-    )
-    schedule = zip(("chains", "draws", "warmup"), usual or (), strict=False)
+    presets = FIRST_SCHEDULES["bgs" if settings.get("method") == "bgs" else "published"]
+    schedule = zip(("chains", "draws", "warmup"), presets.get(settings.get("preset"), ()), strict=False)
     return [name for name, value in schedule if settings.get(name) == value]
 
 

@@ -44,9 +44,8 @@ def json_safe(value: Any) -> Any:
 def _may_be_edited(folder: Path, earlier: Record, present: set[str]) -> bool:
     """An old record has no digests. A file that is newer than it may have changed, and kept its size."""
     recorded = (folder / RUN_RECORD).stat().st_mtime
-    return "digests" not in earlier and any(
-        (folder / name).stat().st_mtime > recorded + 2 for name in present
-    )
+    is_newer = any((folder / name).stat().st_mtime > recorded + 2 for name in present)
+    return is_newer and "digests" not in earlier
 
 
 def _obstacle(folder: Path, earlier: Record, call: Call, wanted: set[str]) -> str:
@@ -57,9 +56,8 @@ def _obstacle(folder: Path, earlier: Record, call: Call, wanted: set[str]) -> st
     if earlier["input"].get("sha256") != call.sha256:
         return f"holds a result from {call.other_input}"
     unchanged = {name: earlier["settings"].get(name) for name in call.may_change}
-    if not releases.same_call(
-        earlier, json_safe(call.settings) | unchanged, releases.left_to_default(call.job)
-    ):
+    defaults = releases.left_to_default(call.job)
+    if not releases.same_call(earlier, json_safe(call.settings) | unchanged, defaults):
         return "holds a result from other settings"
     if present != result_folder.as_written(folder):
         return "holds a result that was changed since"
@@ -69,7 +67,9 @@ def _obstacle(folder: Path, earlier: Record, call: Call, wanted: set[str]) -> st
         return ""
     if present - wanted:
         return f"holds {', '.join(sorted(present - wanted))}, which this call would not write again"
-    return "holds a result that may have been changed since" * _may_be_edited(folder, earlier, present)
+    return (
+        "holds a result that may have been changed since" if _may_be_edited(folder, earlier, present) else ""
+    )
 
 
 def _is_complete(folder: Path, earlier: Record, wanted: list[str]) -> bool:

@@ -1,6 +1,6 @@
 """Compare estimated stems with the true ones."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,9 +19,8 @@ ALL_ELSE = "harmonic", "rest", "background", "accompaniment"  # such a stem hold
 def _ratio(signal: np.ndarray, error: np.ndarray) -> float:
     """In dB: infinite for no error, and NaN for a signal of zeros without error."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return float(
-            10 * np.log10(np.square(signal, dtype=float).sum() / np.square(error, dtype=float).sum())
-        )
+        ratio = np.square(signal, dtype=float).sum() / np.square(error, dtype=float).sum()
+        return float(10 * np.log10(ratio))
 
 
 def sdr(reference: np.ndarray, estimate: np.ndarray) -> float:
@@ -38,12 +37,11 @@ def si_sdr(reference: np.ndarray, estimate: np.ndarray) -> float:
 def paper_sir(reference: np.ndarray, estimate: np.ndarray, rate: int) -> float:
     """What Chien and Hsieh call SIR: the SDR of the magnitude spectrogram."""
     stft = STFT.of(rate, PAPER_WINDOW_MS, overlap=2)
-    return sdr(
-        *(
-            np.abs([stft.forward(channel) for channel in x.reshape(len(x), -1).T])
-            for x in (reference, estimate)
-        )
-    )
+
+    def magnitudes(stem: np.ndarray) -> np.ndarray:
+        return np.abs([stft.forward(channel) for channel in stem.reshape(len(stem), -1).T])
+
+    return sdr(magnitudes(reference), magnitudes(estimate))
 
 
 def frame_sdrs(references: list[np.ndarray], estimates: list[np.ndarray], rate: int) -> list[float]:
@@ -69,24 +67,24 @@ def frame_sdrs(references: list[np.ndarray], estimates: list[np.ndarray], rate: 
     ]
 
 
+def _at_full_scale_one(samples: np.ndarray, kind: np.dtype) -> np.ndarray:
+    return samples / 2.0 ** (8 * kind.itemsize - 1) - (kind.kind == "u")
+
+
+def _peak(stems: Iterable[np.ndarray]) -> float:
+    return max((float(np.abs(x).max()) for x in stems), default=0)
+
+
 def _on_one_scale(stems: list[ArrayLike], rate: int) -> list[np.ndarray]:
     """Integer samples are at full scale one, unless the floats beside them are plainly in their units."""
-    kinds, arrays = [np.asarray(x).dtype for x in stems], [from_array(x, rate).read() for x in stems]
-    full = [
-        2.0 ** (8 * kind.itemsize - 1) if kind.kind in "iu" and kind.itemsize <= 4 else 0 for kind in kinds
-    ]
-    scaled = [
-        (x / size - (kind.kind == "u")) if size else x
-        for x, size, kind in zip(arrays, full, kinds, strict=True)
-    ]
-    floats, before, after = (
-        max(
-            (float(np.abs(x).max()) for x, size in zip(each, full, strict=True) if bool(size) == whole),
-            default=0,
-        )
-        for each, whole in ((arrays, False), (arrays, True), (scaled, True))
-    )
-    return arrays if floats**2 > before * after else scaled
+    kinds = [np.asarray(x).dtype for x in stems]
+    arrays = [from_array(x, rate).read() for x in stems]
+    whole = [place for place, kind in enumerate(kinds) if kind.kind in "iu" and kind.itemsize <= 4]
+    scaled = {place: _at_full_scale_one(arrays[place], kinds[place]) for place in whole}
+    of_floats = _peak(x for place, x in enumerate(arrays) if place not in whole)
+    if of_floats**2 > _peak(arrays[place] for place in whole) * _peak(scaled.values()):
+        return arrays
+    return [scaled.get(place, x) for place, x in enumerate(arrays)]
 
 
 def _by_name(estimates: Mapping[str, np.ndarray], references: Mapping[str, np.ndarray]) -> dict[str, str]:
@@ -123,15 +121,9 @@ def matching(estimates: Mapping[str, np.ndarray], references: Mapping[str, np.nd
     if len(spare) < len(left):
         raise InputError(f"there are too few estimates for the references {', '.join(left)}")
     if left:
-        gains = np.nan_to_num(
-            [[si_sdr(references[a], estimates[b]) for b in spare] for a in left],
-            nan=-999,
-            posinf=999,
-            neginf=-999,
-        )
-        pairs |= {
-            left[a]: spare[b] for a, b in zip(*linear_sum_assignment(gains, maximize=True), strict=True)
-        }
+        gains = [[si_sdr(references[a], estimates[b]) for b in spare] for a in left]
+        best = linear_sum_assignment(np.nan_to_num(gains, nan=-999, posinf=999, neginf=-999), maximize=True)
+        pairs |= {left[a]: spare[b] for a, b in zip(*best, strict=True)}
     return {name: pairs[name] for name in references}
 
 

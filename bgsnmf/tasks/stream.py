@@ -110,9 +110,8 @@ def pieces(
     """Yield the stems in order as (sources, samples, channels). Neighbouring blocks are crossfaded."""
     blocks = separator.blocks
     half = _half_fade(blocks)
-    rise = (np.sin(np.pi / 2 * (np.arange(2 * half) + 0.5) / max(2 * half, 1)) ** 2).astype(np.float32)[
-        :, None
-    ]
+    angles = np.pi / 2 * (np.arange(2 * half)[:, None] + 0.5) / max(2 * half, 1)
+    rise = (np.sin(angles) ** 2).astype(np.float32)
     tail = np.empty(0)
     for index, stems in enumerate(overlapped(_fitted(recording, separator, progress))):
         block = blocks[index]

@@ -86,11 +86,9 @@ def target(
 
     def slope(factors: State) -> State:
         found = cells.slope(problem, state, factors)
-        return (
-            jax.tree.map(jnp.add, found, jax.grad(lambda x: further(state | x))(factors))
-            if further
-            else found
-        )
+        if further is None:
+            return found
+        return jax.tree.map(jnp.add, found, jax.grad(lambda x: further(state | x))(factors))
 
     def terms(factors: State) -> Array:
         found = cells.fit_terms(problem, state, problem.fitted(state | factors))

@@ -101,9 +101,8 @@ def _normal_quantile(q: Array, root: Array) -> Array:
     )
     inner = q * _polynomial(centre, 59.10937472, 159.29113202, 50.434271938, 3.3871327179)
     inner_divisor = _polynomial(centre, 67.1875636, 78.757757664, 17.895169469, 1)
-    return jnp.where(central, inner, jnp.where(q < 0, -outer, outer)) / jnp.where(
-        central, inner_divisor, outer_divisor
-    )
+    numerator = jnp.where(central, inner, jnp.where(q < 0, -outer, outer))
+    return numerator / jnp.where(central, inner_divisor, outer_divisor)
 
 
 def normal(seed: Array, shape: tuple[int, ...], page: Array | int = 0) -> Array:

@@ -42,6 +42,11 @@ class Components(NamedTuple):
     bagged: Bagged | None = None
     effects: np.ndarray | None = None  # (..., covariate): of standardised ones, on a common component's share
 
+    @property
+    def is_kept_alike(self) -> np.ndarray:
+        """False for a component that is nearly always on in one chain, and nearly never in another."""
+        return np.ptp(self.on.mean(axis=1), axis=0) < 0.9
+
 
 class Posterior(NamedTuple):
     common: Components

@@ -12,6 +12,7 @@ import numpy as np
 from bgsnmf.bayes.reading.summaries import Arrays
 from bgsnmf.bayes.running.driver import Chain, Driver, stacked
 from bgsnmf.bayes.running.schedule import thinnings
+from bgsnmf.support.storage import unprefixed
 
 
 class Phase(StrEnum):
@@ -73,21 +74,16 @@ def as_arrays(stored: TableChain) -> tuple[dict[str, Any], Arrays]:
 def from_arrays(driver: Driver, fields: dict[str, Any], arrays: Arrays) -> TableChain:
     """Undo `as_arrays`."""
 
-    def part(prefix: str) -> Any:
-        return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
-
-    def rows(columns: Arrays) -> list[Arrays]:
+    def rows(prefix: str) -> list[Arrays]:
+        columns = unprefixed(prefix, arrays)
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
-    chain = driver.begin(
-        fields["number"], jax.random.wrap_key_data(jnp.asarray(arrays["key"])), part("state/")
-    )
+    state: Any = unprefixed("state/", arrays)
+    chain = driver.begin(fields["number"], jax.random.wrap_key_data(jnp.asarray(arrays["key"])), state)
     leaves = [arrays[f"tuning/{name}"] for name in _named_leaves(chain.tuning)]
     chain.tuning = jax.device_put(
         jax.tree.unflatten(jax.tree.structure(chain.tuning), leaves), chain.key.sharding
     )
     chain.sweeps, chain.sampled = fields["sweeps"], fields["sampled"]
-    chain.records = dict(zip(arrays["recorded"].tolist(), rows(part("records/")), strict=True))
-    return TableChain(
-        fields["number"], Phase(fields["phase"]), chain, rows(part("last/")), fields["thinning"]
-    )
+    chain.records = dict(zip(arrays["recorded"].tolist(), rows("records/"), strict=True))
+    return TableChain(fields["number"], Phase(fields["phase"]), chain, rows("last/"), fields["thinning"])

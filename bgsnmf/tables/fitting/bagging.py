@@ -36,11 +36,11 @@ def _count(chains: TableChains, members: list[TableChain]) -> int:
 
 def _log_likelihoods(answer: FittedTable) -> np.ndarray:
     """Of each sample, in the problem's order."""
-    table, total = answer.table, np.zeros(len(answer.group))
+    values = answer.table.values / answer.units
+    total = np.zeros(len(values))
     for draw in answer.spread(COMPARED_DRAWS):
-        precision = answer.precision_for(table, answer.group, draw)
-        cells = answer.cells_at(draw).log_density(table.values / answer.units, answer.mean(draw), precision)
-        total += np.nansum(np.asarray(cells), axis=1, dtype=float)
+        likelihood, mean, precision = answer.cell_model(answer.block(), draw)
+        total += np.nansum(np.asarray(likelihood.log_density(values, mean, precision)), axis=1, dtype=float)
     return total[np.argsort(answer.group, kind="stable")] / COMPARED_DRAWS
 
 
@@ -103,11 +103,8 @@ def widening_notes(fitted: FittedTable, terms: Terms) -> list[str]:
     widenings = np.concatenate([[], *map(fitted.widening, sets)])
     shares = np.concatenate([[], *(each.shares.mean(axis=(0, 1))[each.kept] for each in sets)])
     is_learnt = np.isfinite(widenings)
-    if (
-        not is_learnt.any()
-        or fitted.size[1] < FEWEST_RESAMPLES
-        or (fitted.conditional or fitted.diagnostics).disagree
-    ):
+    has_enough_draws = fitted.size[1] >= FEWEST_RESAMPLES
+    if not (is_learnt.any() and has_enough_draws) or fitted.of_best_answer.disagree:
         return []
     usual = np.exp(np.average(np.log(widenings[is_learnt]), weights=shares[is_learnt]))
     if usual < WELL_ABOVE:

@@ -20,6 +20,7 @@ from bgsnmf.bayes.running.soft_catalogue import COURSE, Softening, is_inexact, s
 from bgsnmf.bayes.running.table_chain import TableChain, as_arrays, from_arrays
 from bgsnmf.bayes.running.table_warm_up import TableWarmUp
 from bgsnmf.support.parallel import cores, thread_map
+from bgsnmf.support.storage import unprefixed
 from bgsnmf.tables.fitting.layout import lay_out
 from bgsnmf.tables.fitting.plan import Plan
 from bgsnmf.tables.fitting.settings import FIXED
@@ -99,13 +100,8 @@ class TableChains:
         if "softening" in fields:
             plan = replace(plan, softening=Softening(arrays["moved_entries"], *fields["softening"]))
         self._set_up(plan)
-
-        def restored(number: int, own: dict[str, Any]) -> TableChain:
-            prefix = f"{number}/"
-            parts = {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
-            return from_arrays(self.driver, own, parts)
-
-        chains = tuple(restored(*each) for each in enumerate(fields["chains"]))
+        stored = enumerate(fields["chains"])
+        chains = tuple(from_arrays(self.driver, own, unprefixed(f"{n}/", arrays)) for n, own in stored)
         self.standing = Standing(chains, tuple(fields["running"]), fields["has_ended"])
 
     def __getitem__(self, number: int) -> TableChain:

@@ -32,9 +32,8 @@ def _with_samples(found: Components, is_fitted: np.ndarray, totals: np.ndarray, 
     rows, rng = np.flatnonzero(totals), np.random.default_rng(0)
     share, shape, prevalence = (x[:, group[rows]] for x in found.prior)
     size = (*weights.shape[:3], len(rows))
-    weights[..., rows] = rng.gamma(shape, totals[rows] * share / shape, size) * (
-        rng.random(size) < prevalence
-    )
+    amounts = rng.gamma(shape, totals[rows] * share / shape, size)
+    weights[..., rows] = amounts * (rng.random(size) < prevalence)
     return found._replace(weights=weights)
 
 
@@ -89,9 +88,8 @@ def with_empty(fitted: FittedTable, cohort: Cohort) -> FittedTable:
         return fitted
     if table.is_empty.all():
         nothing = Diagnostics.of(Status.FAILED, "X holds only zeros, so it has no components")
-        return replace(fitted, conditional=None, other_answers=()).judged(
-            nothing.noting("Do not use this result.")
-        )
+        nothing = nothing.noting("Do not use this result.")
+        return replace(fitted, diagnostics=nothing, conditional=None, other_answers=())
     others = (
         x._replace(posterior=_of_whole_cohort(x.posterior, fitted, cohort)) for x in fitted.other_answers
     )

@@ -85,9 +85,8 @@ def lay_out(plan: Plan) -> Layout:
     if plan.covariates:
         problem = replace(problem, covariates=cut(plan.standardised_covariates.astype(np.float32), rows))
     if plan.known:
-        problem = replace(
-            problem, held={"common": widened(held_bases(plan.catalogue.as_seen / plan.units), 1)[:, None]}
-        )
+        known = widened(held_bases(plan.catalogue.as_seen / plan.units), 1)
+        problem = replace(problem, held={"common": known[:, None]})
     return Layout(problem, rows[rows >= 0])
 
 

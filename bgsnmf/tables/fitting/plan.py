@@ -92,16 +92,16 @@ class Plan:
 
     def fitted(self, posterior: Posterior) -> FittedTable:
         """The result, before it is judged."""
-        catalogue, soft = self.catalogue, self.softening
+        catalogue = self.catalogue
+        if soft := self.softening:
+            catalogue = catalogue._replace(spread=soft.spread, temperature=soft.temperature)
         return FittedTable(
             table=self.table,
             group=self.group,
             groups=self.groups,
             covariates=self.covariates,
             known=self.known,
-            catalogue=catalogue._replace(spread=soft.spread, temperature=soft.temperature)
-            if soft
-            else catalogue,
+            catalogue=catalogue,
             cells=self.likelihood(),
             units=self.units,
             posterior=largest_first(with_shares_in(self.units, posterior, self.group)),

@@ -57,8 +57,7 @@ def _everything(posterior: Posterior) -> dict[str, np.ndarray]:
 
 
 def _kept_alike(posterior: Posterior) -> bool:
-    """False if a component is nearly always on in one chain, and nearly never in another."""
-    return all((np.ptp(each.on.mean(axis=1), axis=0) < 0.9).all() for each in posterior.sets)
+    return all(each.is_kept_alike.all() for each in posterior.sets)
 
 
 def _judged(posterior: Posterior) -> Diagnostics:
@@ -181,7 +180,7 @@ def judged(plan: Plan, answers: list[Sampled], is_stopped: bool) -> FittedTable:
         found = _judged(fitted.posterior)
         notes = _shortcomings(plan, fitted, found) if found.r_hat and not found.converged else []
         fitted = fitted.judged(found.noting(*notes, _spare_note(fitted)))
-    best, found = fitted.conditional or fitted.diagnostics, fitted.diagnostics
+    best, found = fitted.of_best_answer, fitted.diagnostics
     if (best.disagree or best.status == Status.NEEDS_MORE_DRAWS) and not is_stopped:
         found = found.noting(_more_draws(best, answers[0].sweeps, plan.settings.terms))
     return fitted.judged(found.noting(*plan.notes))
@@ -201,7 +200,7 @@ def stop_notes(fitted: FittedTable, settings: Settings) -> list[str]:
     is_by_sweeps = settings.max_sweeps and fitted.stopped_after >= settings.max_sweeps
     limit = "max_sweeps" if is_by_sweeps else "max_seconds"
     reached = f"{fitted.sweeps:,} sweeps of each chain after the warm-up, and {fitted.resamples} resamples"
-    cause = f" by {terms.setting(limit, getattr(settings, limit))}" * terms.has_limits
+    cause = f" by {terms.setting(limit, getattr(settings, limit))}" if terms.has_limits else ""
     notes = [f"It was stopped{cause}, with {reached}.", f"Go on with {terms.go_on}."]
     if terms.has_limits and not is_by_sweeps:
         notes.append(

@@ -198,9 +198,8 @@ def check_size(name: str, shape: tuple[int, ...], stored: int | None) -> None:
 
 def as_table(name: str, X: Any) -> Table:
     """From an array, a masked array, a sparse matrix, any data frame, an xarray or an AnnData."""
-    if isinstance(X, Mapping | list | tuple) and any(
-        map(is_frame, X.values() if isinstance(X, Mapping) else X)
-    ):
+    parts = X.values() if isinstance(X, Mapping) else X if isinstance(X, list | tuple) else ()
+    if any(map(is_frame, parts)):
         raise InputError(
             f"{name} holds several tables: join them with pandas.concat, and pass their labels as groups"
         )

@@ -108,12 +108,13 @@ class _Observations:
     """The cells that are not missing. A large table gives a fixed random set of them."""
 
     def __init__(self, fitted: FittedTable, rng: np.random.Generator) -> None:
-        self.rows, self.columns, self.block = fitted.block(BLOCK_CELLS)
-        cells = np.flatnonzero(~np.isnan(self.block.values))
+        self.block = rows, columns, table = fitted.block(BLOCK_CELLS)
+        cells = np.flatnonzero(~np.isnan(table.values))
         chosen = np.sort(rng.choice(cells, min(len(cells), MAX_OBSERVATIONS), replace=False))
-        self.at = np.unravel_index(chosen, self.block.shape)
-        self.places = self.rows[self.at[0]], self.columns[self.at[1]]
-        self.values, self.units = self.block.values[self.at], fitted.units[self.places[1]]
+        self.at = np.unravel_index(chosen, table.shape)
+        self.places = rows[self.at[0]], columns[self.at[1]]
+        self.values = table.values[self.at]
+        self.units = fitted.units[self.places[1]]
 
     def coordinates(self, fitted: FittedTable, labels: dict[str, Any]) -> dict[str, Any]:
         sides = zip(("sample", "feature"), self.places, strict=True)
@@ -126,10 +127,8 @@ class _Observations:
         """Each work is given the likelihood, and the mean and the precision of the cells."""
         found = np.empty((len(works), fitted.size[0], len(draws), len(self.values)), np.float32)
         for chain, place in np.ndindex(found.shape[1:3]):
-            draw = chain, int(draws[place])
-            mean = fitted.mean(draw, self.rows, self.columns)[self.at]
-            precision = fitted.precision_for(self.block, fitted.group[self.rows], draw, self.columns)[self.at]
-            found[:, chain, place] = [work(fitted.cells_at(draw), mean, precision) for work in works]
+            likelihood, mean, precision = fitted.cell_model(self.block, (chain, int(draws[place])))
+            found[:, chain, place] = [work(likelihood, mean[self.at], precision[self.at]) for work in works]
         return [{"X": (["observation"], each)} for each in found]
 
 

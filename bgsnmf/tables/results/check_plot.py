@@ -20,15 +20,16 @@ def _curves(cells: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> list[n
 
 def _real_and_simulated(fitted: FittedTable) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each curve, (draw, point) of the table and of the simulations. Both meet the same draws."""
-    rows, columns, block = fitted.block(CELLS)
-    rng, units, real, simulated = np.random.default_rng(0), fitted.units[columns], [], []
+    rng = np.random.default_rng(0)
+    block = fitted.block(CELLS)
+    values, units = block.table.values, fitted.units[block.columns]
+    real, simulated = [], []
     for draw in fitted.spread(DRAWS):
-        cells, mean = fitted.cells_at(draw), fitted.mean(draw, rows, columns).astype(float)
-        precision = fitted.precision_for(block, fitted.group[rows], draw, columns)
-        moments = mean * units, (cells.variance(mean, precision) + 0.5 * cells.counts) * units**2
-        real.append(_curves(block.values, *moments))
-        simulated.append(_curves(cells.variates(rng, mean, precision) * units + 0 * block.values, *moments))
-    return [tuple(np.array([x[n] for x in each]) for each in (real, simulated)) for n in range(3)]  # type: ignore[misc]
+        model = fitted.cell_model(block, draw)
+        moments = model.mean * units, model.residual_variance * units**2
+        real.append(_curves(values, *moments))
+        simulated.append(_curves(np.where(np.isnan(values), np.nan, model.simulated(rng) * units), *moments))
+    return [(np.array([x[n] for x in real]), np.array([x[n] for x in simulated])) for n in range(3)]
 
 
 def draw_check(figure: Any, fitted: FittedTable) -> np.ndarray:
@@ -39,9 +40,8 @@ def draw_check(figure: Any, fitted: FittedTable) -> np.ndarray:
         ax.fill_between(places, *band, color="C0", alpha=0.4, label="90 % of the simulations")
         ax.plot(places, np.median(real, axis=0), ".", color="black", markersize=3, label="the table")
     sizes = np.abs(axes[0].lines[0].get_ydata())
-    axes[0].set_yscale(
-        "symlog", linthresh=10 ** np.floor(np.log10(np.median(sizes[sizes > 0]))) if sizes.any() else 1
-    )
+    linear_up_to = 10 ** np.floor(np.log10(np.median(sizes[sizes > 0]))) if sizes.any() else 1
+    axes[0].set_yscale("symlog", linthresh=linear_up_to)
     axes[0].set(xscale="logit", xlabel="share of the cells that are smaller", ylabel="value of a cell")
     axes[0].set_xticks([0.01, 0.1, 0.5, 0.9, 0.99], ["1 %", "10 %", "50 %", "90 %", "99 %"])
     axes[0].minorticks_off()

@@ -35,14 +35,11 @@ def _statistics(cells: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> di
 
 def _findings(fitted: FittedTable, terms: Terms) -> dict[str, tuple[str, str]]:
     """For each statistic that applies: what it shows, and what to try."""
-    more, by_feature = "more components", terms.setting("noise", "feature")
-    if fitted.cells.counts:
-        wider = (
-            by_feature if fitted.cells.has_noise_level else terms.setting("likelihood", "negative-binomial")
-        )
-        if fitted.is_approximate:
-            wider += f" with {terms.setting('method', 'sampling')}"
-        remedy = f"{wider}, or {more}"
+    cells, by_feature = fitted.cells, terms.setting("noise", "feature")
+    by_sampling = f" with {terms.setting('method', 'sampling')}" if fitted.is_approximate else ""
+    if cells.counts:
+        wider = by_feature if cells.has_noise_level else terms.setting("likelihood", "negative-binomial")
+        remedy = f"{wider}{by_sampling}, or more components"
         return {
             "spread": ("the counts vary more than it allows", remedy),
             "zeros": (
@@ -51,35 +48,30 @@ def _findings(fitted: FittedTable, terms: Terms) -> dict[str, tuple[str, str]]:
             ),
             "tails": ("some cells lie far outside its noise", remedy),
         }
-    robust = more if fitted.cells.expects_outliers else terms.setting("likelihood", "student")
-    growing = terms.setting("likelihood", "proportional")
-    if fitted.is_approximate:
-        growing += f" with {terms.setting('method', 'sampling')}"
-    if fitted.cells.name == "proportional":
+    robust = "more components" if cells.expects_outliers else terms.setting("likelihood", "student")
+    growing = terms.setting("likelihood", "proportional") + by_sampling
+    if cells.grows_with_signal:
         robust = growing = by_feature
-    stated = fitted.table.uncertainty is not None
+    if fitted.table.uncertainty is not None:
+        growing = "larger uncertainties for them"
     return {
         "tails": ("some cells lie far outside its noise", robust),
         "features": ("some features are noisier than others", by_feature),
-        "level": (
-            "large values are noisier than small ones",
-            "larger uncertainties for them" if stated else growing,
-        ),
+        "level": ("large values are noisier than small ones", growing),
     }
 
 
 def predictive_check(fitted: FittedTable, terms: Terms) -> list[str]:
     """Two notes, if the table plainly differs from tables that are simulated from the posterior."""
-    rows, columns, block = fitted.block(CELLS)
     rng = np.random.default_rng(0)
-    values, pairs = block.values / fitted.units[columns], []
+    block = fitted.block(CELLS)
+    values, pairs = block.table.values / fitted.units[block.columns], []
     if np.isnan(values).all() or not np.isfinite(fitted.posterior.log_likelihood).all():
         return []
     for draw in fitted.spread(DRAWS):
-        cells, mean = fitted.cells_at(draw), fitted.mean(draw, rows, columns).astype(float)
-        precision = fitted.precision_for(block, fitted.group[rows], draw, columns)
-        variance = cells.variance(mean, precision) + 0.5 * cells.counts  # rare counts would else rule alone
-        replicated = cells.variates(rng, mean, precision) + 0 * values
+        model = fitted.cell_model(block, draw)
+        mean, variance = model.mean.astype(float), model.residual_variance
+        replicated = np.where(np.isnan(values), np.nan, model.simulated(rng))
         # Student noise is chosen for its outliers, so they do not count against it.
         reach = OUTLIER * variance**0.5 if fitted.cells.expects_outliers else np.inf
         tables = (np.clip(each, mean - reach, mean + reach) for each in (values, replicated))

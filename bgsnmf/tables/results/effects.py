@@ -33,7 +33,7 @@ def _on_sizes(fitted: FittedTable, standardised: np.ndarray, is_fitted: np.ndarr
 def effect_draws(fitted: FittedTable, on: str) -> np.ndarray:
     """(chain, draw, component, covariate), for the common components that stayed on."""
     checks.choice("on", on, MEASURES)
-    common, is_fitted = fitted.posterior.common, ~fitted.table.is_empty | fitted.table.is_empty.all()
+    common, is_fitted = fitted.posterior.common, fitted.is_fitted
     if fitted.covariates is None or common.effects is None:
         raise InputError("the fit has no effects, as it had no covariates; call fit(X, covariates=frame)")
     covariates = Covariates(fitted.covariates.values[is_fitted], fitted.covariates.names)

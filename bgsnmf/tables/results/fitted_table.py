@@ -35,6 +35,32 @@ class Answer(NamedTuple):
     sweeps: int | None
 
 
+class Block(NamedTuple):
+    """Some rows and columns of the fitted table."""
+
+    rows: Any
+    columns: Any
+    table: Table
+
+
+class CellModel(NamedTuple):
+    """What one draw says of some cells, in the model's units."""
+
+    likelihood: Cellwise
+    mean: np.ndarray
+    precision: np.ndarray
+
+    def simulated(self, rng: np.random.Generator) -> np.ndarray:
+        return self.likelihood.variates(rng, self.mean, self.precision)
+
+    @property
+    def residual_variance(self) -> np.ndarray:
+        """By which residuals are compared. Counts get a floor, or the rare ones would rule alone."""
+        return (
+            self.likelihood.variance(self.mean.astype(float), self.precision) + 0.5 * self.likelihood.counts
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class FittedTable:
     """The posterior is of the table divided by `units`. Its weights are in the table's order of rows.
@@ -63,6 +89,10 @@ class FittedTable:
     checkpoint: Checkpoint | None = None
     stopped_after: int | None = None  # the `max_sweeps` that repeats a fit which a limit stopped
 
+    @property
+    def of_best_answer(self) -> Diagnostics:
+        return self.conditional or self.diagnostics
+
     def judged(self, diagnostics: Diagnostics) -> "FittedTable":
         return replace(self, diagnostics=diagnostics)
 
@@ -73,11 +103,8 @@ class FittedTable:
 
     def chains_to_go_on(self, terms: Terms) -> Checkpoint:
         if self.checkpoint is None:
-            cause = (
-                "is variational"
-                if self.is_approximate
-                else "is of an earlier release, or one answer of several"
-            )
+            cause = "is of an earlier release, or one answer of several"
+            cause = "is variational" if self.is_approximate else cause
             raise InputError(
                 f"the fit holds no chains and cannot go on, as it {cause}; {terms.start_anew} starts anew"
             )
@@ -92,11 +119,15 @@ class FittedTable:
         """(chain, draw), in the table's units. An approximation has its bound."""
         return self.posterior.log_likelihood - self.table.observed @ np.log(self.units)
 
+    @property
+    def is_fitted(self) -> np.ndarray:
+        """For each sample. Empty ones are left out, unless there are no others."""
+        return ~self.table.is_empty | self.table.is_empty.all()
+
     @cached_property
     def size_rule(self) -> SizeRule:
-        """Of the samples that were fitted."""
-        values, is_empty = self.table.values, self.table.is_empty
-        return SizeRule.of(values[~is_empty] if is_empty.any() and not is_empty.all() else values, self.units)
+        values = self.table.values
+        return SizeRule.of(values if self.is_fitted.all() else values[self.is_fitted], self.units)
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -147,9 +178,8 @@ class FittedTable:
         """Known components alone have nothing that resamples could change."""
         if self.is_approximate:
             raise InputError("the variational method has no bagged intervals; use method='sampling'")
-        if not self.resamples and (
-            self.individual_names or (self.posterior.common.kept >= len(self.known)).any()
-        ):
+        has_learnt = self.individual_names or (self.posterior.common.kept >= len(self.known)).any()
+        if has_learnt and not self.resamples:
             raise InputError(
                 "there are no bagged intervals, as no resamples were made for this answer. They are made for "
                 "the best answer of a fit that was not stopped. For a short fit, set resamples=100"
@@ -267,19 +297,22 @@ class FittedTable:
             tau = tau * (self.units[columns] / table.uncertainty) ** 2
         return np.broadcast_to(tau, table.shape)
 
-    def block(self, most: int) -> tuple[np.ndarray, np.ndarray, Table]:
-        """The rows, the columns and the dense cells of what was fitted, or of a fixed random part of it."""
-        filled, rng = (
-            np.flatnonzero(~self.table.is_empty | self.table.is_empty.all()),
-            np.random.default_rng(0),
-        )
+    def block(self, most: int | None = None) -> Block:
+        """The whole table, or a fixed random part of what was fitted with at most so many cells."""
+        if most is None:
+            return Block(ALL, ALL, self.table)
+        rng = np.random.default_rng(0)
+        filled = np.flatnonzero(self.is_fitted)
         samples, features = len(filled), self.table.shape[1]
         width = min(features, max(int(most**0.5), most // samples))
-        rows, columns = (
-            np.sort(rng.choice(size, min(size, wanted), replace=False))
-            for size, wanted in ((samples, most // width), (features, width))
-        )
-        return filled[rows], columns, self.table.part(filled[rows], columns).dense()
+        rows = filled[np.sort(rng.choice(samples, min(samples, most // width), replace=False))]
+        columns = np.sort(rng.choice(features, width, replace=False))
+        return Block(rows, columns, self.table.part(rows, columns).dense())
+
+    def cell_model(self, block: Block, draw: Draw) -> CellModel:
+        rows, columns, table = block
+        precision = self.precision_for(table, self.group[rows], draw, columns)
+        return CellModel(self.cells_at(draw), self.mean(draw, rows, columns), precision)
 
 
 def shortest_interval(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """Name learnt components by a catalogue."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -13,29 +13,35 @@ MOST_ENTRIES = 5  # in a mixture
 LEAST_GAIN = 0.005  # in the cosine, for which a mixture takes one entry more
 
 
+class _Mixture(NamedTuple):
+    cosine: float
+    chosen: list[int]
+    weights: np.ndarray
+
+
 def _mixture(component: np.ndarray, entries: np.ndarray) -> tuple[dict[int, float], float]:
     """The shares of a few entries, chosen one by one, and the cosine of their sum."""
 
-    def fit(chosen: list[int]) -> tuple[float, list[int], np.ndarray]:
+    def fit(chosen: list[int]) -> _Mixture:
         weights = nnls(entries[chosen].T, component)[0]
-        return cosines(component[None], (weights @ entries[chosen])[None])[0, 0], chosen, weights
+        return _Mixture(cosines(component[None], (weights @ entries[chosen])[None])[0, 0], chosen, weights)
 
-    best = max((fit([k]) for k in range(len(entries))), key=lambda each: each[0])
-    while len(best[1]) < min(MOST_ENTRIES, len(entries)):
-        wider = max(
-            (fit([*best[1], k]) for k in range(len(entries)) if k not in best[1]), key=lambda each: each[0]
-        )
-        if wider[0] < best[0] + LEAST_GAIN:
+    def with_one_more(chosen: list[int]) -> _Mixture:
+        tries = (fit([*chosen, k]) for k in range(len(entries)) if k not in chosen)
+        return max(tries, key=lambda each: each.cosine)
+
+    best = with_one_more([])
+    while len(best.chosen) < min(MOST_ENTRIES, len(entries)):
+        wider = with_one_more(best.chosen)
+        if wider.cosine < best.cosine + LEAST_GAIN:
             break
         best = wider
-    for entry in best[1]:  # an entry that resembles the whole may be needless beside its parts
-        if (
-            len(best[1]) > 1
-            and (fewer := fit([k for k in best[1] if k != entry]))[0] > best[0] - LEAST_GAIN / 2
-        ):
+    for entry in best.chosen:  # an entry that resembles the whole may be needless beside its parts
+        others = [k for k in best.chosen if k != entry]
+        if others and (fewer := fit(others)).cosine > best.cosine - LEAST_GAIN / 2:
             best = fewer
-    cosine, chosen, weights = best
-    return {chosen[k]: float(weights[k] / (weights.sum() or 1)) for k in np.argsort(-weights)}, cosine
+    shares = best.weights / (best.weights.sum() or 1)
+    return {best.chosen[k]: float(shares[k]) for k in np.argsort(-shares)}, best.cosine
 
 
 def matches(fitted: FittedTable, catalogue: Any, name: str = "catalogue") -> Any:

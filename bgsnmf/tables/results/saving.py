@@ -13,7 +13,7 @@ from bgsnmf.bayes.model.weights_prior import PRESENCES
 from bgsnmf.bayes.reading.components import SAMPLE_STATISTICS, Bagged, Components, LearntPrior, Posterior
 from bgsnmf.bayes.reading.diagnostics import Diagnostics, Status
 from bgsnmf.support.arraylike import is_sparse
-from bgsnmf.support.storage import Archive
+from bgsnmf.support.storage import Archive, prefixed, unprefixed
 from bgsnmf.tables.inputs.covariates import Covariates
 from bgsnmf.tables.inputs.labels import from_json, to_json
 from bgsnmf.tables.inputs.table import Table, as_table
@@ -29,23 +29,15 @@ DRAWN = tuple(name for name in Components._fields if name not in ("prior", "bagg
 CHAINS, FORM, CATALOGUE = "chains/", "noise_form/", "catalogue/"
 
 
-def _prefixed(prefix: str, arrays: Arrays) -> Arrays:
-    return {prefix + name: x for name, x in arrays.items()}
-
-
-def _unprefixed(prefix: str, arrays: Arrays) -> Arrays:
-    return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
-
-
 def _posterior_arrays(posterior: Posterior) -> Arrays:
     arrays = posterior.statistics | {
         "noise_precision": posterior.noise_precision,
         "log_likelihood": posterior.log_likelihood,
     }
-    arrays |= _prefixed(FORM, posterior.noise_form)
+    arrays |= prefixed(FORM, posterior.noise_form)
     for place, each in enumerate(posterior.sets):
         fields = {name: getattr(each, name) for name in DRAWN} | each.prior._asdict()
-        fields |= _prefixed("bagged_", each.bagged._asdict()) if each.bagged else {}
+        fields |= prefixed("bagged_", each.bagged._asdict()) if each.bagged else {}
         arrays |= {f"{name}_{place}": array for name, array in fields.items() if array is not None}
     return arrays
 
@@ -53,7 +45,7 @@ def _posterior_arrays(posterior: Posterior) -> Arrays:
 def _arrays(fitted: FittedTable) -> Arrays:
     table = fitted.table
     arrays = _posterior_arrays(fitted.posterior) | {"group": fitted.group, "units": fitted.units}
-    arrays |= _prefixed(CATALOGUE, {name: np.asarray(x) for name, x in fitted.catalogue._asdict().items()})
+    arrays |= prefixed(CATALOGUE, {name: np.asarray(x) for name, x in fitted.catalogue._asdict().items()})
     if fitted.covariates:
         arrays["covariates"] = fitted.covariates.values
     if table.uncertainty is not None:
@@ -63,8 +55,8 @@ def _arrays(fitted: FittedTable) -> Arrays:
     else:
         arrays["values"] = table.values
     for number, answer in enumerate(fitted.other_answers, 1):
-        arrays |= _prefixed(f"answer{number}/", _posterior_arrays(answer.posterior))
-    return arrays | (_prefixed(CHAINS, fitted.checkpoint.arrays) if fitted.checkpoint else {})
+        arrays |= prefixed(f"answer{number}/", _posterior_arrays(answer.posterior))
+    return arrays | (prefixed(CHAINS, fitted.checkpoint.arrays) if fitted.checkpoint else {})
 
 
 def _answer_fields(answer: Answer) -> Header:
@@ -78,9 +70,9 @@ def save(path: str | os.PathLike[str], parameters: dict[str, Any], fitted: Fitte
     if known is not None:
         known = as_table("known", known).dense()
         arrays["known"], known_labels = known.values, to_json([known.samples, known.features])
+    parameters = {name: to_json(value) for name, value in parameters.items()}
     header = {
-        "parameters": {name: to_json(value) for name, value in parameters.items()}
-        | {"priors": priors and asdict(priors)},
+        "parameters": parameters | {"priors": priors and asdict(priors)},
         "labels": to_json([fitted.table.samples, fitted.table.features, fitted.groups, fitted.known]),
         "known_labels": known_labels,
         "covariates": fitted.covariates and fitted.covariates.names,
@@ -127,13 +119,13 @@ def _posterior(arrays: Arrays, groups: int) -> Posterior:
 
     common, *individual = map(components, range(1 + groups))
     statistics = {name: arrays[name] for name in SAMPLE_STATISTICS if name in arrays}
-    noise, form = arrays["noise_precision"], _unprefixed(FORM, arrays)
+    noise, form = arrays["noise_precision"], unprefixed(FORM, arrays)
     return Posterior(common, individual, noise, arrays["log_likelihood"], statistics, form)
 
 
 def _catalogue(arrays: Arrays, posterior: Posterior, count: int) -> Catalogue:
     """Before format 3, the entries were held exactly. So the draws have them in the table's order."""
-    if stored := _unprefixed(CATALOGUE, arrays):
+    if stored := unprefixed(CATALOGUE, arrays):
         return Catalogue(*(x if x.ndim else x.item() for x in map(stored.__getitem__, Catalogue._fields)))
     entries = posterior.common.profiles[0, 0, :count] * arrays["units"]
     if count and len(given := arrays.get("known", ())) == count:
@@ -161,13 +153,12 @@ def _restored(header: Header, archive: Any) -> tuple[dict[str, Any], FittedTable
     others = enumerate(header["other_answers"], 1)
     if header["format_version"] < 3:  # its shares were in the model's units. Its components keep their order.
         best = best._replace(posterior=with_shares_in(arrays["units"], best.posterior, arrays["group"]))
+    covariates = header.get("covariates")
     fitted = FittedTable(
         table=Table(_values(arrays), samples, features, arrays.get("uncertainty")),
         group=arrays["group"],
         groups=groups,
-        covariates=Covariates(arrays["covariates"], header["covariates"])
-        if header.get("covariates")
-        else None,
+        covariates=Covariates(arrays["covariates"], covariates) if covariates else None,
         known=known,
         catalogue=_catalogue(arrays, best.posterior, len(known)),
         cells=LIKELIHOODS[header["likelihood"]](),
@@ -177,9 +168,9 @@ def _restored(header: Header, archive: Any) -> tuple[dict[str, Any], FittedTable
         is_approximate=header["is_approximate"],
         presence=PRESENCES[header["presence"]],
         priors=Priors(**header["priors"]),
-        other_answers=tuple(_answer(each, _unprefixed(f"answer{n}/", arrays), count) for n, each in others),
+        other_answers=tuple(_answer(each, unprefixed(f"answer{n}/", arrays), count) for n, each in others),
         conditional=header["conditional"] and _diagnostics(header["conditional"]),
-        checkpoint=header["checkpoint"] and Checkpoint(header["checkpoint"], _unprefixed(CHAINS, arrays)),
+        checkpoint=header["checkpoint"] and Checkpoint(header["checkpoint"], unprefixed(CHAINS, arrays)),
         stopped_after=header["stopped_after"],
     )
     return _parameters(header, arrays), fitted

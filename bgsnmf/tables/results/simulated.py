@@ -20,6 +20,5 @@ def from_posterior(fitted: FittedTable, draws: int, rng: np.random.Generator) ->
     """Of all answers."""
     tables, fitted = room_for_tables(draws, fitted.table.shape), with_every_chain(fitted)
     for table, draw in zip(tables, fitted.spread(draws), strict=True):
-        precision = fitted.precision_for(fitted.table, fitted.group, draw)
-        table[:] = fitted.cells_at(draw).variates(rng, fitted.mean(draw), precision) * fitted.units
+        table[:] = fitted.cell_model(fitted.block(), draw).simulated(rng) * fitted.units
     return tables

@@ -26,17 +26,13 @@ def _of_chains(fitted: FittedTable, found: Components, k: int) -> tuple[float, f
     judged = judge(quantities, float(np.mean(fitted.posterior.statistics.get("diverging", 0))))
     if not judged.r_hat:  # there is one chain, or nothing varies
         return np.nan, np.nan, fitted.diagnostics.converged
-    on = found.on[:, :, k].mean(axis=1)
-    is_kept_alike = np.ptp(on) < 0.9 and on.mean() >= 0.5
-    return max(judged.r_hat.values()), judged.least_ess, bool(judged.converged and is_kept_alike)
+    is_steady = found.is_kept_alike[k] and found.on[:, :, k].mean() >= 0.5
+    return max(judged.r_hat.values()), judged.least_ess, bool(judged.converged and is_steady)
 
 
 def _verdict(fitted: FittedTable, found: Components, k: int, stability: float) -> tuple[float, float, bool]:
     if fitted.is_approximate:
-        has_settled = (fitted.conditional or fitted.diagnostics).status in (
-            Status.CONVERGED,
-            Status.SEVERAL_ANSWERS,
-        )
+        has_settled = fitted.of_best_answer.status in (Status.CONVERGED, Status.SEVERAL_ANSWERS)
         return np.nan, np.nan, bool(has_settled and stability == 1)
     r_hat, ess, converged = _of_chains(fitted, found, k)
     return r_hat, ess, converged and fitted.diagnostics.status != Status.FAILED

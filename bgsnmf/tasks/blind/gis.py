@@ -8,7 +8,7 @@ import numpy as np
 
 from bgsnmf.solvers import group_is
 from bgsnmf.solvers.factorisation import random_atoms, random_weights
-from bgsnmf.solvers.multiplicative import Factors, descend
+from bgsnmf.solvers.multiplicative import Factors, improved
 from bgsnmf.solvers.penalties import FrameSparsity
 from bgsnmf.spectral.wiener import wiener_masks
 from bgsnmf.tasks.blind.learner import Heard, Learner, padded
@@ -29,12 +29,8 @@ class Gis(Learner):
         self.job, self.rng, warm = job, rng, job.start == "warm"
         self.groups = np.repeat(np.arange(job.sources), min(job.atoms, FIRST_ATOMS) if warm else job.atoms)
         data, size = padded(heard.power), len(self.groups)
-        first = Factors(
-            *(
-                np.stack([make(rng, data, size) for _ in range(starts)])
-                for make in (random_atoms, random_weights)
-            )
-        )
+        atoms = np.stack([random_atoms(rng, data, size) for _ in range(starts)])
+        first = Factors(atoms, np.stack([random_weights(rng, data, size) for _ in range(starts)]))
         settings = itertools.product(
             [len(data) * each for each in STRENGTHS] if job.sparsity is None else [job.sparsity],
             [len(data) * each for each in OFFSETS] if job.offset is None else [job.offset],
@@ -67,35 +63,18 @@ class Gis(Learner):
         )
         self.groups = self.groups[copied]
         self.penalty = replace(self.penalty, groups=self.groups)
-        first, free = (
-            Factors(W / W.sum(axis=0), H / np.bincount(copied)[copied, None].astype(np.float32)),
-            np.ones(len(H), bool),
+        copies = np.bincount(copied)[copied, None].astype(np.float32)
+        return self._improved(data, Factors(W / W.sum(axis=0), H / copies), LAST_ITERATIONS, free=True)
+
+    def _improved(self, data: np.ndarray, start: Factors, iterations: int, free: bool = False) -> Factors:
+        return improved(
+            data, start, "is", iterations, free=free, penalties=(self.penalty,), exponent=self.job.exponent
         )
-        run = descend(
-            data,
-            first,
-            free,
-            (self.penalty,),
-            divergence="is",
-            iterations=LAST_ITERATIONS,
-            exponent=job.exponent,
-        )
-        return Factors(*map(np.asarray, run.factors))
 
     def fit(self, power: np.ndarray | None) -> tuple[np.ndarray, Factors]:
         if power is None:
             return wiener_masks(self.levels), Factors(self.atoms, self.weights)
         data = padded(power)
         first = Factors(self.atoms, random_weights(self.rng, data, len(self.groups)))
-        run = descend(
-            data,
-            first,
-            None,
-            (self.penalty,),
-            divergence="is",
-            iterations=ITERATIONS,
-            exponent=self.job.exponent,
-        )
-        weights = np.asarray(run.factors.weights)[:, : len(power)]
-        fit = Factors(self.atoms, weights)
+        fit = Factors(self.atoms, self._improved(data, first, ITERATIONS).weights[:, : len(power)])
         return wiener_masks(self.parts(fit)), fit

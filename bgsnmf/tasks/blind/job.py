@@ -78,20 +78,14 @@ def hear(recording: Recording) -> tuple[Heard, float]:
     (stft, bands), excerpts = analysis(recording.rate), []
     for audio in recording.excerpts(EXCERPT_SECONDS, EXCERPTS):
         view = Spectrogram(audio, stft, bands)
-        excerpts.append(
-            (
-                view.power,
-                bands.pool(np.abs(view.spectrum(int(np.abs(audio).sum(axis=0).argmax()))) ** 2),
-                view.peak,
-            )
-        )
+        loudest_channel = int(np.abs(audio).sum(axis=0).argmax())
+        excerpts.append((view.power, bands.pool(np.abs(view.spectrum(loudest_channel)) ** 2), view.peak))
     loudest = max((peak for power, _, peak in excerpts if power.any()), default=1.0)
     powers = [power * np.float32(min(peak / loudest, 1) ** 2) for power, _, peak in excerpts]
     singles = [power * np.float32(min(peak / loudest, 1) ** 2) for _, power, peak in excerpts]
     scale = unit_mean(np.concatenate(powers))[1]
-    return Heard(
-        [power / np.float32(scale) for power in powers], np.concatenate(singles), bands, stft.hop_seconds
-    ), loudest * scale**0.5
+    powers = [power / np.float32(scale) for power in powers]
+    return Heard(powers, np.concatenate(singles), bands, stft.hop_seconds), loudest * scale**0.5
 
 
 class BlindSeparator:

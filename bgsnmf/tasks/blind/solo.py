@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import xlogy
 
 from bgsnmf.solvers.factorisation import random_atoms, random_weights
-from bgsnmf.solvers.multiplicative import Factors, descend
+from bgsnmf.solvers.multiplicative import Factors, improved
 from bgsnmf.solvers.penalties import FrameSparsity
 from bgsnmf.spectral.wiener import wiener_masks
 from bgsnmf.support.arrays import pad_to
@@ -43,13 +43,17 @@ def best_path(costs: np.ndarray, change: float) -> np.ndarray:
     for row in costs[1:]:
         origins.append(np.where(total.min() + change < total, total.argmin(), np.arange(len(total))))
         total = np.minimum(total, total.min() + change) + row
-    return np.array(
-        [
-            *itertools.accumulate(
-                reversed(origins), lambda state, origin: origin[state], initial=total.argmin()
-            )
-        ][::-1]
-    )
+    path = [total.argmin()]
+    for origin in reversed(origins):
+        path.append(origin[path[-1]])
+    return np.array(path[::-1])
+
+
+def _sets_of(sources: int) -> np.ndarray:
+    """(set, source): who may play together. Of many sources, pairs are not tried."""
+    sizes = {1, 2, sources} if sources <= 4 else {1, sources}
+    sets = (each for size in sorted(sizes) for each in itertools.combinations(range(sources), size))
+    return np.array([np.isin(range(sources), each) for each in sets])
 
 
 class Solo(Learner):
@@ -60,14 +64,7 @@ class Solo(Learner):
     ) -> None:
         self.job, self.tuning, self.sizes = job, tuning, heard.bands.sizes.astype(np.float32)
         count, self.groups = job.sources, np.repeat(np.arange(job.sources), job.atoms)
-        sizes = (1, 2, count) if count <= 4 else (1, count)
-        self.sets = np.array(
-            [
-                np.isin(range(count), each)
-                for size in sorted(set(sizes))
-                for each in itertools.combinations(range(count), size)
-            ]
-        )
+        self.sets = _sets_of(count)
         self.penalty = FrameSparsity(self.groups, job.sparsity or 0, job.offset or OFFSET * len(self.sizes))
         self.scale, self.seed = (
             float(np.sqrt(heard.power * self.sizes).mean()) or 1.0,
@@ -85,9 +82,8 @@ class Solo(Learner):
         )
         self.atoms = [atoms for atoms, _ in learnt]
         self.fits = [self._factors(data, atoms, playing) for atoms, playing in learnt]
-        self.levels = (
-            np.mean([self.parts(each) for each in self.fits], axis=0) * self.scale
-        ) ** 2 / self.sizes
+        magnitudes = np.mean([self.parts(each) for each in self.fits], axis=0) * self.scale
+        self.levels = magnitudes**2 / self.sizes
 
     def _magnitudes(self, power: np.ndarray) -> np.ndarray:
         return padded(np.sqrt(power * self.sizes) / self.scale)
@@ -98,38 +94,24 @@ class Solo(Learner):
         """Only the sources that are `playing`, (source, frame or 1), get weights."""
         weights = random_weights(np.random.default_rng(self.seed), data, len(self.groups))
         weights *= (playing if playing.shape[1] == 1 else pad_to(playing, data.shape[1], axis=1))[self.groups]
-        free, penalties = (
-            np.ones(len(self.groups), bool) if learn else None,
-            (self.penalty,) * bool(self.penalty.strength),
-        )
-        options = {"divergence": "kl", "iterations": steps, "every": steps, "exponent": self.job.exponent}
-        return Factors(
-            *map(
-                np.asarray,
-                descend(
-                    data * weights.any(axis=0), Factors(atoms, weights), free, penalties, **options
-                ).factors,
-            )
-        )
+        penalties = (self.penalty,) if self.penalty.strength else ()
+        used, start = data * weights.any(axis=0), Factors(atoms, weights)
+        return improved(used, start, "kl", steps, free=learn, penalties=penalties, exponent=self.job.exponent)
 
     def _playing(self, data: np.ndarray, atoms: np.ndarray) -> np.ndarray:
         """(source, frame)"""
         real = data[:, : np.count_nonzero(data.any(axis=0))]
         own = (xlogy(real, real) - real).sum(axis=0)
-        models = (
-            atoms @ self._fit(data, atoms, each[:, None], TRIAL_ITERATIONS).weights[:, : len(own)] + 1e-6
-            for each in self.sets
-        )
-        costs = np.log(
-            [
-                np.maximum(own + (model - real * np.log(model)).sum(axis=0), 0)
-                + 1e-3 * (1 + real.sum(axis=0))
-                for model in models
-            ]
-        ).T
-        costs = np.minimum(costs - costs.min(axis=1, keepdims=True), WORST_FRAME) + self.tuning.premium * (
-            self.sets.sum(axis=1) - 1
-        )
+
+        def log_divergences(playing: np.ndarray) -> np.ndarray:
+            weights = self._fit(data, atoms, playing[:, None], TRIAL_ITERATIONS).weights
+            model = atoms @ weights[:, : len(own)] + 1e-6
+            divergences = np.maximum(own + (model - real * np.log(model)).sum(axis=0), 0)
+            return np.log(divergences + 1e-3 * (1 + real.sum(axis=0)))
+
+        costs = np.array([log_divergences(each) for each in self.sets]).T
+        costs = np.minimum(costs - costs.min(axis=1, keepdims=True), WORST_FRAME)
+        costs = costs + self.tuning.premium * (self.sets.sum(axis=1) - 1)
         return self.sets[best_path(costs, self.tuning.change)].T
 
     def _learn(self, data: np.ndarray, purest: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:

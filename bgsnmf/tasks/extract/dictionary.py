@@ -39,9 +39,7 @@ class Dictionary:
         rows = self.analysis.span * len(self.analysis.grid(self.rate)[1].sizes)
         if len(self.atoms) != rows or self.origin.shape != (self.atoms.shape[1], len(self.credits)):
             raise InputError("the atoms do not match the analysis settings or the list of examples")
-        if not all(isinstance(credit["name"], str) for credit in self.credits) or not isinstance(
-            self.method, str
-        ):
+        if not all(isinstance(text, str) for text in (self.method, *(each["name"] for each in self.credits))):
             raise InputError("the method and the examples' names must be text")
 
     def __repr__(self) -> str:
@@ -57,9 +55,8 @@ class Dictionary:
         }
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        return {"atoms": self.atoms, "origin": self.origin} | (
-            {} if self.sound is None else {"sound": self.sound}
-        )
+        arrays = {"atoms": self.atoms, "origin": self.origin}
+        return arrays if self.sound is None else arrays | {"sound": self.sound}
 
     def _digest(self) -> str:
         arrays = b"".join(each.tobytes() for each in self._arrays().values())

@@ -1,12 +1,13 @@
 """Fit the joined dictionaries to one block of the mixture."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from bgsnmf.solvers.divergences import DIVERGENCES
 from bgsnmf.solvers.factorisation import random_atoms, random_weights
-from bgsnmf.solvers.multiplicative import Factors, descend, objective
+from bgsnmf.solvers.multiplicative import Factors, improved, objective
 from bgsnmf.solvers.penalties import GroupSparsity, Penalty
 from bgsnmf.solvers.sparse_coding import sparse_code
 from bgsnmf.support.arrays import bucket, pad_to
@@ -62,25 +63,16 @@ class Fitter:
             for kind, share in zip(recipe.groups, (1, COMPONENT_SHARE), strict=False)
         )
 
-    def _descend(
-        self, data: np.ndarray, start: Factors, free: np.ndarray, penalties: tuple[Penalty, ...], steps: int
-    ) -> Factors:
-        moving = free if free.any() else None
-        return descend(
-            data,
-            start,
-            moving,
-            penalties,
-            divergence=self.recipe.divergence,
-            iterations=steps,
-            every=steps,
-            exponent=self.recipe.exponent,
-        ).factors
-
     def _sparse_code(self, data: np.ndarray, atoms: np.ndarray, strength: float) -> Factors:
         norms = np.linalg.norm(atoms, axis=0) + 1e-30
         code = sparse_code(data, atoms / norms, sparsity=strength, tolerance=ASNA_TOLERANCE[self.preset])
         return Factors(atoms, code.weights / norms[:, None])
+
+    def _strengths(self, usual: float) -> list[float]:
+        """Those to try. A method that chooses has only one guess if it must be fast."""
+        if not self.recipe.choose or self.strength is not None:
+            return [usual]
+        return [usual * share for share in (TRIED[1:2] if self.preset == "fast" else TRIED)]
 
     def fits(self, data: np.ndarray, seed: list[int]) -> tuple[list[Factors], float]:
         """The fits to average, with any background's atoms last, and the largest λ₀ among them.
@@ -94,41 +86,34 @@ class Fitter:
             return [self._sparse_code(data, self.atoms.values, usual)], usual
         padded = pad_to(data, bucket(frames, 64), axis=1)
         free = np.arange(self.atoms.values.shape[1] + extra) >= self.atoms.values.shape[1]
+        updated = partial(improved, padded, divergence=recipe.divergence, exponent=recipe.exponent)
 
-        def fit(start: int, strength: float) -> Factors:
-            rng = np.random.default_rng([*seed, start])
+        def penalised(start: Factors, strength: float, iterations: int) -> Factors:
+            penalties = self._penalties(strength, data.size, extra)
+            return updated(start, iterations=iterations, free=free, penalties=penalties)
+
+        def from_random_start(number: int, strength: float) -> Factors:
+            rng = np.random.default_rng([*seed, number])
             atoms = np.concatenate([self.atoms.values, random_atoms(rng, data, extra)], axis=1)
             weights = random_weights(rng, padded, len(free))
             weights[free] *= recipe.background_start
-            first = Factors(atoms, weights)
-            return self._descend(
-                padded, first, free, self._penalties(strength, data.size, extra), recipe.fit_iterations
-            )
+            return penalised(Factors(atoms, weights), strength, recipe.fit_iterations)
 
-        choosing = recipe.choose and self.strength is None and self.preset != "fast"
-        strengths = (
-            [usual * share for share in TRIED]
-            if choosing
-            else [usual * (TRIED[1] if recipe.choose and self.strength is None else 1)]
-        )
-        fits = [fit(0, strengths[0])]
-        fits += thread_map(  # the stronger ones go on from the first
-            lambda strength, first=fits[0]: self._descend(
-                padded, first, free, self._penalties(strength, data.size, extra), recipe.fit_iterations // 2
-            ),  # type: ignore[misc]
-            strengths[1:],
-        )
-        if choosing:
+        strengths = self._strengths(usual)
+        fits = [from_random_start(0, strengths[0])]
+        if len(strengths) > 1:  # the stronger ones go on from the first
+            fits += thread_map(
+                partial(penalised, fits[0], iterations=recipe.fit_iterations // 2), strengths[1:]
+            )
             losses = [float(objective(padded, each, DIVERGENCES[recipe.divergence], ())) for each in fits]
             passed = [k for k, loss in enumerate(losses) if k == 0 or loss <= (1 + LOSS_ALLOWED) * losses[0]]
             fits, strengths = [fits[k] for k in passed], [strengths[k] for k in passed]
         if recipe.choose and extra:
-            fits += thread_map(lambda start: fit(start, strengths[-1]), range(1, STARTS[self.preset]))
-        if recipe.adapt_iterations:
-            fits = thread_map(
-                lambda each: self._descend(padded, each, np.ones_like(free), (), recipe.adapt_iterations),
-                fits,
+            fits += thread_map(
+                partial(from_random_start, strength=strengths[-1]), range(1, STARTS[self.preset])
             )
+        if recipe.adapt_iterations:
+            fits = thread_map(partial(updated, iterations=recipe.adapt_iterations, free=True), fits)
         if recipe.learning == "clusters":  # the updates above only found the background's atoms
             return [self._sparse_code(data, np.asarray(fits[0].atoms), usual)], usual
-        return [Factors(np.asarray(W), np.asarray(H)[:, :frames]) for W, H in fits], strengths[-1]
+        return [Factors(atoms, weights[:, :frames]) for atoms, weights in fits], strengths[-1]

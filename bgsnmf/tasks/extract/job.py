@@ -48,13 +48,8 @@ def learn_source(
     if recipe.ranking:
         if mixture is None:
             raise InputError(f"the method {method} ranks the examples against a mixture; give one")
-        clips = top_examples(
-            clips,
-            np.concatenate(list(mixture.excerpts(RANKED_SECONDS / 6, 6))),
-            mixture.rate,
-            recipe.ranking,
-            analysis,
-        )
+        heard = np.concatenate(list(mixture.excerpts(RANKED_SECONDS / 6, 6)))
+        clips = top_examples(clips, heard, mixture.rate, recipe.ranking, analysis)
     return remembered(clips, method, analysis, rate, atoms, checks.seed(seed), notices.append)
 
 
@@ -137,9 +132,8 @@ class Extract:
         check_marks(marks)
         if method is not None:
             checks.choice("method", method, RECIPES)
-        sources: dict[str, Source] = {name: finder.source(name, examples) for name, examples in wanted} | {
-            name: [] for name in only_marked
-        }
+        sources: dict[str, Source] = {name: finder.source(name, examples) for name, examples in wanted}
+        sources |= {name: [] for name in only_marked}
         return cls(
             sources=sources,
             background=background,
@@ -177,21 +171,16 @@ class Extract:
             name: [source._digest()] if isinstance(source, Dictionary) else [clip.digest for clip in source]
             for name, source in self.sources.items()
         }
-        settings = {
-            name: getattr(self, name)
-            for name in ("background", "preset", "sparsity", "gamma", "atoms", "seed", "exponent")
+        names = "background", "preset", "sparsity", "gamma", "atoms", "seed", "exponent"
+        settings = {"job": "extract", "method": self.method_name} | {
+            name: getattr(self, name) for name in names
         }
-        return (
-            {
-                "job": "extract",
-                "method": self.method_name,
-                **settings,
-                "sources": list(self.sources),
-                "example_sha256": digests,
-            }
-            | ({"marks": self.stretches} if self.marks else {})
-            | ({"within": list(self.within)} if self.within else {})
-        )
+        settings |= {"sources": list(self.sources), "example_sha256": digests}
+        if self.marks:
+            settings["marks"] = self.stretches
+        if self.within:
+            settings["within"] = list(self.within)
+        return settings
 
     @property
     def stretches(self) -> dict[str, list[tuple[float, float]]]:

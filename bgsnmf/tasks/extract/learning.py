@@ -6,7 +6,7 @@ import numpy as np
 
 from bgsnmf.solvers.clustering import kmeans
 from bgsnmf.solvers.factorisation import random_atoms, random_weights
-from bgsnmf.solvers.multiplicative import Factors, descend
+from bgsnmf.solvers.multiplicative import Factors, improved
 from bgsnmf.spectral.features import Analysis
 from bgsnmf.support import checks
 from bgsnmf.support.arrays import bucket, pad_to, unit_mean
@@ -52,11 +52,8 @@ def _factorise(
 ) -> tuple[np.ndarray, np.ndarray]:
     padded = pad_to(data, bucket(data.shape[1]), axis=1)
     start = Factors(random_atoms(rng, data, count), random_weights(rng, padded, count))
-    steps = recipe.learn_iterations
-    run = descend(
-        padded, start, np.ones(count, bool), divergence=recipe.divergence, iterations=steps, every=steps
-    )
-    return np.asarray(run.factors.atoms), np.asarray(run.factors.weights)[:, : data.shape[1]]
+    atoms, weights = improved(padded, start, recipe.divergence, recipe.learn_iterations, free=True)
+    return atoms, weights[:, : data.shape[1]]
 
 
 def learn_dictionary(

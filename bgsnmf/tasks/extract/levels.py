@@ -66,9 +66,8 @@ def level_of(clips: list[Clip], rate: int, channel: int, channels: int) -> Level
 
 def at_gain_of(level: Level, spectrogram: Spectrogram) -> Level:
     """A clip may have been recorded at another gain. The quiet moments of the recording show it."""
-    is_sounding = sounding(
-        spectrogram.power, SILENCE * spectrogram.power.mean(axis=0)
-    )  # the level is unknown
+    least_level = SILENCE * spectrogram.power.mean(axis=0)  # the true one is not known yet
+    is_sounding = sounding(spectrogram.power, least_level)
     power = uniform_filter1d(spectrogram.power[is_sounding], 9, axis=0)
     floor = np.maximum(np.quantile(power, 0.3, axis=0), 0) * np.float64(spectrogram.peak) ** 2
     gain = np.exp(np.average(np.log(floor / level.power + 1e-12), weights=level.power))
@@ -92,9 +91,8 @@ def cues(spectrogram: Spectrogram, level: Level, fitted_mask: np.ndarray) -> Ite
     # Where nothing else seems to sound.
     alone = (is_sounding[:, None] / (1 + (np.minimum(smooth, 1e3) / 3) ** 4)).astype(np.float32)
     overall = ((alone * ratio).mean(axis=0) + 0.03) / (alone.mean(axis=0) + 0.03)
-    nearby = (uniform_filter1d(alone * ratio, NEARBY_FRAMES, 0) + 0.1 * overall) / (
-        uniform_filter1d(alone, NEARBY_FRAMES, 0) + 0.1
-    )
+    nearby = uniform_filter1d(alone * ratio, NEARBY_FRAMES, 0) + 0.1 * overall
+    nearby /= uniform_filter1d(alone, NEARBY_FRAMES, 0) + 0.1
     floor = np.quantile(smooth[is_sounding], 0.25, axis=0) + 0.1
     ratio /= np.maximum(nearby, 1e-3)
     odds = np.log((fitted_mask + 0.01) / (1.01 - fitted_mask))
@@ -106,15 +104,10 @@ def cues(spectrogram: Spectrogram, level: Level, fitted_mask: np.ndarray) -> Ite
         odds,
     )
     yield np.log(ratio[is_sounding].mean(axis=0) + 0.1)
-    yield np.log(
-        (spectrogram.power.sum(axis=1) * spectrogram.peak**2 / level.power.sum() + 0.1)[:, None],
-        dtype=np.float32,
-    )
-    for rise in (
-        *(uniform_filter(ratio, span) for span in SPANS),
-        _decision_directed(ratio),
-        _decision_directed(ratio[::-1])[::-1],
-    ):
+    frame_ratios = spectrogram.power.sum(axis=1) * spectrogram.peak**2 / level.power.sum()
+    yield np.log(frame_ratios[:, None] + 0.1, dtype=np.float32)
+    forwards, backwards = _decision_directed(ratio), _decision_directed(ratio[::-1])[::-1]
+    for rise in (*(uniform_filter(ratio, span) for span in SPANS), forwards, backwards):
         rise = np.log(np.maximum(rise, 0) + np.float32(0.1))
         yield from (rise, np.minimum(rise, 2))
 

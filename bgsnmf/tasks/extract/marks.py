@@ -124,45 +124,37 @@ def check_marks(marks: Iterable[Mark]) -> None:
         if mark.stop - mark.start < SHORTEST_SECONDS - 1e-9:
             raise InputError(f"{mark} is too short: a mark needs {SHORTEST_SECONDS} s or more")
     for first, second in combinations(marks, 2):
-        if (
-            first.source != second.source
-            and min(first.stop, second.stop) - max(first.start, second.start) > SLACK_SECONDS
-        ):
+        overlap = min(first.stop, second.stop) - max(first.start, second.start)
+        if first.source != second.source and overlap > SLACK_SECONDS:
             raise InputError(f"{first} overlaps {second}, but a mark says that only its source sounds")
 
 
+def _excerpts(mark: Mark, recording: Recording) -> list[tuple[int, int]]:
+    """The samples to read of a mark: all of them, or evenly spaced stretches of a long one."""
+    end, size = recording.seconds, EXCERPT_SECONDS * recording.rate
+    if mark.stop > end + SLACK_SECONDS or mark.start > end - SHORTEST_SECONDS / 2:
+        raise InputError(f"{mark} goes past the end of the recording, at {end:.2f} s")
+    start = round(mark.start * recording.rate)
+    stop = min(round(mark.stop * recording.rate), recording.frames)
+    if stop - start <= EXCERPTS * size:
+        return [(start, stop)]
+    return [(at, at + size) for at in np.linspace(start, stop - size, EXCERPTS).astype(int).tolist()]
+
+
 def clips_of(marks: Iterable[Mark], recording: Recording) -> dict[Mark, Clip]:
-    """What each mark holds, in one pass over the recording. Of a long one, excerpts are taken."""
-    rate, spans = recording.rate, list[tuple[int, int, Mark]]()
-    for mark in marks:
-        if (
-            mark.stop > recording.seconds + SLACK_SECONDS
-            or mark.start > recording.seconds - SHORTEST_SECONDS / 2
-        ):
-            raise InputError(f"{mark} goes past the end of the recording, at {recording.seconds:.2f} s")
-        start, stop, size = (
-            round(mark.start * rate),
-            min(round(mark.stop * rate), recording.frames),
-            EXCERPT_SECONDS * rate,
-        )
-        starts = np.linspace(start, stop - size, EXCERPTS).astype(int).tolist()
-        spans += (
-            [(start, stop, mark)]
-            if stop - start <= EXCERPTS * size
-            else [(at, at + size, mark) for at in starts]
-        )
-    parts: dict[Mark, list[np.ndarray]] = {mark: [] for *_, mark in spans}
-    for (*_, mark), audio in zip(
-        sorted(spans), recording.spans(span[:2] for span in sorted(spans)), strict=True
-    ):
+    """What each mark holds, in one pass over the recording."""
+    spans = [(span, mark) for mark in marks for span in _excerpts(mark, recording)]
+    parts: dict[Mark, list[np.ndarray]] = {mark: [] for _, mark in spans}
+    spans.sort()
+    for (_, mark), audio in zip(spans, recording.spans(span for span, _ in spans), strict=True):
         parts[mark].append(audio.copy())
     clips = {}
-    for mark, audio in ((mark, np.concatenate(each)) for mark, each in parts.items()):
+    for mark, pieces in parts.items():
+        audio = np.concatenate(pieces)
         if not np.ptp(audio, axis=0).any():
             raise InputError(f"{mark} is silent, so it shows nothing of its source")
-        clips[mark] = clip_of(
-            from_array(audio, rate), None, {"name": f"marked {mark.start:.10g}-{mark.stop:.10g} s"}
-        )
+        credit = {"name": f"marked {mark.start:.10g}-{mark.stop:.10g} s"}
+        clips[mark] = clip_of(from_array(audio, recording.rate), None, credit)
     return clips
 
 
@@ -180,8 +172,7 @@ def enforce(
     for mark in marks:
         start, stop = (round(time * recording.rate) for time in mark[1:])
         at = np.arange(max(start, first), min(stop, first + stems.shape[1]))
-        moved = (
-            stems[:, at - first] * faded(mark.start, mark.stop, at, recording).astype(stems.dtype)[:, None]
-        )
+        gate = faded(mark.start, mark.stop, at, recording).astype(stems.dtype)
+        moved = stems[:, at - first] * gate[:, None]
         stems[:, at - first] -= moved
         stems[names.index(mark.source), at - first] += moved.sum(axis=0)

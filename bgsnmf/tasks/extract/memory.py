@@ -49,11 +49,6 @@ def remembered(
     with suppress(OSError):
         if not notices:  # they would be lost the next time
             folder = cache_folder("dictionaries")
-            FILE.save(
-                folder / name,
-                learnt._header(),
-                {"atoms": learnt.atoms, "origin": learnt.origin},
-                lasting=False,
-            )
+            FILE.save(folder / name, learnt._header(), learnt._arrays(), lasting=False)
             evict(folder, CACHE_BYTES)
     return learnt

@@ -15,7 +15,7 @@ from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
 from scipy.special import kl_div
 
 from bgsnmf.solvers.factorisation import random_atoms, random_weights
-from bgsnmf.solvers.multiplicative import Factors, descend
+from bgsnmf.solvers.multiplicative import Factors, improved
 from bgsnmf.solvers.penalties import FrameSparsity, Penalty
 from bgsnmf.song.parameters import Parameters
 from bgsnmf.support.arrays import bucket, pad_to
@@ -42,11 +42,12 @@ class Presence(NamedTuple):
 
 def _fit(data: np.ndarray, start: Factors, learns: bool, penalties: tuple[Penalty, ...] = ()) -> Factors:
     """Frames of zeros take no part."""
-    size, free = bucket(data.shape[1], 64), np.ones(len(start.weights), bool) if learns else None
+    size = bucket(data.shape[1], 64)
     padded = start._replace(weights=pad_to(start.weights * data.any(axis=0), size, 1))
-    options = {"divergence": "kl", "iterations": ITERATIONS, "every": ITERATIONS}
-    atoms, weights = descend(pad_to(data, size, 1), padded, free, penalties, **options).factors
-    return Factors(np.asarray(atoms), np.asarray(weights)[:, : data.shape[1]])
+    atoms, weights = improved(
+        pad_to(data, size, 1), padded, "kl", ITERATIONS, free=learns, penalties=penalties
+    )
+    return Factors(atoms, weights[:, : data.shape[1]])
 
 
 def _smooth(values: np.ndarray, frames: int) -> np.ndarray:
@@ -124,9 +125,8 @@ class Search:
             left = self._divergence(both)
             gain = np.maximum(without - left, 0)
             lasting = _smooth(gain, HALF_SECOND)
-            is_absent = is_open & ~maximum_filter1d(
-                lasting > 4 * np.quantile(lasting[is_open], 0.4) + 1e-3 * self.usual, 5
-            )
+            stands_out = lasting > 4 * np.quantile(lasting[is_open], 0.4) + 1e-3 * self.usual
+            is_absent = is_open & ~maximum_filter1d(stands_out, 5)
             is_absent = is_absent if is_absent.sum() >= FEWEST_FRAMES else is_open
         part = both.weights[:count].sum(axis=0) / len(data)
         cues = [

@@ -102,9 +102,8 @@ class NamedSeparator:
 
     def _covered_bands(self) -> int:
         """How many of the mixture's bands every dictionary knows."""
-        name, lowest = min(
-            zip(self.job.sources, (d.rate for d in self.dictionaries), strict=True), key=lambda pair: pair[1]
-        )
+        rates = {name: each.rate for name, each in zip(self.job.sources, self.dictionaries, strict=True)}
+        name, lowest = min(rates.items(), key=lambda pair: pair[1])
         if lowest < min(self.rate, 2 * LOWEST_COVER_HZ):
             raise InputError(
                 f"the examples of {name!r} end at {lowest // 2} Hz, too low for audio at {self.rate} Hz"
@@ -118,9 +117,7 @@ class NamedSeparator:
 
     def _joined_atoms(self) -> Atoms:
         dictionaries = self.dictionaries
-        sizes, examples = (
-            np.array(each) for each in zip(*(d.origin.shape for d in dictionaries), strict=True)
-        )
+        sizes, examples = np.array([each.origin.shape for each in dictionaries]).T
         checks.count("the number of atoms over all sources", int(sizes.sum()), 1, checks.MAX_ATOMS)
         values = np.concatenate(
             [self.analysis.convert(d.atoms, d.rate, self.rate, self.covered) for d in dictionaries], axis=1
@@ -139,9 +136,8 @@ class NamedSeparator:
         parts = np.stack(
             [self.analysis.frames(atoms[:, sources == j] @ weights[sources == j]) for j in np.unique(sources)]
         )
-        top_octave = parts[:, :, self.hz[: self.covered] >= self.hz[self.covered - 1] / 2].mean(
-            2, keepdims=True
-        )
+        is_in_top_octave = self.hz[: self.covered] >= self.hz[self.covered - 1] / 2
+        top_octave = parts[:, :, is_in_top_octave].mean(axis=2, keepdims=True)
         return wiener_masks(np.dstack([parts, np.repeat(top_octave, len(self.hz) - self.covered, axis=2)]))
 
     def search(
@@ -190,9 +186,8 @@ class NamedSeparator:
 
     def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
         spectrogram, within = self.analysis.spectrogram(audio, self.rate), self.job.within
-        times = (
-            block.start + spectrogram.stft.hop * np.arange(spectrogram.stft.frames(len(audio)))
-        ) / self.rate
+        frames = np.arange(spectrogram.stft.frames(len(audio)))
+        times = (block.start + spectrogram.stft.hop * frames) / self.rate
         own = own_frames(block, spectrogram.stft.hop, len(times))
         if within and all(stop < times[0] or start > times[-1] + 1 / self.rate for start, stop in within):
             return self._untouched(audio, times[own])

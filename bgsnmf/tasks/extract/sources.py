@@ -143,10 +143,7 @@ class Finder:
             return self.by_keyword(name)
         if isinstance(given, Dictionary):
             return given
-        if (
-            isinstance(given, str | os.PathLike)
-            and Path(given).is_file()
-            and (is_dictionary(Path(given)) or Path(given).suffix == ".npz")
-        ):
+        path = Path(given) if isinstance(given, str | os.PathLike) else None
+        if path and path.is_file() and (is_dictionary(path) or path.suffix == ".npz"):
             return Dictionary.load(given)
         return self.clips(given, name)

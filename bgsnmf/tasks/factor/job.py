@@ -39,14 +39,7 @@ from bgsnmf.tasks.factor import inputs, outputs, resuming
 from bgsnmf.tasks.file_run import REPORT, Output
 from bgsnmf.tasks.releases import Record, is_older
 
-FILES = (
-    "known",
-    "uncertainty",
-    "match",
-    "groups_file",
-    "covariates_file",
-    "opportunities",
-)  # the settings that are paths
+PATHS = "known", "uncertainty", "match", "groups_file", "covariates_file", "opportunities"  # of the settings
 Announce = Callable[[str, list[str]], None]
 Rescue = Callable[[], str]  # keeps what an interrupted run has made, and says how to go on
 
@@ -87,7 +80,7 @@ class Factor(Settings):
 
     @property
     def files(self) -> list[Path]:
-        return [path for name in FILES if (path := getattr(self, name))]
+        return [path for name in PATHS if (path := getattr(self, name))]
 
     def describe(self) -> dict[str, Any]:
         """A file counts by its content."""
@@ -96,7 +89,7 @@ class Factor(Settings):
             for each in fields(self)
             if each.name not in ("priors", "resume")
         }
-        digests = {name: flags[name] and {"sha256": table_digest(flags[name])} for name in FILES}
+        digests = {name: flags[name] and {"sha256": table_digest(flags[name])} for name in PATHS}
         return {"job": "factor"} | flags | digests
 
 
@@ -173,11 +166,8 @@ def _read(job: Factor, source: Path, record: Record, announce: Announce) -> _Inp
     table = inputs.as_read(found)
     if match:  # a catalogue that does not fit is refused before the wait
         match = as_catalogue("--match", match, table)
-    return _Inputs(
-        read_cohort(table, groups, uncertainty, opportunities=opportunities, covariates=covariates),
-        known,
-        match or known,
-    )
+    cohort = read_cohort(table, groups, uncertainty, opportunities=opportunities, covariates=covariates)
+    return _Inputs(cohort, known, match or known)
 
 
 def _add_findings(record: Record, fitted: FittedTable, matched: Any) -> None:
@@ -256,19 +246,14 @@ def run_table(
 
     def files(earlier: Record) -> list[str]:
         """An older release's result is whole without the files that it did not know."""
-        asked = [
-            *outputs.FILES,
-            *[REPORT] * bool(output.reporter),
-            *(output.figures.files(has_effects) if output.figures else ()),
-        ]
+        asked = list(outputs.FILES)
+        asked += [REPORT] if output.reporter else []
+        asked += output.figures.files(has_effects) if output.figures else []
         if is_older(earlier) and not output.overwrite and all((folder / name).is_file() for name in asked):
             return asked
-        return [
-            *asked,
-            *outputs.NEWER_FILES,
-            *[outputs.MATCHES] * bool(job.match),
-            *[outputs.EFFECTS] * has_effects,
-        ]
+        asked += outputs.NEWER_FILES
+        asked += [outputs.MATCHES] if job.match else []
+        return [*asked, outputs.EFFECTS] if has_effects else asked
 
     call = _call(job, source, folder, chains is not None)
     outcome = run_record.run_once(call, folder, files, write, output.overwrite, protected)

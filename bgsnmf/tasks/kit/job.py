@@ -143,13 +143,9 @@ class KitSeparator:
         stems[order] = spectrogram.stems(masks @ model.band_matrix(spectrogram.stft).T)
         for piece, (stem, chosen) in enumerate(zip(stems, is_hit, strict=True)):
             samples = peaks[piece].frames[chosen] * spectrogram.stft.hop + p["delay"][piece] * self.rate
-            self.found += [
-                ((block.start + at) / self.rate, piece, self._level(stem, at), chance)
-                for at, chance in zip(
-                    np.clip(samples, 0, len(audio) - 1), chances[piece][chosen], strict=True
-                )
-                if block.first <= block.start + at < block.last
-            ]
+            for at, chance in zip(np.clip(samples, 0, len(audio) - 1), chances[piece][chosen], strict=True):
+                if block.first <= block.start + at < block.last:
+                    self.found.append(((block.start + at) / self.rate, piece, self._level(stem, at), chance))
         return stems
 
     def _level(self, stem: np.ndarray, at: float) -> float:
@@ -168,9 +164,9 @@ class KitSeparator:
             sorted(self.found), columns=["time", "piece", "level", "probability"], dtype=float
         )
         found = found[found["level"] > QUIETEST * found["level"].max()]
-        found = found[
-            ~(found.groupby("piece")["time"].diff() < hits.APART * model.HOP_SECONDS * 0.8)
-        ]  # where blocks meet
+        # Where two blocks meet, both may have found one hit.
+        is_repeat = found.groupby("piece")["time"].diff() < hits.APART * model.HOP_SECONDS * 0.8
+        found = found[~is_repeat]
         hardest = found.groupby("piece")["level"].transform("max").clip(SOFT_PIECE * found["level"].max())
         columns = {
             "time": found["time"].round(4),

@@ -52,16 +52,12 @@ def midi_file(hits: Any, seconds: float, tempo: float = USUAL_TEMPO) -> bytes:
             (tick + round(NOTE_SECONDS * ticks_per_second), mido.Message("note_off", **note)),
         ]
     end = max([round(seconds * ticks_per_second), *(tick for tick, _ in events)])
-    track, last = (
-        mido.MidiTrack(
-            [mido.MetaMessage("track_name", name="Drums"), mido.MetaMessage("set_tempo", tempo=microseconds)]
-        ),
-        0,
-    )
-    for tick, message in [
-        *sorted(events, key=lambda event: event[0]),
-        (end, mido.MetaMessage("end_of_track")),
-    ]:
+    events.sort(key=lambda event: event[0])
+    events.append((end, mido.MetaMessage("end_of_track")))
+    track, last = mido.MidiTrack(), 0
+    track.append(mido.MetaMessage("track_name", name="Drums"))
+    track.append(mido.MetaMessage("set_tempo", tempo=microseconds))
+    for tick, message in events:
         track.append(message.copy(time=tick - last))
         last = tick
     file = io.BytesIO()

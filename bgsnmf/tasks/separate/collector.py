@@ -1,7 +1,7 @@
 """Join the chains of a recording's blocks into one posterior.
 
-Each block is a model of its own. Sums over blocks are therefore
-draws for the whole recording, and what belongs to a block's common bases gets a `block` dimension.
+Each block is a model of its own. Sums over blocks are therefore draws for the whole recording, and what
+belongs to a block's common bases gets a `block` dimension.
 """
 
 from collections import defaultdict
@@ -65,10 +65,9 @@ class Collector:
         }
         if not judge(own).converged:
             return False
-        return (
-            not (earlier and judge(earlier).converged)
-            or judge({n: x + own[n] for n, x in earlier.items()}).converged
-        )
+        if not earlier or not judge(earlier).converged:
+            return True
+        return judge({name: x + own[name] for name, x in earlier.items()}).converged
 
     def add(self, fit: BlockFit, start_seconds: float, own: np.ndarray) -> None:
         """Keep what is wanted of one block. `own` marks its frames that no other block reports."""

@@ -174,9 +174,8 @@ class RhythmSeparator:
 
     def _check_storage(self, schedule: Schedule) -> None:
         method = self.method
-        segments = len(self.blocks) * method.segments_for(
-            method.stft.frames(self.blocks[0].stop - self.blocks[0].start)
-        )
+        frames = method.stft.frames(self.blocks[0].stop - self.blocks[0].start)
+        segments = len(self.blocks) * method.segments_for(frames)
         size = (segments, method.segment_frames, len(method.bands.sizes))
         layout = Problem(jax.ShapeDtypeStruct(size, np.float32), None, method.settings)
         bases = sum(method.settings.sizes.values())

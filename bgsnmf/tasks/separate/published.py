@@ -12,6 +12,7 @@ from jax import Array
 
 from bgsnmf.bayes.kernels.gibbs import PublishedGibbs
 from bgsnmf.bayes.model.problem import Problem
+from bgsnmf.bayes.model.segments import State
 from bgsnmf.bayes.model.settings import ModelSettings
 from bgsnmf.bayes.reading.summaries import Arrays
 from bgsnmf.bayes.running.start import state_around
@@ -31,14 +32,10 @@ SEGMENT_SECONDS = 3
 SEGMENTS = 7
 COMMON, INDIVIDUAL = 15, 10
 ITERATIONS = 200  # of the methods that do not sample; the paper gives no figure
-SCHEDULES = {
-    "fast": (2, 160, 40),
-    "default": (2, 800, 200),
-    "best": (4, 800, 200),
-}  # the paper has 1,000 sweeps
-PointFit = Callable[
-    ..., tuple[Array, Array]
-]  # of the data, the bases, the weights and the common ones' number
+# (chains, draws, warm-up). The paper has 1,000 sweeps.
+SCHEDULES = {"fast": (2, 160, 40), "default": (2, 800, 200), "best": (4, 800, 200)}
+# It takes the data, the bases, the weights and the common ones' number.
+PointFit = Callable[..., tuple[Array, Array]]
 LONGEST_HOP = 0.75  # of the window. Beyond that, a mask's edges are amplified between the frames.
 
 
@@ -132,11 +129,8 @@ class Published(Method):
         """The bases and the weights of each segment, the common ones first."""
         own, common = len(problem.data), self.settings.common
         if self.drums:
-            data, valid = (
-                np.concatenate([getattr(each, name) for each in (problem, self.drums)])
-                for name in ("data", "valid")
-            )
-            problem = replace(problem, data=data, valid=valid)
+            data = np.concatenate([problem.data, self.drums.data])
+            problem = replace(problem, data=data, valid=np.concatenate([problem.valid, self.drums.valid]))
         A, S = problem.likelihood.side_by_side(problem, self.start(key, problem))
         data = problem.data * problem.valid[..., None]
         assert self.recipe.point_fit
@@ -160,13 +154,10 @@ class Published(Method):
             factors = self._point_fit(key, problem)
             mask = wiener_masks(np.stack(two_parts(*factors, self.settings.common)), 2)[0]
             return BlockFit(mask, scale, factors=partial(self._described, *factors))
-        run = sampling.run(
-            key,
-            problem,
-            PublishedGibbs(),
-            lambda key: state_around(problem, self.start(key, problem)),
-            scale,
-        )
-        return BlockFit(
-            wiener_masks(np.stack([run.means["common"], run.means["individual"]]), 2)[0], scale, 2, run
-        )
+
+        def start(key: Array) -> State:
+            return state_around(problem, self.start(key, problem))
+
+        run = sampling.run(key, problem, PublishedGibbs(), start, scale)
+        mask = wiener_masks(np.stack([run.means["common"], run.means["individual"]]), 2)[0]
+        return BlockFit(mask, scale, chains=run)

@@ -84,9 +84,8 @@ class SongMethod(Method):
         if example is not None:
             self.example = example[: self.block_samples]
             seen = self._observe(self.spectrogram(self.example))
-            self.kit = _point_fit(self.p, jax.random.key(0), seen, self.grid, alone=True).factors[
-                "common_bases"
-            ]
+            fit = _point_fit(self.p, jax.random.key(0), seen, self.grid, alone=True)
+            self.kit = fit.factors["common_bases"]
             self.kit_power = grid.frame_mean(seen.problem.data**2, seen.problem.valid)
 
     def segments_for(self, frames: int) -> int:
@@ -127,12 +126,8 @@ class SongMethod(Method):
         signs = grade.signs(self.grid, problem.data * np.float64(scale), drums, fits[0].parts)
         exponent = np.asarray(self.grid.profile(self.p["mask.ratio"]))
         # What the factors need of the fit. The arrays with a value for each bin are not kept.
-        layout = replace(
-            problem,
-            data=None,
-            likelihood=ShapedGaussian(replace(fits[0].shape, precision=jnp.ones(())), None),
-        )
-        factors = partial(_described, layout, fits[0].factors)
+        likelihood = ShapedGaussian(replace(fits[0].shape, precision=jnp.ones(())), None)
+        factors = partial(_described, replace(problem, data=None, likelihood=likelihood), fits[0].factors)
         return BlockFit(drums, scale, exponent, run, evidence, problem.valid, signs, factors)
 
     def grade(self, signs: list[Arrays]) -> dict[str, Any]:

@@ -34,6 +34,7 @@ class Cellwise(Likelihood):
     counts: ClassVar[bool] = True  # whether the data are whole numbers, which must not be rescaled
     has_noise_level: ClassVar[bool] = True
     expects_outliers: ClassVar[bool] = False
+    grows_with_signal: ClassVar[bool] = False  # whether the noise learns how it rises with the mean
     OF_SAMPLES = "seen", "sizes", "stated_precision", "temperature"  # the fields that go with a sample
     UNIT_FACTOR = "bases"
 

@@ -28,6 +28,7 @@ class Proportional(Gaussian):
     noise_floor: AnyArray = 0.01
 
     name = "proportional"
+    grows_with_signal = True
     FORM_PRIORS: ClassVar[dict[str, Any]] = {
         "noise_power": Uniform(1.0, 2.0),
         "noise_floor": Gamma.above(LEAST_FLOOR, 0.1),

@@ -69,9 +69,8 @@ class _Batch:
         wider = self.solved(np.where(unused, 1 / len(unused), self.shares))
         stands_out = wider.weights**2 > NEEDED**2 * wider.variance
         # Components that are alike hide each other, so the change in the others is what shows the need.
-        moves_others = (
-            ~unused & ((mode.weights - wider.weights) ** 2 > (2 * NEEDED) ** 2 * mode.variance)
-        ).any(axis=1)
+        has_moved = (mode.weights - wider.weights) ** 2 > (2 * NEEDED) ** 2 * mode.variance
+        moves_others = (has_moved & ~unused).any(axis=1)
         is_large = wider.weights > 0.1 * wider.weights.sum(axis=1, keepdims=True)
         return is_new & unused & (stands_out | (moves_others[:, None] & is_large))
 
@@ -136,9 +135,8 @@ def solutions(
             found = batch.by_sample(level) if fitted.presence.has_spikes else batch.by_table(level)
             return Solution(rows, model.profiles if draw is None else model.profiles_at(draw), *found)
 
-        yield from thread_map(
-            solution, _batches(samples, np.flatnonzero(samples.group == group), len(model.on))
-        )
+        members = np.flatnonzero(samples.group == group)
+        yield from thread_map(solution, _batches(samples, members, len(model.on)))
 
 
 def warn_of(fitted: FittedTable, samples: Samples, solved: list[Solution]) -> None:

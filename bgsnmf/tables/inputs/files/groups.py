@@ -59,9 +59,8 @@ def _columns(grid: Grid, has_header: bool, decisions: Decisions) -> list[Column]
 def _chosen(columns: list[Column], asked: str | None, path: Path) -> Column:
     """The one that is asked for, or that is headed "group", or the only one."""
     columns = [each for each in columns if not (each.is_headed(headings.UNNAMED) and each.counts_the_rows)]
-    named = [each for each in columns if each.name == asked] or [
-        each for each in columns if each.name.lower() == (asked or "group").lower()
-    ]
+    named = [each for each in columns if each.name == asked]
+    named = named or [each for each in columns if each.name.lower() == (asked or "group").lower()]
     if named or (len(columns) == 1 and not asked):
         return (named or columns)[0]
     names = listed((each.name for each in columns), 20) or "none"
@@ -78,9 +77,8 @@ def _by_label(
 ) -> list[str]:
     """The column `key` names the samples. Those that the table lacks are passed over."""
     first = tidy(grid.cells[0, key])
-    has_header = first not in samples and (
-        len(set(grid.cells[0].tolist()) & set(grid.cells[1:].ravel().tolist()) - {""}) == 0
-    )
+    repeated = set(grid.cells[0].tolist()) & set(grid.cells[1:].ravel().tolist()) - {""}
+    has_header = first not in samples and not repeated
     columns = _columns(grid, has_header, decisions)
     names = columns.pop(key).labels
     column, groups = _chosen(columns, asked, path), dict[str, str]()

@@ -46,13 +46,11 @@ def _comment_count(cells: np.ndarray) -> int:
     """The comments at the top. Labels such as "#1" make none."""
     is_marked = [cell.startswith(COMMENT_MARKS) for cell in cells[:SAMPLED_ROWS, 0].tolist()]
     count = is_marked.index(False) if False in is_marked else 0
-    while (
-        count
-        and cells[count - 1, -1]
-        and cells[count - 1, 0][0] == "#"
-        and _is_data(cells[count - 1].tolist())
-    ):
-        if cells[count - 1, 0] == "#" and not cells[count, -1]:
+    while count:
+        last = cells[count - 1].tolist()
+        if not (last[-1] and last[0].startswith("#") and _is_data(last)):
+            break
+        if last[0] == "#" and not cells[count, -1]:
             break  # NumPy's header, with numbers as headings
         count -= 1
     return count
@@ -100,11 +98,8 @@ def _numbers_are_headings(
             Topic.HEADER, f"took the numbers in the first row as headings: {listed(first.tolist())}"
         )
         return True
-    if (
-        (corner and (is_whole or _in_order(first)))
-        or (stands_out and len(below) > 4)
-        or (is_run and len(first) > 4)
-    ):
+    is_odd = (stands_out and len(below) > 4) or (is_run and len(first) > 4)
+    if is_odd or (corner and (is_whole or _in_order(first))):
         decisions.say(
             Topic.HEADER, "took the first row as data; if it is a header, write id in its first cell"
         )

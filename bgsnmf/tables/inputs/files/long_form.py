@@ -63,9 +63,7 @@ def long_form_of(columns: list[Column]) -> LongForm | None:
             if len(_numbered(list(chosen))[1]) == len(value.cells):
                 feature = max(chosen, key=_how_like_features)
                 return LongForm([each for each in chosen if each is not feature], feature, value)
-    if sum(each.kind == Kind.NUMBERS for each in columns) > 1 and all(
-        each.kind == Kind.NUMBERS for each in keys
-    ):
+    if all(each.kind == Kind.NUMBERS for each in keys):
         return None
     numbers, labels = _numbered(keys)
     raise InputError(

@@ -67,10 +67,8 @@ def _check_length(path: Path, header: _Header, decisions: Decisions) -> None:
 def _matrix(path: Path, header: _Header) -> Any:
     places = [("row", np.int32), ("column", np.int32)] * header.is_sparse
     fields = np.dtype(places + [("value", np.float64)] * header.has_values)
-    with (
-        unpacked(path) as file,
-        warnings.catch_warnings(action="ignore", category=UserWarning),
-    ):  # of no cells
+    # NumPy warns of a matrix without cells.
+    with unpacked(path) as file, warnings.catch_warnings(action="ignore", category=UserWarning):
         lines = islice(file, header.lines, None)
         entries = np.loadtxt(lines, fields, comments="%", ndmin=1, encoding="latin-1")
     if len(entries) != header.entries:
