@@ -32,7 +32,8 @@ File = str | os.PathLike[str]
 
 
 def _mixture(audio: ArrayLike, rate: int) -> Recording:
-    recording, kind = from_array(audio, rate), np.asarray(audio).dtype
+    recording = from_array(audio, rate)
+    kind = np.asarray(audio).dtype
     if kind.kind in "iu":
         full = np.iinfo(kind).max + 1 if kind.itemsize < 8 else 2**15  # no recording has 64 bits
         scaled = f"audio / {full}" if kind.kind == "i" else f"audio / {full // 2} - 1"
@@ -48,7 +49,8 @@ def _mixture(audio: ArrayLike, rate: int) -> Recording:
 @entry
 def _run(job: Job, recording: Recording, audio: Any) -> Separation:
     """The stems get the shape of the user's `audio`, and are made on its device."""
-    shape, separator = np.shape(audio), job.open(recording, math.inf, posterior=True)
+    shape = np.shape(audio)
+    separator = job.open(recording, math.inf, posterior=True)
     stems = dict(zip(job.names, gather(recording, separator).reshape(-1, *shape), strict=True))
     return Separation(stems=stems, rate=recording.rate, settings=job.describe(), **vars(separator.findings()))
 

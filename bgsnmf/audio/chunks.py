@@ -86,7 +86,8 @@ def extent(path: Path) -> Extent | None:
     with path.open("rb") as file:
         opening = file.read(36).ljust(36, b"\0")
         if opening.startswith(b".snd"):
-            container, (start, stated) = WAV, struct.unpack(">II", opening[4:12])
+            container = WAV
+            start, stated = struct.unpack(">II", opening[4:12])
         elif container := CONTAINERS.get(opening[:4]):  # type: ignore[assignment]
             found = (
                 each
@@ -95,7 +96,8 @@ def extent(path: Path) -> Extent | None:
             )
             if not (samples := next(found, None)):
                 return None
-            start, stated = samples[1] + container.lead, max(samples[2] - container.lead, 0)
+            start = samples[1] + container.lead
+            stated = max(samples[2] - container.lead, 0)
             stated = int.from_bytes(opening[28:], "little") if opening[12:16] == b"ds64" else stated
         else:
             return None

@@ -77,7 +77,8 @@ def _ogg_starts(content: mmap.mmap) -> tuple[list[int], bool]:
         flags, body = content[at + 5], at + 27 + content[at + 26]
         if flags & 2 and not opening:
             starts.append(at)
-        opening, at = bool(flags & 2), body + sum(content[at + 27 : body])
+        opening = bool(flags & 2)
+        at = body + sum(content[at + 27 : body])
         flags *= at <= size
     return starts, not flags & 4
 
@@ -122,7 +123,9 @@ def _before_last_tags(content: mmap.mmap) -> int:
 
 def links(path: Path) -> tuple[list[tuple[int, int]], bool]:
     """The byte range of each file that was joined into this one, and whether the last lacks its end."""
-    starts, unfinished, first = [0], _overruns(_start(path, 256), path.stat().st_size), tag_bytes(path)
+    starts = [0]
+    unfinished = _overruns(_start(path, 256), path.stat().st_size)
+    first = tag_bytes(path)
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         size = _before_last_tags(content)
         if content[:4] == b"OggS":

@@ -164,10 +164,8 @@ class FFmpeg:
         """After `chunks`: take the best rate and layout that came up. Return whether they are new."""
         import av
 
-        parts, before = (
-            [kind for kind, time in self.seconds.items() if time >= LEAST_PART_SECONDS],
-            (self.rate, self.channels),
-        )
+        parts = [kind for kind, time in self.seconds.items() if time >= LEAST_PART_SECONDS]
+        before = (self.rate, self.channels)
         self.rate = max([self.rate, *(rate for rate, _ in parts)])
         self._layout = max(
             [self._layout, *(av.AudioLayout(name) for _, name in parts)], key=lambda x: x.nb_channels
@@ -216,7 +214,8 @@ class FFmpeg:
         """The frames, and after them any padding."""
         import av
 
-        is_timed, reach = container.format.name.partition(",")[0] in TIMED, _Reach()
+        is_timed = container.format.name.partition(",")[0] in TIMED
+        reach = _Reach()
         failed, first_page, is_untrimmed = False, None, False
         # Some whole files end in an error. Their length tells them from cut ones.
         with suppress(av.FFmpegError, OSError):
@@ -244,7 +243,8 @@ class FFmpeg:
             yield _Padding(padding)
 
     def _check_length(self, container: Any, stream: Any, reach: _Reach) -> None:
-        name, stated = container.format.name, _stated_seconds(container, stream)
+        name = container.format.name
+        stated = _stated_seconds(container, stream)
         is_estimated = name in FRAMED | BROADCAST and not (
             name == "mp3" and content.mp3_states_length(self.path)
         )
@@ -331,7 +331,9 @@ class FFmpeg:
 
     def chunks(self) -> Iterator[np.ndarray]:
         """The last part is held back, until it is known whether it is padding."""
-        held, count, reserve = list[np.ndarray](), 0, round(LONGEST_PADDING * self.rate)
+        held = list[np.ndarray]()
+        count = 0
+        reserve = round(LONGEST_PADDING * self.rate)
         for piece in self._pieces():
             if isinstance(piece, _Padding):
                 count = max(count - round(piece * self.rate), 0)

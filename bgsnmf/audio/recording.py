@@ -113,7 +113,8 @@ def _scan(path: Path, decoder: decoders.Decoder) -> tuple[int, list[np.ndarray],
         stop_if_cancelled()
         first, last = _silence(chunk)
         before += first * (before == frames)
-        frames, after = frames + len(chunk), last + after * (last == len(chunk))
+        frames = frames + len(chunk)
+        after = last + after * (last == len(chunk))
         try:
             _check_limits(decoder.rate, decoder.channels, frames)
         except InputError as error:
@@ -127,7 +128,8 @@ def _scan(path: Path, decoder: decoders.Decoder) -> tuple[int, list[np.ndarray],
 @off_main_thread
 def from_file(file: str | os.PathLike[str], track: int | None = None) -> Recording:
     """Open an audio or video file by its content, and check all of it in constant memory."""
-    path, track = Path(file), None if track is None else checks.count("track", track)
+    path = Path(file)
+    track = None if track is None else checks.count("track", track)
     try:
         if not path.is_file():
             raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}")

@@ -18,7 +18,8 @@ def _id3_frame(name: str, text: str) -> bytes:
     if name in ID3_FRAMES:
         frame = ID3_FRAMES[name]
     elif name == "comment" or kind == "lyrics":
-        frame, text = "COMM" if name == "comment" else "USLT", f"{language[-3:] or 'XXX':<3}\0{text}"
+        frame = "COMM" if name == "comment" else "USLT"
+        text = f"{language[-3:] or 'XXX':<3}\0{text}"
     else:
         frame, text = "TXXX", f"{name}\0{text}"
     body = b"\3" + text.encode(errors="replace")
@@ -49,11 +50,13 @@ def _checksum(page: bytes) -> int:
 
 def ogg_head(coded: BinaryIO, about: About) -> bytes:
     """Read the first two pages, and return them with these comments: as many as the second one holds."""
-    first, (header, sizes, body) = b"".join(_page(coded)), _page(coded)
+    first = b"".join(_page(coded))
+    header, sizes, body = _page(coded)
     if sizes[-1] == 255:  # the setup of very many channels fills the page
         return first + header + sizes + body
     setup = body[sum(sizes[: next(k for k, size in enumerate(sizes) if size < 255) + 1]) :]
-    vendor, comments = body[: 11 + int.from_bytes(body[7:11], "little")], list[bytes]()
+    vendor = body[: 11 + int.from_bytes(body[7:11], "little")]
+    comments = list[bytes]()
     for name, text in about.tags:
         comment = f"{VORBIS_NAMES.get(name, name).upper()}={text}".encode(errors="replace")
         if len(setup) + len(vendor) + sum(map(len, comments)) + len(comment) + 9 <= PAGE_BYTES:

@@ -66,14 +66,14 @@ def _sink(path: Path) -> Iterator[_Sink]:
 def _by_ffmpeg(path: Path, form: Format, rate: int, shape: tuple[int, int], about: About) -> Iterator[Writer]:
     import av
 
-    (frames, channels), tags, done = shape, dict(about.tags), 0
+    frames, channels = shape
+    tags = dict(about.tags)
+    done = 0
     unmarked = (
         speakers.FLAC[channels - 1] if channels <= 2 or form.container == "flac" else f"{channels} channels"
     )
-    layout, broadcast = (
-        "+".join(about.layout) or unmarked,
-        tags.keys() & {"time_reference", "umid", "coding_history", *BWF_FIELDS},
-    )
+    layout = "+".join(about.layout) or unmarked
+    broadcast = tags.keys() & {"time_reference", "umid", "coding_history", *BWF_FIELDS}
     options = {"fflags": "+bitexact"}  # equal stems are then equal files
     if form.container == "wav":
         large = frames * channels * (form.bits or 32) // 8 > RIFF_BYTES
@@ -141,10 +141,8 @@ def _encode(
     about = about._replace(
         layout=tuple(about.layout[k] for k in order) if about.layout and form.masked else ()
     )
-    encoder, columns = (
-        _by_sndfile if form.container in HEADS else _by_ffmpeg,
-        slice(None) if order == sorted(order) else order,
-    )
+    encoder = _by_sndfile if form.container in HEADS else _by_ffmpeg
+    columns = slice(None) if order == sorted(order) else order
     with ExitStack() as stack:
         writers = [stack.enter_context(encoder(path, form, rate, shape, about)) for path in paths]
         for piece in pieces:
@@ -158,7 +156,9 @@ class Spool:
     """Pieces of sound that wait on disk."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self.file, self.peak, self.shapes = file, 0.0, list[tuple[int, ...]]()
+        self.file = file
+        self.peak = 0.0
+        self.shapes = list[tuple[int, ...]]()
 
     def add(self, piece: np.ndarray) -> None:
         self.peak = max(self.peak, float(np.abs(piece).max(initial=0)))

@@ -172,7 +172,8 @@ class Batch:
             self._say_result(outcome)
 
     def _say_result(self, outcome: Outcome) -> None:
-        record, line = outcome.record, f"{self.label or outcome.source} -> {outcome.folder}"
+        record = outcome.record
+        line = f"{self.label or outcome.source} -> {outcome.folder}"
         if outcome.fresh:
             terminal.say(line)
             job = record["settings"]["job"]
@@ -204,7 +205,8 @@ class Batch:
 
         with inputs.output_folder(self.folder):
             keep_compiled_code()
-            job, place = make_job(), Path.absolute if self.scheduler else Path
+            job = make_job()
+            place = Path.absolute if self.scheduler else Path
             self.output.gains(job)  # a wrong name is then said once
             for notice in getattr(job, "notices", ()):
                 terminal.complain("warning", notice)

@@ -65,7 +65,8 @@ def demo(
     from bgsnmf.tasks.scores import sdr
     from bgsnmf.tasks.separate.job import Separate
 
-    job, label = Separate(preset=preset, seed=seed), "A synthetic piece for drums, chords and a tune"
+    job = Separate(preset=preset, seed=seed)
+    label = "A synthetic piece for drums, chords and a tune"
     with tempfile.TemporaryDirectory() as folder:
         piece = Path(folder) / "demo.wav"
         drums = write_demo(piece)["rhythmic"]

@@ -38,10 +38,8 @@ class Command(TyperCommand):
             if parameter.param_type_name == "argument":
                 group, label = "Arguments", _placeholder(parameter)
             else:
-                group, label = (
-                    parameter.rich_help_panel or "Options",
-                    ", ".join(sorted(parameter.opts, key=len)),
-                )
+                group = parameter.rich_help_panel or "Options"
+                label = ", ".join(sorted(parameter.opts, key=len))
                 label += "" if parameter.is_flag else f" {_placeholder(parameter)}"
             groups.setdefault(group, []).append((label, parameter.help + _default(parameter)))
         for group, rows in groups.items():

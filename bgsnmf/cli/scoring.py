@@ -92,7 +92,8 @@ def score(
 
     if table:
         _check_replaceable(table, overwrite)
-    (pairs, alone), tracks = paired_tracks(estimates, references), dict[str, Scores]()
+    pairs, alone = paired_tracks(estimates, references)
+    tracks = dict[str, Scores]()
     is_one = pairs == [(estimates, references)]
     for folder in alone:
         terminal.complain("warning", f"{folder}: the other tree has no track of this name, so it is left out")

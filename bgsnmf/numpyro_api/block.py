@@ -128,7 +128,8 @@ class FactorBlock(MCMCKernel):
         self, rng_key: Array, num_warmup: int, init_params: State, model_args: Any, model_kwargs: Any
     ) -> BlockState:
         program = Program(self.model, model_args, model_kwargs)
-        problem, (key, start_key) = in_own_precision(program.call({}).problem), jax.random.split(rng_key)
+        problem = in_own_precision(program.call({}).problem)
+        key, start_key = jax.random.split(rng_key)
         if self.started:
             return first_state(key, problem, init_params, num_warmup)
         z = start(start_key, problem, num_warmup, {})

@@ -101,14 +101,16 @@ def _with_guessed_axes(z: State, dimensions: Dimensions, count: int) -> Dimensio
 def _orders(call: Call, z: State) -> np.ndarray:
     """(draw, component): the known ones stay first, and the largest of the others comes next."""
     components, weights = map(np.asarray, jax.vmap(lambda each: call.factors(whole(call.problem, each)))(z))
-    held, shares = len(call.known), weights / (weights.sum(axis=1, keepdims=True) + 1e-30)
+    held = len(call.known)
+    shares = weights / (weights.sum(axis=1, keepdims=True) + 1e-30)
     order = held + orders(components[:, held:], shares[:, held:])
     largest = np.argsort(-np.take_along_axis(shares.mean(axis=2), order, 1).mean(axis=0))
     return np.hstack([np.tile(np.arange(held), (len(order), 1)), order[:, largest]])
 
 
 def _aligned(program: Program, call: Call, z: State, dimensions: Dimensions) -> tuple[State, Dimensions]:
-    count, last = call.problem.settings.common, {name: x[-1] for name, x in z.items()}
+    count = call.problem.settings.common
+    last = {name: x[-1] for name, x in z.items()}
     if count - len(call.known) < 2:
         return z, dimensions
     for tried in (dimensions, _with_guessed_axes(last, dimensions, count)):
@@ -165,7 +167,8 @@ def to_arviz(
 
     if getattr(mcmc, "last_state", None) is None:
         raise InputError("to_arviz needs a numpyro.infer.MCMC that has been run")
-    program, samples = Program(mcmc.sampler.model, mcmc._args, mcmc._kwargs), mcmc.get_samples()
+    program = Program(mcmc.sampler.model, mcmc._args, mcmc._kwargs)
+    samples = mcmc.get_samples()
     size = next(iter(mcmc.get_samples(group_by_chain=True).values())).shape[:2]
     program.call(first := {name: x[0] for name, x in samples.items()})
     trace, call = program.trace(first)

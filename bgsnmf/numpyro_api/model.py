@@ -71,7 +71,8 @@ def _labels_of(X: Any, samples: int, features: int) -> Table:
 
 def _in_groups(problem: Problem, group: np.ndarray) -> tuple[Problem, np.ndarray]:
     """From a table in one segment, one with a segment for each group. Also return the samples' places."""
-    rows, cells = rows_of_groups(group, np.bincount(group).max())[0], problem.likelihood
+    rows = rows_of_groups(group, np.bincount(group).max())[0]
+    cells = problem.likelihood
     cells = replace(cells, seen=cut(cells.seen[0], rows, False), sizes=cut(cells.sizes[0], rows, 1))
     grouped = replace(
         problem, data=cut(problem.data[0], rows), valid=jnp.asarray(rows >= 0, float), likelihood=cells
@@ -84,10 +85,8 @@ def _scaled(call: Call, scale: Any) -> Problem:
     if hasattr(scale, "iloc") and not is_default(samples) and not is_default(given := scale.T.index.tolist()):
         order = order_of(given, samples or [], "the samples of weight_scale", "X")
         scale = scale if order is None else scale.T.iloc[order].T
-    scale, shape = (
-        np.asarray(scale) if hasattr(scale, "iloc") else scale,
-        (problem.settings.common, len(call.places)),
-    )
+    scale = np.asarray(scale) if hasattr(scale, "iloc") else scale
+    shape = (problem.settings.common, len(call.places))
     if not isinstance(scale, jax.core.Tracer) and (np.asarray(scale) < 0).any():
         raise InputError("weight_scale must be above zero")
     try:

@@ -49,7 +49,8 @@ class _CutGamma(dist.Gamma):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
         def redraw(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            (key, subkey), values = jax.random.split(carry[0]), carry[1]
+            key, subkey = jax.random.split(carry[0])
+            values = carry[1]
             fresh = jnp.exp(jax.random.loggamma(subkey, self.concentration, sample_shape)) / self.rate
             return key, jnp.where(values > self.prior.lowest, values, fresh)
 
@@ -124,7 +125,8 @@ def sample_sites(
             state[site] = sample(site, _distribution(prior).expand(shapes[site]).to_event())
     if (factor := likelihood.log_factor(problem, state)) is not None:
         sample("cost", dist.Unit(factor), jnp.empty(0))
-    cells, data = likelihood.distribution(problem, state), problem.data
+    cells = likelihood.distribution(problem, state)
+    data = problem.data
     if isinstance(X, Problem):
         seen = jnp.broadcast_to(likelihood.observed(problem) > 0, data.shape)
         cells = cells.expand(data.shape).mask(seen)

@@ -34,7 +34,8 @@ def cofactorise(
     def step(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
         A, S = factors
         S *= matmul(A, data.mT) / (matmul(matmul(A, A.mT), S) + 1e-12)
-        pull, push = matmul(S, data), matmul(matmul(S, S.mT), A) + BASIS_NORM * A
+        pull = matmul(S, data)
+        push = matmul(matmul(S, S.mT), A) + BASIS_NORM * A
         if shared:
             pull, push = (jnp.where(is_common, part.sum(axis=0), part) for part in (pull, push))
         else:

@@ -123,7 +123,8 @@ def nmf(
 
     X, seen = (X, None) if checks.is_traced(X) else checks.gappy_matrix("X", X)
     data, scale = unit_mean(matrix("X", X) if is_traced else X)
-    rng, learn = np.random.default_rng(checks.seed(seed)), isinstance(atoms, numbers.Number)
+    rng = np.random.default_rng(checks.seed(seed))
+    learn = isinstance(atoms, numbers.Number)
     if learn:
         given = random_atoms(rng, data, checks.count("atoms", atoms, 1, checks.MAX_ATOMS))
     else:
@@ -144,7 +145,8 @@ def nmf(
         if not isinstance(each, Penalty):
             raise InputError(f"penalty must be L1, GroupSparsity, FrameSparsity or a list, not {each!r}")
         each.check(count)
-    mask, tolerance = _free_mask(free, count, learn), checks.traceable_amount("tolerance", tolerance)
+    mask = _free_mask(free, count, learn)
+    tolerance = checks.traceable_amount("tolerance", tolerance)
     run = descend(
         data,
         Factors(divided(given, sums).astype(data.dtype), (start * is_used[:, None]).astype(data.dtype)),

@@ -54,8 +54,11 @@ def ks_statistic(data: np.ndarray, factors: Factors) -> float:
 
 def regrouped(weights: np.ndarray, penalty: FrameSparsity) -> np.ndarray:
     """An order of the atoms that lowers the penalty: pairs change groups for as long as that helps."""
-    groups, order, H = np.asarray(penalty.groups), np.arange(len(weights)), weights.astype(float)
-    totals, improved = np.eye(groups.max() + 1)[groups].T @ H + penalty.offset, True
+    groups = np.asarray(penalty.groups)
+    order = np.arange(len(weights))
+    H = weights.astype(float)
+    totals = np.eye(groups.max() + 1)[groups].T @ H + penalty.offset
+    improved = True
     while improved:
         improved = False
         for i, own in enumerate(groups.tolist()):

@@ -97,7 +97,8 @@ def _bounded(data: Array, H: Array, penalties: tuple[Penalty, ...]) -> Array:
     if not penalties:
         return H
     ceilings = jnp.min(jnp.array([each.ceiling() for each in penalties])) * (data + FLOOR).sum(axis=0)
-    H, most = jnp.minimum(H, ceilings), MASS_OVER_CEILING * ceilings.sum()
+    H = jnp.minimum(H, ceilings)
+    most = MASS_OVER_CEILING * ceilings.sum()
     return H * quotient(most, jnp.maximum(H.sum(), most))
 
 
@@ -160,8 +161,10 @@ def descend(
         return new, jnp.where(run.converged, jnp.nan, new.objective)
 
     # Every loop has a known length, so that it can be differentiated.
-    stops, first = tolerance is not None, objective(filled(start), start, measure, penalties)
-    run, trace = Run(start, first, jnp.array(0), jnp.array(False)), [first[None]]
+    stops = tolerance is not None
+    first = objective(filled(start), start, measure, penalties)
+    run = Run(start, first, jnp.array(0), jnp.array(False))
+    trace = [first[None]]
     for steps, rounds in ((every, iterations // every), (iterations % every, 1)):
         if steps and rounds:
             run, objectives = jax.lax.scan(partial(unless_converged, steps), run, length=rounds)

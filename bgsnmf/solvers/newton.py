@@ -137,7 +137,8 @@ def step(frames: Array, atoms: Array, active: ActiveSet, additions: int) -> tupl
     curvature = jnp.diagonal(hessian, axis1=1, axis2=2)
     unit = jnp.where(open_ & (curvature > 0), jax.lax.rsqrt(curvature), 0)
     hessian = hessian * unit[:, :, None] * unit[:, None, :]
-    start, slope = jnp.where(unit > 0, weights / unit, 0), gradient * unit
+    start = jnp.where(unit > 0, weights / unit, 0)
+    slope = gradient * unit
     point = _coordinate_descent(hessian, slope, start)
     for _ in range(NEWTON_SOLVES):
         point = _newton(hessian, slope, start, point)
@@ -187,7 +188,8 @@ def solve(frames: Array, atoms: Array, tolerance: Array, limit: int, additions: 
         return state[3].any() & (is_last | (state[0].weights[:, -additions] == 0).all())
 
     # At the optimum, no more atoms are active than there are features.
-    slots, most = additions, min(len(atoms), frames.shape[1] + additions) + additions
+    slots = additions
+    most = min(len(atoms), frames.shape[1] + additions) + additions
     while slots < most:
         slots = min(SLOT_GROWTH * slots, most)
         active = ActiveSet(*(jnp.pad(x, ((0, 0), (0, slots - x.shape[1]))) for x in state[0]))

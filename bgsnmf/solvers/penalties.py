@@ -126,7 +126,8 @@ class GroupSparsity(Penalty):
         used = jnp.asarray(self.groups) >= 0
         rows = weights.sum(axis=1)
         sources = jnp.asarray(self.sources)
-        strength, gamma = jnp.asarray(self.strength)[sources] * used, jnp.asarray(self.gamma)[sources]
+        strength = jnp.asarray(self.strength)[sources] * used
+        gamma = jnp.asarray(self.gamma)[sources]
         share = 1 / jnp.maximum(_total(jnp.ones_like(rows), self.groups), 1)
         source_norm = _total(rows, sources) + TINY
         # Eq. 9 is eq. 7 with ε‖H_j‖₁^γ in place of ε.

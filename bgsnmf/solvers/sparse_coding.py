@@ -41,11 +41,10 @@ class SparseCode:
 
 def _active_set(frames: np.ndarray, atoms: Array, tolerance: float, limit: int) -> tuple[np.ndarray, ...]:
     count, additions = len(frames), min(ADDITIONS, len(atoms))
-    chosen, weights = (
-        np.zeros((count, 1), np.int32),
-        (frames.max(axis=1, keepdims=True) > 0).astype(np.float32),
-    )
-    residual, steps = np.zeros(count, np.float32), np.zeros(count, int)
+    chosen = np.zeros((count, 1), np.int32)
+    weights = (frames.max(axis=1, keepdims=True) > 0).astype(np.float32)
+    residual = np.zeros(count, np.float32)
+    steps = np.zeros(count, int)
     going = np.flatnonzero(weights[:, 0])
     for rows in _batches(going):
         chosen[rows, 0] = np.asarray(newton.best_single_atom(pad_to(frames[rows], BATCH), atoms))[: len(rows)]
@@ -150,11 +149,13 @@ def sparse_code(
     cost = xp.where(cost == 0, 1, cost)
     data = data.T * atoms.any(axis=1)
     totals = data.sum(axis=1, keepdims=True, dtype=float)
-    frames, scaled = data / xp.where(totals == 0, 1, totals), atoms.T / cost[:, None]
+    frames = data / xp.where(totals == 0, 1, totals)
+    scaled = atoms.T / cost[:, None]
     if is_traced:
         shares, kkt, taken = _traced(frames.astype(float), scaled.astype(float), tolerance, max_steps, method)
         return SparseCode((shares * totals / cost).T, kkt, (shares > 0).sum(axis=1), taken, kkt <= tolerance)  # type: ignore[arg-type]
-    frames, scaled = np.ascontiguousarray(frames, np.float32), jnp.asarray(scaled.astype(np.float32, "C"))
+    frames = np.ascontiguousarray(frames, np.float32)
+    scaled = jnp.asarray(scaled.astype(np.float32, "C"))
     if method == "asna":
         weights, residual, steps = _active_set(frames, scaled, tolerance, max_steps)
     else:

@@ -89,7 +89,8 @@ def observe(spectra: Iterable[np.ndarray], bands: Bands, segments: int) -> Obser
         "centred": _power(sum(z * weight for z, weight in zip(bottoms, direction.conj(), strict=True))),
     }
     below = power[:, : len(low.sizes)] + np.float32(1e-20)
-    magnitudes, sounding = np.sqrt(power / len(bottoms)), _sounding(power)
+    magnitudes = np.sqrt(power / len(bottoms))
+    sounding = _sounding(power)
     scale = float(magnitudes[sounding].mean(dtype=float))
 
     def cut(values: np.ndarray) -> np.ndarray:

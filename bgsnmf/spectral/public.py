@@ -67,7 +67,8 @@ def istft(Z: Any, window: int = 2048, hop: int | None = None, length: int | None
     length : int, optional
         In samples. By default it is (frames − 1) · hop, as in librosa.
     """
-    Z, transform = _array("Z", Z, range(2, 9), "fiuc"), _transform(window, hop)
+    Z = _array("Z", Z, range(2, 9), "fiuc")
+    transform = _transform(window, hop)
     bins, frames = Z.shape[-2:]
     if bins != window // 2 + 1:
         raise InputError(f"a window of {window} has {window // 2 + 1} bins, but Z has the shape {Z.shape}")

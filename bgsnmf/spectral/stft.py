@@ -60,9 +60,12 @@ class STFT:
 
         The first `before` and last `after` samples only fill the windows that reach past the ends.
         """
-        xp, (*channels, samples) = namespace(signal), signal.shape
-        frames, window = self.frames(samples - before - after), self.window.astype(signal.dtype)
-        room, start = (frames + self._parts - 1) * self.hop, max(self.size // 2 - before, 0)
+        xp = namespace(signal)
+        *channels, samples = signal.shape
+        frames = self.frames(samples - before - after)
+        window = self.window.astype(signal.dtype)
+        room = (frames + self._parts - 1) * self.hop
+        start = max(self.size // 2 - before, 0)
         used = signal[..., max(before - self.size // 2, 0) :][..., : room - start]
         if xp is not np:
             hops = _padded(used, -1, start, room - start - used.shape[-1]).reshape(*channels, -1, self.hop)
@@ -78,7 +81,8 @@ class STFT:
 
     def overlap_added(self, spectra: AnyArray, samples: int) -> AnyArray:
         """The sum of the frames, each under its window again."""
-        xp, (*channels, frames, _) = namespace(spectra), spectra.shape
+        xp = namespace(spectra)
+        *channels, frames, _ = spectra.shape
         window = self.window.astype(np.finfo(spectra.dtype).dtype)
         starts = range(0, self.size, self.hop)
         if xp is np:
@@ -99,7 +103,9 @@ class STFT:
 
     def inverse(self, spectra: AnyArray, samples: int) -> AnyArray:
         """The signal whose transform is nearest to `spectra`, by least squares."""
-        xp, frames, signal = namespace(spectra), spectra.shape[-2], self.overlap_added(spectra, samples)
+        xp = namespace(spectra)
+        frames = spectra.shape[-2]
+        signal = self.overlap_added(spectra, samples)
         squares = _padded(self.window**2, -1, 0, -self.size % self.hop).reshape(-1, self.hop)
         frame = xp.arange(frames + self._parts - 1)[:, None] - np.arange(self._parts)  # of each hop and part
         is_under = ((frame >= 0) & (frame < frames)).astype(signal.dtype)

@@ -36,7 +36,8 @@ def heal(folder: Path) -> None:
     """
     from bgsnmf.support.storage import evict
 
-    stamp, started = folder / ".bgsnmf-checked", time.time() - CLOCK_SLACK
+    stamp = folder / ".bgsnmf-checked"
+    started = time.time() - CLOCK_SLACK
     checked = stamp.stat().st_mtime if stamp.exists() else 0
     evict(folder, CACHE_BYTES, ENTRY)
     for path in folder.iterdir():

@@ -40,7 +40,8 @@ class _OneBlasThread:
         from threadpoolctl import ThreadpoolController
 
         if self.modules != len(sys.modules):  # the search takes milliseconds, so it is rarely made
-            self.libraries, self.modules = ThreadpoolController(), len(sys.modules)
+            self.libraries = ThreadpoolController()
+            self.modules = len(sys.modules)
         return self.libraries.limit(limits=1, user_api="blas")
 
     def __enter__(self) -> None:

@@ -22,7 +22,9 @@ class _TimeLeft:
     def words(self, stage: str, done: float) -> str:
         """The stage, with its time left once that can be told."""
         if stage != self.stage or done < self.done:
-            self.stage, self.first_done, self.began = stage, done, time.monotonic()
+            self.stage = stage
+            self.first_done = done
+            self.began = time.monotonic()
         self.done = done
         if not self.first_done < done < 1:
             return stage
@@ -62,7 +64,8 @@ def _terminal_bar(first_stage: str) -> Iterator[Update]:
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
     console = Console(stderr=True, soft_wrap=True)
-    columns, time_left = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn()), _TimeLeft()
+    columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn())
+    time_left = _TimeLeft()
     with Progress(
         *columns, console=console, transient=sys.stderr.isatty(), redirect_stdout=sys.stdout.isatty()
     ) as bar:

@@ -16,7 +16,8 @@ TAPS = 512
 def _projections(references: np.ndarray, estimates: np.ndarray) -> np.ndarray:
     """Each estimate's nearest sum of filtered references. Both are (signal, sample), ending in TAPS zeros."""
     count, samples = references.shape
-    size, lags = scipy.fft.next_fast_len(samples, real=True), np.arange(TAPS)
+    size = scipy.fft.next_fast_len(samples, real=True)
+    lags = np.arange(TAPS)
     R, E = (scipy.fft.rfft(each, size) for each in (references, estimates))
     gram = np.block([[scipy.fft.irfft(a.conj() * b, size)[lags[:, None] - lags] for b in R] for a in R])
     products = np.array(
@@ -37,7 +38,8 @@ def _channel(references: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         np.pad(x / (np.abs(x).max(axis=1, keepdims=True) + 1e-300), ((0, 0), (0, TAPS)))
         for x in (references, estimates)
     )
-    sounding, scores = references.any(axis=1), np.full((3, len(references)), np.nan)
+    sounding = references.any(axis=1)
+    scores = np.full((3, len(references)), np.nan)
     explained = _projections(references[sounding], estimates) if sounding.any() else estimates
     for k in np.flatnonzero(sounding & estimates.any(axis=1)):
         target = _projections(references[k, None], estimates[k, None])[0]

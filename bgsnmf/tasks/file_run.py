@@ -96,8 +96,10 @@ def run_file(
     inputs: Collection[Path] = (),
 ) -> tuple[Record, bool]:
     """Return the run's record, and whether it was made now. `inputs` are resolved paths to keep safe."""
-    suffix, gains = formats.FORMATS[output.format].suffix, output.gains(job)
-    stems, remixes = [portable(name + suffix) for name in job.names], [remix.NAME + suffix] * bool(gains)
+    suffix = formats.FORMATS[output.format].suffix
+    gains = output.gains(job)
+    stems = [portable(name + suffix) for name in job.names]
+    remixes = [remix.NAME + suffix] * bool(gains)
     documents = getattr(job, "documents", {})  # files beside the stems, each made from the findings
     further = [POSTERIOR] * output.posterior + [REPORT] * bool(output.reporter)
 
@@ -114,12 +116,13 @@ def run_file(
         return [*stems, *remixes, *documents, *further]
 
     def write(new: Path, record: Record) -> None:
-        began, recording = time.perf_counter(), from_file(source, output.track)
-        about, rate, size = recording.about(), recording.rate, (recording.frames, recording.channels)
-        form, checked = (
-            formats.check_format(output.format, rate, recording.channels, about.layout),
-            time.perf_counter(),
-        )
+        began = time.perf_counter()
+        recording = from_file(source, output.track)
+        about = recording.about()
+        rate = recording.rate
+        size = (recording.frames, recording.channels)
+        form = formats.check_format(output.format, rate, recording.channels, about.layout)
+        checked = time.perf_counter()
         separator = job.open(recording, REPORT_SECONDS if output.reporter else 0, output.posterior)
         paths = [new / name for name in stems + remixes]
         gain, notices = _write_sounds(

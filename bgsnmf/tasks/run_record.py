@@ -95,7 +95,8 @@ def run_once(
     `files` names the result's files, given any earlier record. `write` puts them in a new folder, and adds to
     the record. `inputs` are resolved paths that must not be replaced.
     """
-    began, folder = time.perf_counter(), folder.resolve() if folder.is_symlink() else folder
+    began = time.perf_counter()
+    folder = folder.resolve() if folder.is_symlink() else folder
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, where the result's folder should go")
     result_folder.clear_leftovers(folder)

@@ -106,7 +106,8 @@ def _summed(
     sources = [name for name in references if pairs.get(name, rest) == rest]
     if rest is None or len(sources) < 2 or estimates.keys() - {rest, *pairs.values()}:
         return references, matching(estimates, references)
-    apart, name = {name: x for name, x in references.items() if name not in sources}, "+".join(sources)
+    apart = {name: x for name, x in references.items() if name not in sources}
+    name = "+".join(sources)
     total = np.sum([references[each] for each in sources], axis=0)
     return apart | {name: total}, {each: pairs[each] for each in apart} | {name: rest}
 

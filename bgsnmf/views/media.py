@@ -40,8 +40,10 @@ def mp3(audio: np.ndarray, rate: int, kilobits: float = 128, gain: float = 1.0) 
     """Encode at about `kilobits` a second, and less at rates under 32 kHz."""
     import av
 
-    (audio, rate), file = playable(audio, rate), io.BytesIO()
-    layout, bits = ("mono", "stereo")[audio.shape[1] - 1], 1000 * kilobits * min(rate / TOP_RATE, 1)
+    audio, rate = playable(audio, rate)
+    file = io.BytesIO()
+    layout = ("mono", "stereo")[audio.shape[1] - 1]
+    bits = 1000 * kilobits * min(rate / TOP_RATE, 1)
     with av.open(file, "w", "mp3") as container:
         stream: Any = container.add_stream(
             "libmp3lame", rate, QUICK_LAME, layout=layout, bit_rate=round(bits)

@@ -64,7 +64,8 @@ def _decibels(power: np.ndarray, reference: float) -> np.ndarray:
 def power(audio: np.ndarray, rate: int) -> Map:
     """The spectrogram, with no more rows and columns than a plot shows."""
     stft = STFT.of(rate, PLOT_WINDOW_MS, overlap=4 if len(audio) < SPAN_SECONDS * rate else 2)
-    bands, step = Bands.of(stft, 0.015), SPAN_SECONDS * rate // stft.hop
+    bands = Bands.of(stft, 0.015)
+    step = SPAN_SECONDS * rate // stft.hop
     parts = []
     for start in range(0, len(audio), step * stft.hop):
         part = Spectrogram(audio.reshape(len(audio), -1)[start : start + step * stft.hop], stft, bands)
@@ -76,17 +77,16 @@ def power(audio: np.ndarray, rate: int) -> Map:
 
 def spectrogram(found: Map, mixture: Map, rate: int, title: str, ax: Axes | None) -> Axes:
     ax = _axes(ax, title, "time (s)", "frequency (Hz)")
-    (values, hz, times), loudest = found, mixture.values.max()
+    values, hz, times = found
+    loudest = mixture.values.max()
     _image(ax, _decibels(values, loudest), hz, times, "level (dB)", cmap="magma", vmin=-RANGE_DB, vmax=0)
     _hertz(ax, "y", rate / 2)
     return ax
 
 
 def error_bound(found: Map, mixture: Map, rate: int, level: float, ax: Axes | None) -> Axes:
-    ax, bands = (
-        _axes(ax, f"{level:.0%} bound on the drums' error", "time (s)", "frequency (Hz)"),
-        Bands.of(STFT.of(rate, WINDOW_MS), 0.015),
-    )
+    ax = _axes(ax, f"{level:.0%} bound on the drums' error", "time (s)", "frequency (Hz)")
+    bands = Bands.of(STFT.of(rate, WINDOW_MS), 0.015)
     parts = np.array_split(found.values.T, -(-len(found.times) // COLUMNS))  # the whole is large in float64
     banded = np.concatenate([bands.pool(np.square(part, dtype=float)) for part in parts])
     values, times = _pooled(banded.T, found.times)
@@ -148,7 +148,8 @@ def weights(found: Subspace, name: str, ax: Axes | None, examples: list[str] | N
     ax.set_yticks(rows[:: -(-len(rows) // 8)])
     if examples:
         starts = [k for k, label in enumerate(examples) if k == 0 or label != examples[k - 1]]
-        step, middles = -(-len(starts) // 12), (np.array(starts) + [*starts[1:], len(rows)] + 1) / 2
+        step = -(-len(starts) // 12)
+        middles = (np.array(starts) + [*starts[1:], len(rows)] + 1) / 2
         ax.set_yticks(
             middles[::step], [plot_label(examples[k], 20) for k in starts[::step]], fontsize="small"
         )
@@ -205,7 +206,8 @@ def activity(
 
 
 def hits(found: Any, seconds: float, ax: Axes | None) -> Axes:
-    ax, found = _axes(ax, "hits", "time (s)", ""), found[found["time"] <= seconds]
+    ax = _axes(ax, "hits", "time (s)", "")
+    found = found[found["time"] <= seconds]
     for row, piece in enumerate(PIECES):
         if len(own := found[found["piece"] == piece]):
             sizes = (4 + own["velocity"] / 3) * min(1, 15 / seconds + 0.1)

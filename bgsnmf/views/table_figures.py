@@ -68,7 +68,9 @@ def _drawn_features(labels: list | None, mean: np.ndarray, usual: np.ndarray) ->
 
 def component_plots(fitted: FittedTable) -> list[Plot]:
     """Of the first so many components, the individual ones too."""
-    labels, usual, found = fitted.table.features, usual_profile(fitted), []
+    labels = fitted.table.features
+    usual = usual_profile(fitted)
+    found = []
     lows, highs = fitted.all_profile_intervals(LEVEL, bagged=bool(fitted.resamples))
     for k, mean in enumerate(fitted.all_mean_profiles()[:MOST_PANELS]):
         at = _drawn_features(labels, mean, usual)

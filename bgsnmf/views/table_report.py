@@ -31,7 +31,8 @@ def leading_features(component: np.ndarray, usual: np.ndarray) -> list[int]:
 
 def _shown(record: Record, result: TableResult) -> list[Shown]:
     fitted = result.fitted
-    labels, usual = fitted.table.column_labels, table_figures.usual_profile(fitted)
+    labels = fitted.table.column_labels
+    usual = table_figures.usual_profile(fitted)
     leading = ([str(labels[n]) for n in leading_features(each, usual)] for each in fitted.all_mean_profiles())
     pictures = (media.picture(*plot).uri for plot in table_figures.component_plots(fitted))
     columns = table_figures.titles(record, fitted), result.summary.itertuples(), leading, pictures
@@ -40,7 +41,8 @@ def _shown(record: Record, result: TableResult) -> list[Shown]:
 
 def table_values(record: Record, result: TableResult) -> dict[str, Any]:
     """What the template `table_fit.html` shows."""
-    plots, answers = table_figures.table_plots(record, result), answers_table(result.fitted)
+    plots = table_figures.table_plots(record, result)
+    answers = answers_table(result.fitted)
     of_best = summary(each_answer(result.fitted)[0]) if len(answers) > 1 else result.summary
     has_effects = bool(result.fitted.covariates)
     written = *FILES, *NEWER_FILES, *[MATCHES] * (result.matches is not None), *[EFFECTS] * has_effects

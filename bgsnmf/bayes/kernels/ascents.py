@@ -20,7 +20,8 @@ class PoissonAscent(Ascent):
     """The updates of Cemgil (2009). The zeros enter through the sums of the factors alone."""
 
     def _exposure(self, side: int, own: Factor, other: Factor) -> Array:
-        exposure, missing = matmul(jnp.ones(len(other.mean)), other.mean), self.sides[side].missing
+        exposure = matmul(jnp.ones(len(other.mean)), other.mean)
+        missing = self.sides[side].missing
         return exposure if missing is None else jnp.maximum(exposure - missing.times(own.mean, other.mean), 0)
 
     def updated(self, side: int, own: Factor, other: Factor, prior: Gamma, precision: Array) -> Factor:

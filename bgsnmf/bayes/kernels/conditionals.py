@@ -91,7 +91,8 @@ class FeatureShape(NamedTuple):
 
 def feature_shape(problem: Problem, state: State) -> FeatureShape:
     """κ and ψ, given the bases."""
-    shapes, totals = jnp.zeros(()), jnp.zeros_like(state["feature_rate"])
+    shapes = jnp.zeros(())
+    totals = jnp.zeros_like(state["feature_rate"])
     for space in problem.subspaces:
         bases = state[f"{space}_bases"]
         shapes += state[f"{space}_shape"].sum()

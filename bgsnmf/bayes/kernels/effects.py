@@ -36,7 +36,8 @@ def _regression_steps(
         old, old_terms, old_slope = carry
         noise_seed, uniform_seed = variates.seeds_of(seed, number, 2)
         part, for_acceptance = variates.uniform(uniform_seed, (2, len(old), 1))
-        noise, variance = variates.normal(noise_seed, old.shape), part * (2 - part)
+        noise = variates.normal(noise_seed, old.shape)
+        variance = part * (2 - part)
         move = part * old_slope + jnp.sqrt(variance) * noise
         new = old + einsum("jqp,jq->jp", root, move)
         new_terms, new_slope = terms_and_slope(new)
@@ -53,7 +54,8 @@ def update_effects(seed: Array, problem: Problem, state: State) -> State:
     effects = state["common_effects"]
     law = hierarchy.prior(problem, state | {"common_effects": 0 * effects}, "common_weights")
     is_counted = jnp.broadcast_to(hierarchy.counted(problem, state, "common"), law.rate.shape)
-    shape, scaled = is_counted * law.shape, is_counted * law.rate * state["common_weights"]
+    shape = is_counted * law.shape
+    scaled = is_counted * law.rate * state["common_weights"]
     effects = _regression_steps(seed, problem, effects, lambda x: -shape * x - scaled * jnp.exp(-x), shape)
     return state | {"common_effects": effects}
 
@@ -61,7 +63,8 @@ def update_effects(seed: Array, problem: Problem, state: State) -> State:
 def update_presence_odds(seed: Array, problem: Problem, state: State) -> State:
     """The common components' prevalence, and the effects on their presence: a logistic regression."""
     odds_seed, effects_seed = variates.seeds_of(seed, 0, 2)
-    prior, is_real = hierarchy.prior(problem, state, "common_prevalence"), problem.counted("common")
+    prior = hierarchy.prior(problem, state, "common_prevalence")
+    is_real = problem.counted("common")
     present, effects = state["common_present"], state["common_presence_effects"]
 
     def terms(odds: Array, predictor: Array) -> Array:

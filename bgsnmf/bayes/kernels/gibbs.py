@@ -94,7 +94,8 @@ def _bases(problem: Problem, state: State, space: str) -> Quadratic:
 
     The common bases have the sums of these over the segments.
     """
-    (A, S), tau = problem.likelihood.side_by_side(problem, state), state["noise_precision"]
+    A, S = problem.likelihood.side_by_side(problem, state)
+    tau = state["noise_precision"]
     gram, linear = _own_terms(problem, space, matmul(S, S.mT), matmul(S, problem.data), A)
     linear *= tau[:, None]
     if space == "common":

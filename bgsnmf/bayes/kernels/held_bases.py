@@ -99,8 +99,10 @@ class HeldBasesGibbs(ShapedGibbs):
         spaces = problem.subspaces
         slices = {space: shape.slices(space, state[f"{space}_bases"]) for space in spaces}
         A = {space: jnp.broadcast_to(a, (count, *a.shape[1:])) for space, a in slices.items()}
-        parts, whole = problem.parts(state), jnp.concatenate([*A.values()], axis=1)
-        w, residual = shape.precision * problem.valid[..., None], problem.data - sum(parts.values())
+        parts = problem.parts(state)
+        whole = jnp.concatenate([*A.values()], axis=1)
+        w = shape.precision * problem.valid[..., None]
+        residual = problem.data - sum(parts.values())
         centre = {space: state[f"{space}_weights"] for space in spaces}
         held_grams = cls.holding(problem, state).held_grams
 
@@ -144,7 +146,8 @@ class HeldBasesGibbs(ShapedGibbs):
         return einsum("tab,tb->ta" if a < b else "tba,tb->ta", gram, self._moved_rows(problem, state, b))
 
     def quadratic(self, problem: Problem, state: State, site: str) -> Quadratic:
-        space, tau = site.removesuffix("_weights"), state["noise_precision"]
+        space = site.removesuffix("_weights")
+        tau = state["noise_precision"]
         linear = self.forms.linear[space]
         others = sum(
             self._times(problem, state, space, other) for other in problem.subspaces if other != space
@@ -160,7 +163,8 @@ class HeldBasesGibbs(ShapedGibbs):
         """The terms of x · G x / 2 for one subspace's move x. Knots are fewer than frames."""
         if space not in self.forms.within:
             return self._moved_rows(problem, state, space) * self._times(problem, state, space, space) / 2
-        half, move = self.forms.within[space], self._move(state, space).mT
+        half = self.forms.within[space]
+        move = self._move(state, space).mT
         later = [shift(move, d, axis=1) for d in range(half.shape[3] // half.shape[2])]
         return move * einsum("lqjk,lqk->lqj", half, jnp.concatenate(later, axis=2))
 
@@ -177,7 +181,8 @@ class HeldBasesGibbs(ShapedGibbs):
         return Misfit(problem.valid.sum(axis=1, keepdims=True) * problem.data.shape[2], errors[:, None])
 
     def fitted_at(self, problem: Problem, state: State, cells: Array) -> Array:
-        (segment, frame, feature), fit = cells, jnp.zeros(())
+        segment, frame, feature = cells
+        fit = jnp.zeros(())
         for space in problem.subspaces:
             rows = self.forms.centre_rows[space] + self._moved_rows(problem, state, space)
             slices = problem.likelihood.shape.slices(space, state[f"{space}_bases"])

@@ -60,7 +60,8 @@ def _update_shapes_and_rates(seed: Array, problem: Problem, state: State) -> Sta
     shapes = moved(alpha_seed, targets, _by_small_steps)
     if problem.settings.sparsity.learns_level:
         of_rows = {f"{s}_sparsity": conditionals.sparsity_shape(problem, state, s) for s in problem.subspaces}
-        shapes, targets = shapes | moved(gamma_seed, of_rows, _from_the_prior), targets | of_rows
+        shapes = shapes | moved(gamma_seed, of_rows, _from_the_prior)
+        targets = targets | of_rows
     rates = draw_gammas(rate_seed, {prefix: targets[prefix].rate_given(shapes[prefix]) for prefix in targets})
     state = dict(state)
     for prefix in targets:

@@ -28,7 +28,8 @@ FurtherTerm = Callable[[State], Array]
 
 def update_levels(seed: Array, problem: Problem, state: State, further: FurtherTerm | None = None) -> State:
     """Each group's steps are accepted apart. A further term may couple them, so it judges all at once."""
-    cells, prior = problem.likelihood, hierarchy.prior(problem, state, "common_sparsity_rate")
+    cells = problem.likelihood
+    prior = hierarchy.prior(problem, state, "common_sparsity_rate")
     bases, weights = cells.side_by_side(problem, state)
     delta = hierarchy.of_all_rows(state, "sparsity_rate")
 

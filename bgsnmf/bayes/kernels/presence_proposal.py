@@ -130,7 +130,9 @@ def _chances(scores: Array) -> Array:
 
 def propose(u: Uniforms, approximation: LocalGaussian, shares: Array, least: float) -> tuple[Array, Array]:
     """New shares, and the log of the acceptance ratio apart from the likelihood's."""
-    bases, sparsity, present = approximation.bases, approximation.sparsity, shares > 0
+    bases = approximation.bases
+    sparsity = approximation.sparsity
+    present = shares > 0
     rank = _running_sum(present)
     removed = present & (rank == jnp.ceil(u.which_to_remove * rank[:, -1:])) & (u.whether_to_remove > ADDING)
     staying = present & ~removed

@@ -19,12 +19,11 @@ REACHES = 0.9, 0.3, 0.7  # of each step, in log c
 
 def rescaled_rows(seed: Array, problem: Problem, state: State, space: str, likelihood: Quadratic) -> State:
     """`likelihood` is that of the subspace's weights, so it is quadratic in c. A segment is a group."""
-    weights, sparsity, is_counted = (
-        state[f"{space}_weights"],
-        state[f"{space}_sparsity"],
-        problem.counted(space),
-    )
-    x, prior = weights * is_counted, hierarchy.prior(problem, state, f"{space}_sparsity")
+    weights = state[f"{space}_weights"]
+    sparsity = state[f"{space}_sparsity"]
+    is_counted = problem.counted(space)
+    x = weights * is_counted
+    prior = hierarchy.prior(problem, state, f"{space}_sparsity")
 
     def summed(values: Array) -> Array:
         return matmul(values, jnp.ones(values.shape[-1]))

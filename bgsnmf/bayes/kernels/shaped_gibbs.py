@@ -58,7 +58,8 @@ class ShapedGibbs(GibbsKernel):
 
     def quadratic(self, problem: Problem, state: State, site: str) -> Quadratic:
         """The linear term is the gradient of τ (w (X − the other parts) · part − cost)."""
-        space, tau = site.split("_")[0], state["noise_precision"][..., None]
+        space = site.split("_")[0]
+        tau = state["noise_precision"][..., None]
         shape = problem.likelihood.shape
         rest = problem.data - sum(part for other, part in problem.parts(state).items() if other != space)
 
@@ -78,8 +79,10 @@ class ShapedGibbs(GibbsKernel):
         return Quadratic(self.gram(problem, state, site), self.laid_out(site, linear))
 
     def gram(self, problem: Problem, state: State, site: str) -> Array:
-        (space, kind), tau = site.split("_"), state["noise_precision"][..., None]
-        shape, gram = problem.likelihood.shape, problem.grams[space] * tau[..., None]
+        space, kind = site.split("_")
+        tau = state["noise_precision"][..., None]
+        shape = problem.likelihood.shape
+        gram = problem.grams[space] * tau[..., None]
         if space in shape.knots:
             return (_gram_of_bases if kind == "bases" else _gram_on_knots)(shape, space, state, gram)
         return (_gram_on_bumps if kind == "bases" else _gram_on_frames)(shape, problem.valid, state, gram)

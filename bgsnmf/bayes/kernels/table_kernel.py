@@ -82,7 +82,8 @@ def target(
     problem: Problem, state: State, tuning: Tuning, further: FurtherTerm | None = None
 ) -> hamiltonian.Target:
     """The factors' conditional."""
-    cells, masses = problem.likelihood, _masses(problem, state, tuning)
+    cells = problem.likelihood
+    masses = _masses(problem, state, tuning)
 
     def slope(factors: State) -> State:
         found = cells.slope(problem, state, factors)

@@ -57,7 +57,8 @@ def positive_normal(u: Array, linear: Array, precision: Array) -> Array:
     near = cut < TAIL
     depth = -jnp.log(jnp.where(near, jnp.minimum(survival, 1 - survival), u))
     e = 1 / (cut * cut)
-    hazard, slope = 1 + e * (1 + e * (-2 + 8 * e)), e * (1 + e * (-1 + 5 * e))
+    hazard = 1 + e * (1 + e * (-2 + 8 * e))
+    slope = e * (1 + e * (-1 + 5 * e))
     root = jnp.sqrt(jnp.where(near, depth, hazard * hazard + 2 * slope * depth))
     body = (_normal_quantile(0.5 - survival, root) - cut) * deviation
     return jnp.maximum(jnp.where(near, body, 2 * depth / (-linear * (hazard + root))), TINY)

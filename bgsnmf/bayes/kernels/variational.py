@@ -127,7 +127,8 @@ class Ascent(ABC):
 
     def _regression(self, state: Approximation) -> tuple[Array, Array]:
         """(sample, component): each weight's prior shape, and its mean times its prior rate."""
-        is_used, prior = state.uses[self.group], self.prior(WEIGHTS, state)
+        is_used = state.uses[self.group]
+        prior = self.prior(WEIGHTS, state)
         return is_used * prior.shape, is_used * prior.rate * state.weights.mean
 
     def _effects_precision(self, curvatures: Array) -> Array:
@@ -151,7 +152,8 @@ class Ascent(ABC):
         return jnp.linalg.inv(self._effects_precision(shape * jnp.minimum(kept, 1)))
 
     def with_new_weights(self, state: Approximation) -> Approximation:
-        is_used, prior = state.uses[self.group], self.prior(WEIGHTS, state)
+        is_used = state.uses[self.group]
+        prior = self.prior(WEIGHTS, state)
         prior = prior._replace(rate=jnp.where(is_used, prior.rate, 1e18))
         weights = self.updated(WEIGHTS, state.weights, state.bases, prior, state.noise_precision)
         return state._replace(weights=weights.where(is_used, Factor.exactly(jnp.zeros(()))))
@@ -198,7 +200,8 @@ class Ascent(ABC):
 
     def _with_new_bases_prior(self, state: Approximation, learns_shapes: Array) -> Approximation:
         """α and β."""
-        psi, rate_prior = state.feature_rate[:, None], Gamma(*self.priors.basis_rate)
+        psi = state.feature_rate[:, None]
+        rate_prior = Gamma(*self.priors.basis_rate)
         level = _column_means(psi * state.bases.mean)
         gap = jnp.log(level) - _column_means(jnp.log(psi * state.bases.geometric + 1e-37))
         if self.priors.feature_shape:

@@ -20,7 +20,8 @@ def _are_apart(found: Components) -> np.ndarray:
     on = found.on.mean(axis=1)
     used = on.max(axis=0) >= 0.5
     roots = np.sqrt(found.profiles[:, :, used])
-    means, variances = roots.mean(axis=1).swapaxes(0, 1), roots.var(axis=1).sum(axis=2)
+    means = roots.mean(axis=1).swapaxes(0, 1)
+    variances = roots.var(axis=1).sum(axis=2)
     squares = np.array([cdist(each, each, "sqeuclidean") for each in means]).reshape(-1, len(on), len(on))
     distances = np.sqrt(np.moveaxis(squares, 0, 2) / (variances[:, None] + variances + 1e-12))
     are_alike = np.moveaxis(cosines(means**2, means**2), 0, 2) >= ALIKE

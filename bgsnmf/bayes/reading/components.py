@@ -227,7 +227,8 @@ def _components(
     profiles, weights, shares, on, *prior = arrays
     kept = _kept(on, shares)
     profiles, weights, shares, on = (x.reshape(*size, *x.shape[1:]) for x in (profiles, weights, shares, on))
-    means, found = profiles[:, :, kept].mean(axis=1), on[:, :, kept].mean(axis=1) >= 0.5
+    means = profiles[:, :, kept].mean(axis=1)
+    found = on[:, :, kept].mean(axis=1) >= 0.5
     learnt = LearntPrior(*(x.mean(axis=0, dtype=float) for x in prior))
     effects = None if effects is None else effects.reshape(*size, *effects.shape[1:])
     alike = stability(means, found, means, found)

@@ -19,7 +19,8 @@ def _scores(x: np.ndarray) -> np.ndarray:
     order, size = flat.argsort(axis=1), flat.shape[1]
     ordered = np.take_along_axis(flat, order, 1)
     place = np.arange(size, dtype=np.int32)
-    rises, edge = ordered[:, 1:] != ordered[:, :-1], np.ones((len(x), 1), bool)
+    rises = ordered[:, 1:] != ordered[:, :-1]
+    edge = np.ones((len(x), 1), bool)
     first = np.maximum.accumulate(np.hstack([edge, rises]) * place, axis=1)
     last = size - 1 - np.maximum.accumulate(np.hstack([edge, rises[:, ::-1]]) * place, axis=1)[:, ::-1]
     scores = np.empty(flat.shape)
@@ -74,7 +75,8 @@ def r_hat_and_ess(draws: np.ndarray, keep_constants: bool = False) -> np.ndarray
     x = np.moveaxis(draws.reshape(*draws.shape[:2], -1), 2, 0)
     x = x if x.dtype.kind == "f" else x.astype(np.float32)
     varies = np.ptp(_halves(x), axis=(1, 2)) > 0
-    x, step = x[varies], max(1, BATCH // (draws.shape[0] * draws.shape[1]))
+    x = x[varies]
+    step = max(1, BATCH // (draws.shape[0] * draws.shape[1]))
 
     def figures(start: int) -> np.ndarray:
         part = _halves(x[start : start + step])

@@ -113,7 +113,8 @@ class ComponentSearch:
         """The best mixture that so many swaps find."""
         best, idle = self.refit(mixture, 3 * ITERATIONS), 0
         for _ in range(trials):
-            before, best = best.log_likelihood, self._tried(self.swap(best.mixture), best)
+            before = best.log_likelihood
+            best = self._tried(self.swap(best.mixture), best)
             idle = 0 if best.log_likelihood > before + LEAST_GAIN else idle + 1
             if idle == PATIENCE:
                 break

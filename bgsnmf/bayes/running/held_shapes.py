@@ -18,12 +18,15 @@ def _shape_and_rate(
     rng: np.random.Generator, problem: Problem, space: str, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each is (basis, draw). The density is that of `conditionals.GammaShape`, here in float64."""
-    priors, bases = problem.settings.priors, int(np.prod(problem.site_shapes()[f"{space}_shape"]))
-    (floor, decay), (rate_shape, rate_rate) = priors.basis_shape(space), priors.basis_rate
+    priors = problem.settings.priors
+    bases = int(np.prod(problem.site_shapes()[f"{space}_shape"]))
+    floor, decay = priors.basis_shape(space)
+    rate_shape, rate_rate = priors.basis_rate
     entries = (np.asarray(problem.held[space], float) / np.asarray(problem.basis_scale(space))).reshape(
         bases, -1
     )
-    number, log_total = entries.shape[1], np.log(entries).sum(axis=1, keepdims=True)
+    number = entries.shape[1]
+    log_total = np.log(entries).sum(axis=1, keepdims=True)
     total = rate_rate + entries.sum(axis=1, keepdims=True)
 
     def relative_log_density(grid: np.ndarray) -> np.ndarray:
@@ -34,10 +37,8 @@ def _shape_and_rate(
 
     grid = np.tile(np.linspace(-20, 15, POINTS), (bases, 1))
     for _ in range(2):  # each grid covers just the part of the last that matters
-        matters, step = (
-            np.ma.masked_where(relative_log_density(grid) < -NEGLIGIBLE, grid),
-            grid[:, 1] - grid[:, 0],
-        )
+        matters = np.ma.masked_where(relative_log_density(grid) < -NEGLIGIBLE, grid)
+        step = grid[:, 1] - grid[:, 0]
         grid = np.linspace(matters.min(axis=1).data - step, matters.max(axis=1).data + step, POINTS, axis=1)
     density = np.exp(relative_log_density(grid))
     below = np.cumsum(density, axis=1) - density / 2

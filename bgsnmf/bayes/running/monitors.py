@@ -81,7 +81,8 @@ def _effects(problem: Problem, state: State) -> Array:
     """
     if not problem.settings.has_spikes:
         return state["common_effects"]
-    covariates, sizes = jnp.asarray(problem.covariates), problem.per_group(problem.valid.sum(axis=1))
+    covariates = jnp.asarray(problem.covariates)
+    sizes = problem.per_group(problem.valid.sum(axis=1))
     sides = covariates < 0, covariates > 0
     low, high = ((covariates * side).sum(axis=(0, 1)) / side.sum(axis=(0, 1)) for side in sides)
 

@@ -125,7 +125,8 @@ class ResamplingChain:
 
     def _aligned(self, place: int, drawn: Components) -> Bagged:
         """The reported components may have changed places among themselves."""
-        order, kept = self.orders[place].copy(), self.answer.sets[place].kept
+        order = self.orders[place].copy()
+        kept = self.answer.sets[place].kept
         learnt = kept[kept >= self.held[place]]
         profiles = drawn.profiles[0, 0]
         order[learnt] = order[learnt][best_order(cosines(self.means[place][learnt], profiles[order[learnt]]))]

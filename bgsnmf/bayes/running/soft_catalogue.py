@@ -88,10 +88,14 @@ def _factors_and_noise(problem: Problem, state: State) -> tuple[Array, ...]:
 def _refitted(problem: Problem, state: State, least_share: float) -> _Fit:
     """The weights are solved for the components that the draw has, so they lack the scatter of a draw."""
     bases, drawn, precision, of_noise = (np.asarray(x, float) for x in _factors_and_noise(problem, state))
-    data, known, real = np.asarray(problem.data, float), problem.held_count("common"), problem.valid > 0
+    data = np.asarray(problem.data, float)
+    known = problem.held_count("common")
+    real = problem.valid > 0
     weights, unexplained = [], []
     for segment, frame in np.argwhere(real):
-        own, cells, scale = drawn[segment, :, frame], data[segment, frame], precision[segment, frame] ** 0.5
+        own = drawn[segment, :, frame]
+        cells = data[segment, frame]
+        scale = precision[segment, frame] ** 0.5
         # Learnt components keep their drawn weights, so that those which are off stay off.
         rest = cells - own[known:] @ bases[segment, known:]
         held = np.flatnonzero(own[:known] > least_share * own.sum())
@@ -115,7 +119,8 @@ def _agreement(fit: _Fit, entries: np.ndarray) -> float:
     used = fit.weights.any(axis=0)
     if not used.any():
         return 0.0
-    weights, variances = fit.weights[:, used], entries[used].T + COURSE.floor
+    weights = fit.weights[:, used]
+    variances = entries[used].T + COURSE.floor
     pulls = (fit.unexplained - fit.weights @ entries) * fit.precision
     of_itself = pulls**2 * (weights**2 @ variances.T)
     score = ((pulls.T @ weights) ** 2 * variances).sum() - of_itself.sum()
@@ -132,7 +137,8 @@ def is_inexact(problem: Problem, states: list[State]) -> bool:
 def _deviations(fits: list[_Fit], entries: np.ndarray) -> tuple[np.ndarray, float]:
     """The posterior mean of δ, at the spread of the highest marginal likelihood, and that spread."""
     used = np.any([each.weights.any(axis=0) for each in fits], axis=0)
-    deviations, scales = np.zeros(entries.shape), np.sqrt(entries[used].T + COURSE.floor)
+    deviations = np.zeros(entries.shape)
+    scales = np.sqrt(entries[used].T + COURSE.floor)
     if not used.any():
         return deviations, SPREADS[0]
     gram = np.mean([_products(each.weights[:, used], each.precision) for each in fits], axis=0)

@@ -75,7 +75,8 @@ def first_state(
     ascent: Ascent, feature_levels: np.ndarray, allowed: np.ndarray, rng: np.random.Generator
 ) -> Approximation:
     """Random bases around the features' levels, whose mean is one. Individual components start small."""
-    count, sizes = allowed.shape[1], np.asarray(ascent.sizes)[:, None]
+    count = allowed.shape[1]
+    sizes = np.asarray(ascent.sizes)[:, None]
     bases = feature_levels[:, None] * rng.gamma(2, 0.5, (len(feature_levels), count))
     bases[:, : ascent.held.shape[1]] = ascent.held
     shares = allowed * np.where(allowed.all(axis=0), 1, 0.3)

@@ -43,7 +43,8 @@ def clustered_factors(
     `solos` are frames in which only the one or the other plays, which then take their place.
     """
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    data, valid = np.asarray(problem.data), np.asarray(problem.valid) > 0
+    data = np.asarray(problem.data)
+    valid = np.asarray(problem.valid) > 0
     rhythmic = np.zeros_like(valid)
     rhythmic[valid] = rhythmic_frames(data[valid])
 

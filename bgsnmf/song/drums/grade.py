@@ -14,7 +14,8 @@ PREDICTORS = ("doubt", "low_doubt", "rest", "note", "peak")
 
 def signs(grid: Grid, magnitudes: np.ndarray, mask: np.ndarray, parts: State) -> dict[str, np.ndarray]:
     """Energies (segment, frame), which add up over any stretch."""
-    power, low = magnitudes**2 * grid.sizes, grid.frequencies < LOW_HZ
+    power = magnitudes**2 * grid.sizes
+    low = grid.frequencies < LOW_HZ
     common, individual, note = (np.asarray(parts[space]) for space in ("common", "individual", "note"))
     drums, doubt = mask**2 * power, mask * (1 - mask) * power
     bins = {

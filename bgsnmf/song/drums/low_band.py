@@ -50,7 +50,8 @@ def refined(
 
     They are padded to `longest` samples, to share compiled code. `example` is a drums-only clip.
     """
-    peak, (samples, channels) = max(float(stems.max()), -float(stems.min())), stems.shape[1:]
+    peak = max(float(stems.max()), -float(stems.min()))
+    samples, channels = stems.shape[1:]
     if peak == 0 or samples < SHORTEST_SECONDS * rate:
         return stems
     drums, rest = thread_map(lambda stem: low_band(stem, peak, rate), stems)

@@ -60,7 +60,8 @@ def _prices(p: Parameters, problem: Problem, grid: Grid, shape: Shape, factors: 
 
 def _jittered(key: Array, problem: Problem, centres: dict[str, Array | float]) -> State:
     """Each factor at its centre, times noise from 0.5 to 1.5."""
-    shapes, seeds = problem.site_shapes(), variates.seeds_from(key, len(centres))
+    shapes = problem.site_shapes()
+    seeds = variates.seeds_from(key, len(centres))
     return {
         site: centres[site] * (0.5 + variates.uniform(seeds[k], shapes[site]))
         for k, site in enumerate(centres)
@@ -142,9 +143,11 @@ def point_fit(
 
     `example` holds the common bases of a clip of these drums `alone`, which then serve as prior means.
     """
-    problem, seen = observed.problem, cues(observed.problem, observed.cues)
+    problem = observed.problem
+    seen = cues(observed.problem, observed.cues)
     shape = song_shape(p, problem, grid, seen)
-    kit, length = shape.basis_scale["common"], problem.valid.sum() / 256
+    kit = shape.basis_scale["common"]
+    length = problem.valid.sum() / 256
     counts = {
         "common": length * jnp.exp(matmul(p["kit.counts"], grid.at_bumps.T))[:, None] * jnp.ones_like(kit),
         "note": length * jnp.exp(p["note.counts"]) * jax.lax.stop_gradient(shape.basis_scale["note"]),

@@ -29,7 +29,8 @@ def cues(problem: Problem, phases: State) -> State:
     slow = jnp.log(running_mean(running_mean(steady, 7, 0), 11, 0))
     earlier = jnp.pad(steady, ((5, 0), (0, 0)), "edge")[:-5]
     later = jnp.pad(steady, ((0, 6), (0, 0)), "edge")[6:]
-    peak, usual = jnp.log(steady / level), frame_mean(problem.data, problem.valid)
+    peak = jnp.log(steady / level)
+    usual = frame_mean(problem.data, problem.valid)
     found = {
         "peak": peak,  # over the neighbouring bands
         "high_peak": jnp.maximum(peak, 0),

@@ -37,7 +37,8 @@ def peaks_of(heard: Heard, fit: KitFit, texture: Texture) -> list[Peaks]:
     data = heard.magnitudes[:count]
     parts = np.asarray(fit.parts)[:, :count]
     activations = 3 * uniform_filter1d(raw.astype(float), 3, axis=1, mode="constant")
-    smooth, grouped = activations + raw, (data * heard.bands) @ GROUPS
+    smooth = activations + raw
+    grouped = (data * heard.bands) @ GROUPS
     is_peak = smooth >= maximum_filter1d(smooth, 2 * APART + 1, axis=1)
     is_peak &= is_heard | ~(is_peak & is_heard).any(axis=1, keepdims=True)
     strong = (

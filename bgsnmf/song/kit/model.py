@@ -96,7 +96,8 @@ def fit_kit(p: Parameters, heard: Heard) -> KitFit:
     def step(carry: tuple[Array, Array], ripe: Array) -> tuple[tuple[Array, Array], None]:
         templates, activations = carry
         model, back = jax.vjp(lambda each: _model(templates, each), activations)
-        pull, push = back(weights * data / (model + floor))[0], back(weights)[0]
+        pull = back(weights * data / (model + floor))[0]
+        push = back(weights)[0]
         # A weak activation pays more than a strong one, which keeps bleed from looking like a hit.
         typical = (activations**2).sum(axis=1, keepdims=True) / activations.sum(axis=1, keepdims=True)
         price = jnp.exp(p["price"])[:, None] + ripe * jnp.exp(p["sparsity"])[:, None] / (
@@ -104,7 +105,8 @@ def fit_kit(p: Parameters, heard: Heard) -> KitFit:
         )
         activations = activations * (pull / (push * (1 + price) + 1e-6) + 1e-6) ** jnp.exp(p["step"]) + 1e-6
         model, back = jax.vjp(lambda each: _model(each, activations), templates)
-        pull, push = back(weights * data / (model + floor))[0], back(weights)[0]
+        pull = back(weights * data / (model + floor))[0]
+        push = back(weights)[0]
         resistance = strength * weights.sum(axis=0) / count * 100
         templates = (templates * pull + resistance * prior) / (push + resistance + 1e-9) + 1e-3 * prior
         return (templates / templates.sum(axis=(1, 2), keepdims=True), activations), None

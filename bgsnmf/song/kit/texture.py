@@ -66,7 +66,8 @@ def _pulsing(level: np.ndarray) -> np.ndarray:
 def texture_of(power: np.ndarray, stft: STFT) -> Texture:
     """From the power (frame, bin)."""
     bands = np.sqrt(power @ band_matrix(stft), dtype=float)
-    loudness, high = bands.sum(axis=1), bands[:, CENTRES > HIGH_HZ].sum(axis=1)
+    loudness = bands.sum(axis=1)
+    high = bands[:, CENTRES > HIGH_HZ].sum(axis=1)
     held = minimum_filter1d(bands, HELD_FRAMES, axis=0).sum(axis=1)
     rises = np.maximum(bands - np.vstack([bands[:1], bands[:1], bands])[: len(bands)], 0).sum(axis=1)
     high_rises = np.maximum(high - np.r_[high[:1], high[:1], high][: len(high)], 0)

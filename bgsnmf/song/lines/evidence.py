@@ -38,7 +38,8 @@ def _middle(spectra: list[np.ndarray], bin_hz: float) -> np.ndarray:
         [z[::4, round(VOICE_HZ[0] / bin_hz) : round(VOICE_HZ[1] / bin_hz)].ravel() for z in spectra]
     )
     covariance = (cells @ cells.conj().T).real.astype(float)
-    energies, (spreads, directions) = covariance.diagonal(), np.linalg.eigh(covariance)
+    energies = covariance.diagonal()
+    spreads, directions = np.linalg.eigh(covariance)
     if spreads[:-1].sum() < ONE_PLACE * spreads[-1]:
         return directions[:, -1].astype(np.float32)
     gains = np.where(covariance[energies.argmax()] < 0, -1.0, 1.0) * (
@@ -69,9 +70,7 @@ def of_a_stem(stem: Spectrogram, scale: float, frames: int) -> dict[str, np.ndar
         sums, weights = np.zeros((2, *middle.shape), np.float32)
         between = slice(1 + apart // 2, len(steps) + 1 - (apart + 1) // 2)
         if len(steps) > apart:
-            sums[between], weights[between] = (
-                _product(steps[apart:], steps[:-apart]),
-                lengths[apart:] * lengths[:-apart],
-            )
+            sums[between] = _product(steps[apart:], steps[:-apart])
+            weights[between] = lengths[apart:] * lengths[:-apart]
         found[name] = bands.pool(sums) / (bands.pool(weights) + np.float32(1e-30))
     return {name: pad_to(x, frames) for name, x in found.items()}

@@ -23,12 +23,16 @@ class FirstCues:
         self, line: Line, p: Parameters, grid: Grid, seen: State, taken: Array, valid: Array
     ) -> None:
         """`taken` is the share that the lines before this one took."""
-        self.line, self.p, self.grid, self.valid = line, p, grid, valid.ravel()
+        self.line = line
+        self.p = p
+        self.grid = grid
+        self.valid = valid.ravel()
         self.seen = {name: x[:, : line.bands] for name, x in seen.items()} | {"taken": taken[:, : line.bands]}
         self.hz, self.sizes = grid.frequencies[: line.bands], grid.sizes[: line.bands]
         magnitudes = self.seen["masked" if line.reads_the_mask else "left"] * (1 - self.seen["taken"])
         self.power = running_mean(magnitudes**2, line.frames, 0) + 1e-6
-        self.rest, self.energy = jnp.sqrt(self.power), self.power * self.sizes
+        self.rest = jnp.sqrt(self.power)
+        self.energy = self.power * self.sizes
         self.logs = jnp.log(self.rest + 0.03 * self.mean(self.rest))
         self.bias = jnp.ones(())
 

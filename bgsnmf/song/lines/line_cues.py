@@ -72,16 +72,15 @@ class LineCues(FirstCues):
     @cached_property
     def chances(self) -> Array:
         """(frame, pitch). A pitch is judged with its neighbours in time, and by its use in the block."""
-        own, (level, weights), count = (
-            under(self.p, f"{self.line.name}_line"),
-            self._levels,
-            len(self.line.pitches),
-        )
+        own = under(self.p, f"{self.line.name}_line")
+        level, weights = self._levels
+        count = len(self.line.pitches)
         templates = einsum("sh,hpb->sbp", own["template"], self.readers)
         odds = matmul(triangles(np.arange(count), np.linspace(0, count - 1, len(own["prior"]))), own["prior"])
         odds += matmul(4 * self._estimate / level, templates[0])
         odds += matmul(2 * jnp.log(self.rest / level + 0.1), templates[1])
-        first, (lasting, habit) = jax.nn.softmax(odds), own["support"]
+        first = jax.nn.softmax(odds)
+        lasting, habit = own["support"]
         odds += lasting * jnp.log(running_mean(running_mean(first, 7, 0), 3, 1) + 0.01)
         return jax.nn.softmax(odds + habit * jnp.log(matmul(weights, first) + 0.003))
 

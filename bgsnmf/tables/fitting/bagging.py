@@ -52,7 +52,8 @@ class _Bagging:
     """A chain stays in its mode. So each resampled table goes to a chain of the answer that fits it best."""
 
     def __init__(self, fitted: FittedTable, chains: TableChains, answers: list[list[int]]) -> None:
-        self.chains, self.rng = chains, np.random.default_rng(chains.plan.settings.seed)
+        self.chains = chains
+        self.rng = np.random.default_rng(chains.plan.settings.seed)
         fits = each_answer(fitted)
         posteriors = [in_problem_order(each.posterior, fitted.group) for each in fits]
         self.log_likelihoods = np.zeros((1, len(fitted.group)))  # (answer, sample)
@@ -87,7 +88,8 @@ def bagged(fitted: FittedTable, chains: TableChains, answers: list[list[int]]) -
     count = _count(chains, [chains[number] for number in answers[0]])
     if not count or not np.isfinite(fitted.posterior.log_likelihood).all():
         return fitted, False
-    bagging, draws = _Bagging(fitted, chains, answers), list[list[Bagged]]()
+    bagging = _Bagging(fitted, chains, answers)
+    draws = list[list[Bagged]]()
     with suppress(Stopped):
         while len(draws) < count:
             chains.supervision.progress("Resampling", len(draws) / count)

@@ -68,7 +68,8 @@ def _of_whole_cohort(posterior: Posterior, fitted: FittedTable, cohort: Cohort) 
     common = posterior.common._replace(prior=LearntPrior(*(x[:, source] for x in posterior.common.prior)))
     individual = []
     for number in every_group:
-        own, members = posterior.individual[source[number]], cohort.group == number
+        own = posterior.individual[source[number]]
+        members = cohort.group == number
         if number in numbers:
             individual.append(_with_samples(own, is_fitted[members], totals[members], 0 * cohort.group))
         else:

@@ -64,7 +64,8 @@ def why_proportional(values: np.ndarray, rank: int, seed: int) -> str:
 
     A point fit leaves the smallest residuals where its loss looks most. So two losses are averaged.
     """
-    seen, rank = ~np.isnan(values), _usable_rank(values, max(rank, LEAST_RANK))
+    seen = ~np.isnan(values)
+    rank = _usable_rank(values, max(rank, LEAST_RANK))
     if rank < 1 or seen.sum() < FEWEST_CELLS or not (values > 0).any():
         return ""
     scaled = values / np.nanmean(np.abs(values))

@@ -79,7 +79,8 @@ class Plan:
 
     def room(self, chains: int) -> int:
         """How many draws of each chain may be stored."""
-        (samples, features), groups = self.table.shape, int(self.group.max()) + 1
+        samples, features = self.table.shape
+        groups = int(self.group.max()) + 1
         common = self.model.common * (samples + features)
         individual = self.model.individual * (samples + groups * features)
         room = STORED_BYTES // (4 * chains * (common + individual + features))

@@ -12,7 +12,9 @@ from bgsnmf.tables.results.simulated import room_for_tables
 def from_prior(plan: Plan, draws: int, rng: np.random.Generator) -> np.ndarray:
     tables = room_for_tables(draws, plan.table.shape)
     problem, order = lay_out(plan)
-    cells, real, features = problem.likelihood, np.asarray(problem.valid) > 0, plan.table.shape[1]
+    cells = problem.likelihood
+    real = np.asarray(problem.valid) > 0
+    features = plan.table.shape[1]
     for table in tables:
         state, factor = state_from_prior(rng, problem, features)
         mean = factor * np.asarray(sum(problem.parts(state).values()), float)[real][:, :features]

@@ -49,7 +49,8 @@ def _cap(chains: TableChains) -> int:
 
 def _goals(chains: TableChains) -> list[int]:
     """The sweeps after which the chains are checked. Chains that had ended make at least as many again."""
-    settings, made = chains.plan.settings, max(each.chain.sampled for each in chains.running)
+    settings = chains.plan.settings
+    made = max(each.chain.sampled for each in chains.running)
     done = made if chains.standing.has_ended else 0
     if not isinstance(settings.draws, str):
         return [settings.draws + made if settings.draws <= done else max(settings.draws, made)]

@@ -110,7 +110,8 @@ def _verdict(settings: Settings, starts: list[Start], is_stopped: bool) -> Diagn
 
 def _fitted(plan: Plan, ascent: Ascent, starts: list[Start], is_stopped: bool) -> FittedTable:
     """Starts that have not settled are not yet answers."""
-    settings, answers = plan.settings, _by_answer(starts) if starts[0].settled else [starts]
+    settings = plan.settings
+    answers = _by_answer(starts) if starts[0].settled else [starts]
     notes = [*INTERVALS, *plan.notes]
     if is_stopped:
         cause = f" by {setting('max_seconds', settings.max_seconds)}" if settings.terms.has_limits else ""

@@ -80,7 +80,8 @@ class Drawer:
                 self.plan.standardised_covariates @ np.asarray(self.best.state.effects)[chosen].T
             )
             mean, square = ((factors**power).mean(axis=0)[:, None] for power in (1, 2))
-            sparsity, shape = sparsity / mean, widened_shape(shape, square / mean**2)
+            sparsity = sparsity / mean
+            shape = widened_shape(shape, square / mean**2)
         return LearntPrior(self.mass[chosen, None] / len(self.bases) / sparsity, shape, np.ones(shape.shape))
 
     def _effects(self, chosen: np.ndarray, seed: Any) -> np.ndarray:

@@ -61,7 +61,8 @@ def _kept_alike(posterior: Posterior) -> bool:
 
 
 def _judged(posterior: Posterior) -> Diagnostics:
-    found, common = judge(_everything(posterior), posterior.statistics["diverging"].mean()), posterior.common
+    found = judge(_everything(posterior), posterior.statistics["diverging"].mean())
+    common = posterior.common
     if found.converged and not _kept_alike(posterior):
         return found.overruled(Status.NOT_CONVERGED, "the chains keep different components")
     if found.converged and (common.on[:, :, common.kept].mean(axis=(0, 1)) < 0.5).any():
@@ -110,7 +111,8 @@ def _more_draws(found: Diagnostics, sweeps: int, terms: Terms) -> str:
 
 def _shortcomings(plan: Plan, fitted: FittedTable, found: Diagnostics) -> list[str]:
     """Of one answer whose chains were compared and did not pass."""
-    notes, is_unstable = [], any((each.stability < 1).any() for each in fitted.posterior.sets)
+    notes = []
+    is_unstable = any((each.stability < 1).any() for each in fitted.posterior.sets)
     if found.disagree and (plan.settings.components or plan.settings.individual):
         notes.append("The means and intervals are not to be trusted, though `impute` may still do well.")
         if is_unstable:

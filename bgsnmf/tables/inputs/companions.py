@@ -89,7 +89,8 @@ def with_uncertainty(table: Table, uncertainty: Any) -> Table:
     """Its rows and columns are matched by label, where both have labels."""
     if uncertainty is None:
         return table
-    table, given = table.dense(), as_table("uncertainty", uncertainty).dense()
+    table = table.dense()
+    given = as_table("uncertainty", uncertainty).dense()
     sides = {"features": (given.features, table.features), "samples": (given.samples, table.samples)}
     if lacking := [name for name, labels in sides.items() if is_default(labels[0]) != is_default(labels[1])]:
         cause = f"only one of X and uncertainty has labels for its {' and '.join(lacking)}"

@@ -160,7 +160,8 @@ class Table:
 
 
 def _as_floats(name: str, array: np.ndarray) -> np.ndarray:
-    values, missing = np.asarray(np.ma.getdata(array)), np.ma.getmaskarray(array)
+    values = np.asarray(np.ma.getdata(array))
+    missing = np.ma.getmaskarray(array)
     if values.dtype.kind not in "fiub":
         import pandas
 

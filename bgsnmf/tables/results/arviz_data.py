@@ -142,12 +142,12 @@ def to_arviz(fitted: FittedTable) -> Any:
 
     answer_of_chain = [number for number, each in enumerate(each_answer(fitted)) for _ in range(each.size[0])]
     fitted, rng = with_every_chain(fitted), np.random.default_rng(0)
-    (chains, count), labels, seen = fitted.size, _coordinates(fitted), _Observations(fitted, rng)
-    observations, units, is_whole = (
-        seen.coordinates(fitted, labels),
-        seen.units,
-        not fitted.table.first_fraction,
-    )
+    chains, count = fitted.size
+    labels = _coordinates(fitted)
+    seen = _Observations(fitted, rng)
+    observations = seen.coordinates(fitted, labels)
+    units = seen.units
+    is_whole = not fitted.table.first_fraction
     draws = np.arange(0, count, -(-8 * chains * count * len(units) // CELL_BYTES))
     x = (seen.values / units).astype(np.float32)
 

@@ -35,7 +35,8 @@ def _statistics(cells: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> di
 
 def _findings(fitted: FittedTable, terms: Terms) -> dict[str, tuple[str, str]]:
     """For each statistic that applies: what it shows, and what to try."""
-    cells, by_feature = fitted.cells, terms.setting("noise", "feature")
+    cells = fitted.cells
+    by_feature = terms.setting("noise", "feature")
     by_sampling = f" with {terms.setting('method', 'sampling')}" if fitted.is_approximate else ""
     if cells.counts:
         wider = by_feature if cells.has_noise_level else terms.setting("likelihood", "negative-binomial")
@@ -65,12 +66,14 @@ def predictive_check(fitted: FittedTable, terms: Terms) -> list[str]:
     """Two notes, if the table plainly differs from tables that are simulated from the posterior."""
     rng = np.random.default_rng(0)
     block = fitted.block(CELLS)
-    values, pairs = block.table.values / fitted.units[block.columns], []
+    values = block.table.values / fitted.units[block.columns]
+    pairs = []
     if np.isnan(values).all() or not np.isfinite(fitted.posterior.log_likelihood).all():
         return []
     for draw in fitted.spread(DRAWS):
         model = fitted.cell_model(block, draw)
-        mean, variance = model.mean.astype(float), model.residual_variance
+        mean = model.mean.astype(float)
+        variance = model.residual_variance
         replicated = np.where(np.isnan(values), np.nan, model.simulated(rng))
         # Student noise is chosen for its outliers, so they do not count against it.
         reach = OUTLIER * variance**0.5 if fitted.cells.expects_outliers else np.inf

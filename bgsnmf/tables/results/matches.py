@@ -49,8 +49,10 @@ def matches(fitted: FittedTable, catalogue: Any, name: str = "catalogue") -> Any
     import pandas
 
     table = as_catalogue(name, catalogue, fitted.table)
-    entries, labels = table.values / table.values.sum(axis=1, keepdims=True), table.row_labels
-    components, names = fitted.all_mean_profiles(), fitted.names + fitted.individual_names
+    entries = table.values / table.values.sum(axis=1, keepdims=True)
+    labels = table.row_labels
+    components = fitted.all_mean_profiles()
+    names = fitted.names + fitted.individual_names
     rows = []
     for component, alike in zip(components, cosines(components, entries), strict=True):
         shares, cosine = _mixture(component, entries)

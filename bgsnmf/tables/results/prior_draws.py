@@ -31,7 +31,8 @@ def state_from_prior(rng: np.random.Generator, problem: Problem, features: int) 
 
 def _problem_of_reported(fitted: FittedTable) -> Problem:
     """Of the common components that stayed on, the known ones first. It has one group, and no data."""
-    common, sizes = fitted.posterior.common, fitted.size_rule.sizes(fitted.table.values)[None]
+    common = fitted.posterior.common
+    sizes = fitted.size_rule.sizes(fitted.table.values)[None]
     by_feature = fitted.posterior.noise_precision.shape[3] > 1
     cells = replace(fitted.cells, sizes=sizes, noise="feature" if by_feature else "shared")
     held = common.profiles[0, 0, common.kept[fitted.known_rows(common) != LEARNT], None] * len(fitted.units)
@@ -47,11 +48,11 @@ def _problem_of_reported(fitted: FittedTable) -> Problem:
 
 def prior_of(fitted: FittedTable, rng: np.random.Generator) -> FittedTable:
     """The fit with one chain from the prior in the place of its posterior, so that both are read alike."""
-    problem, posterior, features = _problem_of_reported(fitted), fitted.posterior, len(fitted.units)
-    common, count = (
-        posterior.common,
-        np.clip(MOST_BYTES // (4 * len(fitted.names) * sum(fitted.table.shape)), 2, DRAWS),
-    )
+    problem = _problem_of_reported(fitted)
+    posterior = fitted.posterior
+    features = len(fitted.units)
+    common = posterior.common
+    count = np.clip(MOST_BYTES // (4 * len(fitted.names) * sum(fitted.table.shape)), 2, DRAWS)
     states, factors = zip(*(state_from_prior(rng, problem, features) for _ in range(count)), strict=True)
     pairs = (problem.likelihood.side_by_side(problem, state) for state in states)
     bases, weights = (np.concatenate(each, dtype=float)[None] for each in zip(*pairs, strict=True))

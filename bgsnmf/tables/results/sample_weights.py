@@ -44,7 +44,8 @@ def watched(weights: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     Each comes as the mask of the weights that it is of, and its draws.
     """
     presence = (weights > 0).mean(axis=(0, 1))
-    is_doubtful, is_sure = (presence > DOUBTFUL[0]) & (presence < DOUBTFUL[1]), presence >= DOUBTFUL[1]
+    is_doubtful = (presence > DOUBTFUL[0]) & (presence < DOUBTFUL[1])
+    is_sure = presence >= DOUBTFUL[1]
     return {
         "presence": (is_doubtful, weights[..., is_doubtful] > 0),
         "weights": (is_sure, weights[..., is_sure]),

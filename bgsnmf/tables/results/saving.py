@@ -65,11 +65,14 @@ def _answer_fields(answer: Answer) -> Header:
 
 def save(path: str | os.PathLike[str], parameters: dict[str, Any], fitted: FittedTable) -> None:
     """`parameters` are the estimator's."""
-    parameters, arrays, known_labels = dict(parameters), _arrays(fitted), None
+    parameters = dict(parameters)
+    arrays = _arrays(fitted)
+    known_labels = None
     priors, known = parameters.pop("priors"), parameters.pop("known")
     if known is not None:
         known = as_table("known", known).dense()
-        arrays["known"], known_labels = known.values, to_json([known.samples, known.features])
+        arrays["known"] = known.values
+        known_labels = to_json([known.samples, known.features])
     parameters = {name: to_json(value) for name, value in parameters.items()}
     header = {
         "parameters": parameters | {"priors": priors and asdict(priors)},
@@ -91,7 +94,8 @@ def save(path: str | os.PathLike[str], parameters: dict[str, Any], fitted: Fitte
 
 
 def _parameters(header: Header, arrays: Arrays) -> dict[str, Any]:
-    known, priors = arrays.get("known"), header["parameters"].get("priors")
+    known = arrays.get("known")
+    priors = header["parameters"].get("priors")
     if known is not None and any(header["known_labels"]):
         import pandas
 

@@ -18,7 +18,8 @@ def room_for_tables(draws: int, shape: tuple[int, ...]) -> np.ndarray:
 
 def from_posterior(fitted: FittedTable, draws: int, rng: np.random.Generator) -> np.ndarray:
     """Of all answers."""
-    tables, fitted = room_for_tables(draws, fitted.table.shape), with_every_chain(fitted)
+    tables = room_for_tables(draws, fitted.table.shape)
+    fitted = with_every_chain(fitted)
     for table, draw in zip(tables, fitted.spread(draws), strict=True):
         table[:] = fitted.cell_model(fitted.block(), draw).simulated(rng) * fitted.units
     return tables

@@ -75,7 +75,8 @@ def analysis(rate: int) -> tuple[STFT, Bands]:
 
 def hear(recording: Recording) -> tuple[Heard, float]:
     """Also return the amplitude at which the power is one."""
-    (stft, bands), excerpts = analysis(recording.rate), []
+    stft, bands = analysis(recording.rate)
+    excerpts = []
     for audio in recording.excerpts(EXCERPT_SECONDS, EXCERPTS):
         view = Spectrogram(audio, stft, bands)
         loudest_channel = int(np.abs(audio).sum(axis=0).argmax())
@@ -90,13 +91,16 @@ def hear(recording: Recording) -> tuple[Heard, float]:
 
 class BlindSeparator:
     def __init__(self, job: Blind, recording: Recording, detail_seconds: float) -> None:
-        self.job, self.seconds, (self.stft, self.bands) = job, recording.seconds, analysis(recording.rate)
+        self.job = job
+        self.seconds = recording.seconds
+        self.stft, self.bands = analysis(recording.rate)
         self.blocks = plan(
             recording.frames, (BLOCK_FRAMES - 1) * self.stft.hop + 1, OVERLAP_FRAMES * self.stft.hop
         )
         self.levels: list[np.ndarray] = []
         self.times: list[np.ndarray] = []
-        self.detail_seconds, self.factors = detail_seconds, list[Factors]()
+        self.detail_seconds = detail_seconds
+        self.factors = list[Factors]()
         heard, self.amplitude = hear(recording)
         self.learner: Learner = METHODS[job.method](
             job, heard, job.starts or STARTS[job.preset], np.random.default_rng(job.seed)
@@ -111,7 +115,8 @@ class BlindSeparator:
         level = (spectrogram.peak / self.amplitude) ** 2 if spectrogram.power.any() else 0.0
         power = spectrogram.power * np.float32(min(level, 1e12))
         masks, factors = self.learner.fit(power if len(self.blocks) > 1 else None)
-        masks, own = masks[self.order], own_frames(block, self.stft.hop, len(power))
+        masks = masks[self.order]
+        own = own_frames(block, self.stft.hop, len(power))
         if block.start < self.detail_seconds * self.stft.rate:
             self.factors.append(factors._replace(weights=factors.weights[:, own]))
         self.levels.append(((masks**2 * power) @ self.bands.sizes)[:, own])
@@ -121,14 +126,16 @@ class BlindSeparator:
     def _subspaces(self, times: np.ndarray) -> dict[str, Subspace]:
         atoms = np.asarray(self.factors[0].atoms).T.reshape(self.job.sources, 1, -1, 1, len(self.bands.sizes))
         weights = np.hstack([each.weights for each in self.factors]) * self.amplitude**self.learner.power
-        weights, hz = weights.reshape(self.job.sources, self.job.atoms, -1), self.bands.frequencies
+        weights = weights.reshape(self.job.sources, self.job.atoms, -1)
+        hz = self.bands.frequencies
         return {
             name: Subspace(atoms[k], weights[k], hz, times[: weights.shape[2]])
             for name, k in zip(self.job.names, self.order, strict=True)
         }
 
     def findings(self) -> Findings:
-        levels, times = np.concatenate(self.levels, axis=1), np.concatenate(self.times)
+        levels = np.concatenate(self.levels, axis=1)
+        times = np.concatenate(self.times)
         return Findings(
             diagnostics=Diagnostics.of(Status.NO_POSTERIOR, "blind makes a point estimate"),
             chosen={

@@ -62,14 +62,15 @@ class Solo(Learner):
     def __init__(
         self, job: Any, heard: Heard, starts: int, rng: np.random.Generator, tuning: Tuning = Tuning()
     ) -> None:
-        self.job, self.tuning, self.sizes = job, tuning, heard.bands.sizes.astype(np.float32)
-        count, self.groups = job.sources, np.repeat(np.arange(job.sources), job.atoms)
+        self.job = job
+        self.tuning = tuning
+        self.sizes = heard.bands.sizes.astype(np.float32)
+        count = job.sources
+        self.groups = np.repeat(np.arange(job.sources), job.atoms)
         self.sets = _sets_of(count)
         self.penalty = FrameSparsity(self.groups, job.sparsity or 0, job.offset or OFFSET * len(self.sizes))
-        self.scale, self.seed = (
-            float(np.sqrt(heard.power * self.sizes).mean()) or 1.0,
-            int(rng.integers(2**31)),
-        )
+        self.scale = float(np.sqrt(heard.power * self.sizes).mean()) or 1.0
+        self.seed = int(rng.integers(2**31))
         envelopes = [
             solos.envelopes(power * self.sizes, heard.bands.frequencies, heard.hop_seconds)
             for power in heard.powers
@@ -115,7 +116,8 @@ class Solo(Learner):
         return self.sets[best_path(costs, self.tuning.change)].T
 
     def _learn(self, data: np.ndarray, purest: np.ndarray, start: int) -> tuple[np.ndarray, np.ndarray]:
-        atoms, alone = random_atoms(np.random.default_rng([self.seed, start]), data, len(self.groups)), purest
+        atoms = random_atoms(np.random.default_rng([self.seed, start]), data, len(self.groups))
+        alone = purest
         for _ in range(ROUNDS):
             atoms = self._fit(data, atoms, alone, ITERATIONS, learn=True).atoms
             playing = self._playing(data, atoms)

@@ -47,10 +47,8 @@ class Fitter:
         recipe, atoms = self.recipe, self.atoms
         scale = np.ones(len(atoms.examples)) if recipe.absolute else size * atoms.examples
         kinds = {"block": atoms.blocks, "component": np.arange(len(atoms.blocks))}
-        groups, sources = (
-            {kind: np.r_[labels, [-1] * free].astype(int) for kind, labels in kinds.items()},
-            np.r_[atoms.sources, [-1] * free].astype(int),
-        )
+        groups = {kind: np.r_[labels, [-1] * free].astype(int) for kind, labels in kinds.items()}
+        sources = np.r_[atoms.sources, [-1] * free].astype(int)
         return tuple(
             GroupSparsity(
                 groups[kind],

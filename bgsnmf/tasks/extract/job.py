@@ -199,10 +199,8 @@ class Extract:
         """
         if recording.rate in self._learnt and not (marked or RECIPES[self.method_name].ranking):
             return self._learnt[recording.rate]
-        analysis, notices = (
-            next((dictionary.analysis for dictionary in self._saved.values()), None),
-            list[str](),
-        )
+        analysis = next((dictionary.analysis for dictionary in self._saved.values()), None)
+        notices = list[str]()
 
         def learnt(source: Source) -> Dictionary:
             if isinstance(source, Dictionary):

@@ -67,7 +67,8 @@ def learn_dictionary(
 ) -> Dictionary:
     """`atoms` counts per example for a universal dictionary, and per source for the others."""
     recipe = RECIPES[method]
-    count, universal = recipe.atoms if atoms is None else atoms, recipe.learning == "universal"
+    count = recipe.atoms if atoms is None else atoms
+    universal = recipe.learning == "universal"
     checks.count("the number of atoms", count * (len(clips) if universal else 1), 1, checks.MAX_ATOMS)
     rng = np.random.default_rng(seed)
 
@@ -80,10 +81,8 @@ def learn_dictionary(
         origin = np.repeat(np.eye(len(clips)), count, axis=0)
     else:
         parts = [_columns(clip, analysis, rate, MAX_VALUES // len(clips)) for clip in clips]
-        data, owner = (
-            np.concatenate(parts, axis=1),
-            np.repeat(np.arange(len(clips)), [p.shape[1] for p in parts]),
-        )
+        data = np.concatenate(parts, axis=1)
+        owner = np.repeat(np.arange(len(clips)), [p.shape[1] for p in parts])
         if recipe.learning == "joined":
             learnt, weights = _factorise(data, count, recipe, rng)
             origin = weights @ np.eye(len(clips), dtype=np.float32)[owner]
@@ -97,10 +96,8 @@ def learn_dictionary(
                 notice(f"{message}; each frame is an atom")
                 count = len(owner)
             centres, labels = kmeans(data.T, count, rng, kl=True, iterations=recipe.learn_iterations)
-            learnt, origin = (
-                centres.T / (np.linalg.norm(centres, axis=1) + 1e-30),
-                np.zeros((count, len(clips))),
-            )
+            learnt = centres.T / (np.linalg.norm(centres, axis=1) + 1e-30)
+            origin = np.zeros((count, len(clips)))
             np.add.at(origin, (labels, owner), 1)
         origin = (origin + 1e-30) / (origin + 1e-30).sum(axis=1, keepdims=True)
     return Dictionary(

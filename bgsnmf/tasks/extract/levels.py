@@ -106,7 +106,8 @@ def cues(spectrogram: Spectrogram, level: Level, fitted_mask: np.ndarray) -> Ite
     yield np.log(ratio[is_sounding].mean(axis=0) + 0.1)
     frame_ratios = spectrogram.power.sum(axis=1) * spectrogram.peak**2 / level.power.sum()
     yield np.log(frame_ratios[:, None] + 0.1, dtype=np.float32)
-    forwards, backwards = _decision_directed(ratio), _decision_directed(ratio[::-1])[::-1]
+    forwards = _decision_directed(ratio)
+    backwards = _decision_directed(ratio[::-1])[::-1]
     for rise in (*(uniform_filter(ratio, span) for span in SPANS), forwards, backwards):
         rise = np.log(np.maximum(rise, 0) + np.float32(0.1))
         yield from (rise, np.minimum(rise, 2))

@@ -28,7 +28,8 @@ def remembered(
     notice: Callable[[str], None],
 ) -> Dictionary:
     """As `learn_dictionary`. Names are not content, so the credits are always those of these clips."""
-    recipe, contents = RECIPES[method], [(clip.digest, clip.rate, clip.recording.channels) for clip in clips]
+    recipe = RECIPES[method]
+    contents = [(clip.digest, clip.rate, clip.recording.channels) for clip in clips]
     key = (
         __version__,
         contents,
@@ -39,7 +40,8 @@ def remembered(
         rate,
         seed,
     )
-    name, notices = hashlib.sha256(repr(key).encode()).hexdigest(), list[str]()
+    name = hashlib.sha256(repr(key).encode()).hexdigest()
+    notices = list[str]()
     with suppress(OSError, InputError):
         os.utime(path := cache_folder("dictionaries") / name)
         return replace(Dictionary.load(path), credits=[clip.credit for clip in clips], method=method)

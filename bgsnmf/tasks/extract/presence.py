@@ -68,7 +68,10 @@ class Search:
         share: np.ndarray,
         marked: Print | None,
     ) -> None:
-        self.data, self.atoms, self.marked, self.rng = data, atoms, marked, np.random.default_rng(0)
+        self.data = data
+        self.atoms = atoms
+        self.marked = marked
+        self.rng = np.random.default_rng(0)
         self.mass, self.share = data.mean(axis=0, dtype=float), share
         self.is_open = is_open & (self.mass > 1e-4)  # digital silence says nothing
         self.usual = self.mass[self.is_open].mean() if self.is_open.any() else 1.0
@@ -110,7 +113,9 @@ class Search:
 
     def fitted(self, is_trusted: np.ndarray) -> tuple[Factors, np.ndarray]:
         """The fit of both, and the cues (frame, cue). It is known to sound in the trusted frames."""
-        data, count, is_open = self.data, self.atoms.shape[1], self.is_open & ~is_trusted
+        data = self.data
+        count = self.atoms.shape[1]
+        is_open = self.is_open & ~is_trusted
         is_open = is_open if is_open.sum() >= FEWEST_FRAMES else self.is_open
         worst = minimum_filter1d(_smooth(np.exp(self.misfit), 5), HALF_SECOND // 2)
         is_absent = is_open & (worst >= np.median(worst[is_open]))
@@ -121,7 +126,8 @@ class Search:
             rest = _fit(data, self._start(atoms), False)
             own = self._start(self.atoms).weights
             first = Factors(np.hstack([self.atoms, atoms]), np.vstack([0.3 * own, 0.7 * rest.weights + 1e-6]))
-            both, without = _fit(data, first, False, (penalty,)), self._divergence(_fit(data, rest, False))
+            both = _fit(data, first, False, (penalty,))
+            without = self._divergence(_fit(data, rest, False))
             left = self._divergence(both)
             gain = np.maximum(without - left, 0)
             lasting = _smooth(gain, HALF_SECOND)

@@ -24,7 +24,8 @@ def _waveform(audio: np.ndarray) -> np.ndarray:
 
 def _centroid_and_spread(audio: np.ndarray, rate: int, analysis: Analysis) -> np.ndarray:
     spectrogram = analysis.spectrogram(audio, rate)
-    magnitudes, hz = np.sqrt(spectrogram.power, dtype=float), spectrogram.bands.frequencies
+    magnitudes = np.sqrt(spectrogram.power, dtype=float)
+    hz = spectrogram.bands.frequencies
     shares = magnitudes / (magnitudes.sum(axis=1, keepdims=True) + 1e-30)
     centroid = shares @ hz
     features = np.stack([centroid, np.sqrt(np.maximum(shares @ hz**2 - centroid**2, 0))], axis=1)

@@ -47,7 +47,8 @@ class NamedSeparator:
     def __init__(self, job: Any, recording: Recording, detail_seconds: float = 0) -> None:
         self.job, self.rate, self.recording = job, recording.rate, recording
         check_inside(job.within, recording)
-        marked, self.detail_seconds = clips_of(job.marks, recording), detail_seconds
+        marked = clips_of(job.marks, recording)
+        self.detail_seconds = detail_seconds
         self.dictionaries, notices = job.dictionaries(recording, marked)
         self.levels = self._known_levels(marked)
         self.notices = [*job.notices, *notices]
@@ -60,7 +61,9 @@ class NamedSeparator:
         self.fitter = Fitter(self._joined_atoms(), recipe, job.has_rest, job.sparsity, job.preset)
         self.blocks = plan(recording.frames, (BLOCK_FRAMES - 1) * stft.hop + 1, OVERLAP_FRAMES * stft.hop)
         self.mass = np.zeros(len(self.fitter.atoms.sources))
-        self.strengths, self.seen, self.weights = list[float](), list[Seen](), list[np.ndarray]()
+        self.strengths = list[float]()
+        self.seen = list[Seen]()
+        self.weights = list[np.ndarray]()
         # The papers' methods stay as published. Without a rest, no stem could take what is left alone.
         self.searches = job.method_name == DEFAULT and job.has_rest
         self.prints = [
@@ -90,7 +93,8 @@ class NamedSeparator:
             return []
         if isinstance(source, Dictionary):
             stored = [] if source.sound is None else [from_array(source.sound, source.rate)]
-            source, is_short = [clip_of(each, None, {"name": "the marked sound"}) for each in stored], True
+            source = [clip_of(each, None, {"name": "the marked sound"}) for each in stored]
+            is_short = True
         else:
             is_short = sum(clip.recording.seconds for clip in source) <= levels.SHORT_CLIP_SECONDS
         clips = list(marked.values()) or source
@@ -185,7 +189,8 @@ class NamedSeparator:
         return partial(np.stack, [np.zeros_like(audio)] * len(self.dictionaries) + [audio])
 
     def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
-        spectrogram, within = self.analysis.spectrogram(audio, self.rate), self.job.within
+        spectrogram = self.analysis.spectrogram(audio, self.rate)
+        within = self.job.within
         frames = np.arange(spectrogram.stft.frames(len(audio)))
         times = (block.start + spectrogram.stft.hop * frames) / self.rate
         own = own_frames(block, spectrogram.stft.hop, len(times))
@@ -247,8 +252,11 @@ class NamedSeparator:
         is_sounding: np.ndarray,
         block: Block,
     ) -> np.ndarray:
-        stems, names, hop = self._split(spectrogram, masks, found), self.job.names, spectrogram.stft.hop
-        samples, sources = np.arange(len(spectrogram.audio)), len(self.dictionaries)
+        stems = self._split(spectrogram, masks, found)
+        names = self.job.names
+        hop = spectrogram.stft.hop
+        samples = np.arange(len(spectrogram.audio))
+        sources = len(self.dictionaries)
         if len(stems) < len(names):  # a rest that only holds what lies outside the stretches
             stems = np.concatenate([stems, np.zeros_like(stems[:1])])
         for stem, is_on in zip(stems, is_sounding, strict=False):
@@ -271,7 +279,8 @@ class NamedSeparator:
 
     def _activity(self) -> dict[str, Stretches]:
         times, powers, is_sounding = (np.concatenate(each, axis=-1) for each in zip(*self.seen, strict=True))
-        end, half = self.recording.seconds, self.analysis.grid(self.rate)[0].hop_seconds / 2
+        end = self.recording.seconds
+        half = self.analysis.grid(self.rate)[0].hop_seconds / 2
         edges = np.maximum(times - half, 0)
         found = (
             [stretches_of(on, edges, end) for on in is_sounding]
@@ -291,7 +300,8 @@ class NamedSeparator:
     def _subspaces(self) -> dict[str, Subspace]:
         atoms, weights = self.fitter.atoms, np.hstack(self.weights)
         times = np.concatenate([each.times for each in self.seen])[: weights.shape[1]]
-        spectra, hz = atoms.values.T.reshape(1, -1, self.analysis.span, self.covered), self.hz[: self.covered]
+        spectra = atoms.values.T.reshape(1, -1, self.analysis.span, self.covered)
+        hz = self.hz[: self.covered]
         return {
             name: Subspace(spectra[:, atoms.sources == j], weights[atoms.sources == j], hz, times)
             for j, name in enumerate(self.job.sources)
@@ -306,10 +316,8 @@ class NamedSeparator:
                 f"{label} ({k + 1})" if labels.count(label) > 1 else label for k, label in enumerate(labels)
             ]
             usage[name] = dict(zip(labels, (used / (used.sum() or 1)).tolist(), strict=True))
-            credits[name], examples[name] = (
-                dictionary.credits,
-                [labels[k] for k in dictionary.origin.argmax(axis=1)],
-            )
+            credits[name] = dictionary.credits
+            examples[name] = [labels[k] for k in dictionary.origin.argmax(axis=1)]
         missed = [
             f"{name!r} was found nowhere{' outside its marks' * (name in self.job.stretches)}; if it sounds "
             f"somewhere, give those stretches with {setting('within')}"

@@ -25,7 +25,8 @@ def _tables_among(folder: Path, names: list[str]) -> list[Path]:
     files = [folder / name for name in names if name[0] not in ".~"]
     files = [path for path in files if plain_name(path).lower().endswith(SUFFIXES)]
     labels = {each for path in files for each in label_files(path)}
-    tables, matrix = [path for path in files if path not in labels], matrix_in(folder)
+    tables = [path for path in files if path not in labels]
+    matrix = matrix_in(folder)
     return [folder] if matrix and (tables == [matrix] or plain_name(matrix) == "matrix.mtx") else tables
 
 

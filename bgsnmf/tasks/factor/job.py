@@ -105,7 +105,8 @@ def _reading(found: TableFile, were: str) -> str:
         first = f"the first is {labels[0]!r}" if labels else "without labels"
         return f"{count:,} {noun}{'s' * (count != 1)} ({first})"
 
-    (samples, features), other = found.values.shape, "rows" if were == "columns" else "columns"
+    samples, features = found.values.shape
+    other = "rows" if were == "columns" else "columns"
     return (
         f"Read {counted(samples, 'sample', found.rows)} and {counted(features, 'feature', found.columns)}. "
         f"The samples are the file's {were}; to flip that, use {setting('samples', other)}."

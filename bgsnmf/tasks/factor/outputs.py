@@ -75,7 +75,8 @@ def both_effects(fitted: FittedTable) -> Any:
 
 def write_results(result: TableResult, parameters: dict[str, Any], folder: Path) -> None:
     fitted, table = result.fitted, result.fitted.table
-    names, found = fitted.names + fitted.individual_names, _with_individual(result)
+    names = fitted.names + fitted.individual_names
+    found = _with_individual(result)
     unused = slice(len(fitted.names), len(fitted.listed))  # the known components that are off
     frames = (
         _wide(fitted.all_mean_profiles(), "component", names, table.column_labels),

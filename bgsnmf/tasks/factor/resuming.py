@@ -83,7 +83,8 @@ def resumed(job: Job, folder: Path) -> tuple[Job, Checkpoint | None, list[str]]:
 
     Settings that the call has left to their defaults are taken from the earlier fit.
     """
-    chains, record = _chains_to_resume(job, folder), read_record(folder)
+    chains = _chains_to_resume(job, folder)
+    record = read_record(folder)
     if not chains and not record:
         return job, None, [f"there is no fit in {folder} to go on from, so this starts anew"]
     earlier = chains.fields["of"] if chains else record["settings"]

@@ -93,7 +93,8 @@ def analysed(
 
 def magnitudes(drums: Spectrogram, others: tuple[np.ndarray, ...]) -> np.ndarray:
     """(stem, frame, band), of the drums and then of the other stems."""
-    views, bands = [drums, *(replace(drums, audio=each) for each in others)], model.band_matrix(drums.stft)
+    views = [drums, *(replace(drums, audio=each) for each in others)]
+    bands = model.band_matrix(drums.stft)
     return np.array([np.sqrt(view.power @ bands) * np.float64(view.peak) for view in views])
 
 
@@ -101,7 +102,9 @@ class KitSeparator:
     """Each block is fitted on its own. The priors are what keeps a piece the same from block to block."""
 
     def __init__(self, job: Kit, recording: Recording) -> None:
-        self.job, self.rate, self.found = job, recording.rate, list[tuple[float, int, float, float]]()
+        self.job = job
+        self.rate = recording.rate
+        self.found = list[tuple[float, int, float, float]]()
         size = (BLOCK_FRAMES - 1) * STFT.of(self.rate, model.WINDOW_MS).hop + 1
         self.blocks = plan_sounding(recording, size, round(OVERLAP_SECONDS * self.rate))
         self.song, self.notices = None, list[str]()

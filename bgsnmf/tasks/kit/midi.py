@@ -46,7 +46,8 @@ def midi_file(hits: Any, seconds: float, tempo: float = USUAL_TEMPO) -> bytes:
     microseconds, events = mido.bpm2tempo(checked_tempo(tempo)), []
     ticks_per_second = TICKS_PER_BEAT * 1e6 / microseconds
     for time, piece, velocity in zip(hits["time"], hits["piece"], hits["velocity"], strict=True):
-        note, tick = {"channel": DRUM_CHANNEL, "note": KEYS[piece]}, round(time * ticks_per_second)
+        note = {"channel": DRUM_CHANNEL, "note": KEYS[piece]}
+        tick = round(time * ticks_per_second)
         events += [
             (tick, mido.Message("note_on", velocity=velocity, **note)),
             (tick + round(NOTE_SECONDS * ticks_per_second), mido.Message("note_off", **note)),

@@ -31,7 +31,8 @@ CELLS = 96  # of each block, whose likelihood and predictions the posterior hold
 
 def watched_cells(method: Method, own: np.ndarray) -> np.ndarray:
     """(3, cell): the segment, frame and band of a fixed random few among a block's own frames."""
-    frames, bands = np.flatnonzero(own) if own.any() else np.zeros(1, int), len(method.bands.sizes)
+    frames = np.flatnonzero(own) if own.any() else np.zeros(1, int)
+    bands = len(method.bands.sizes)
     count = len(frames) * bands
     frame, band = np.divmod(np.sort(np.random.default_rng(0).choice(count, CELLS, count < CELLS)), bands)
     return np.array([*np.divmod(frames[frame], method.segment_frames), band], np.int32)

@@ -168,7 +168,8 @@ class RhythmSeparator:
         self.collector = Collector(method, job.keep_factors, detail_seconds, posterior)
         self.keys = (jax.random.fold_in(jax.random.key(job.seed), index) for index in itertools.count())
         self.signs: list[dict[str, np.ndarray]] = []
-        self.detail_seconds, self.factors = detail_seconds, list[BlockFactors]()
+        self.detail_seconds = detail_seconds
+        self.factors = list[BlockFactors]()
         if self.schedule:
             self._check_storage(self.schedule)
 
@@ -184,7 +185,8 @@ class RhythmSeparator:
     def fit(self, audio: np.ndarray, block: Block, progress: Progress) -> Synthesis:
         method, schedule = self.method, self.schedule
         spectrogram = method.spectrogram(audio, block.first == block.start, block.last == block.stop)
-        own, sampling = own_frames(block, method.stft.hop, method.stft.frames(len(audio))), None
+        own = own_frames(block, method.stft.hop, method.stft.frames(len(audio)))
+        sampling = None
         if schedule:
             monitor = SourceMonitor(
                 method.cut(own), method.bands.sizes.astype(np.float32), watched_cells(method, own)
@@ -208,7 +210,8 @@ class RhythmSeparator:
             if held := HELD_WORDS[self.job.sampled]:
                 note = f"The posterior is conditional on {held}, held at the point fit."
                 found["diagnostics"] = found["diagnostics"].noting(note)
-        grade, start = self.method.grade(self.signs), self.blocks[0].start / self.method.stft.rate
+        grade = self.method.grade(self.signs)
+        start = self.blocks[0].start / self.method.stft.rate
         grade = grade and grade | {"times": [start + time for time in grade["times"]]}
         found |= {"grade": grade, "song_parameters": self.job.song_parameters}
         if self.factors:

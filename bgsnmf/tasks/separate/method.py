@@ -51,7 +51,8 @@ class Sampling(NamedTuple):
         self, key: Array, problem: Problem, kernel: Kernel, start: Callable[[Array], State], scale: float
     ) -> Draws:
         """The progress is that of the warm-up and the first draws, which are enough for most blocks."""
-        warming, shown = self.schedule.warmup / (self.schedule.warmup + self.schedule.draws), 0.0
+        warming = self.schedule.warmup / (self.schedule.warmup + self.schedule.draws)
+        shown = 0.0
 
         def progress(stage: str, share: float) -> None:
             nonlocal shown
@@ -59,7 +60,8 @@ class Sampling(NamedTuple):
             self.progress(shown)
 
         driver = Driver(problem, kernel, self.monitor, self.schedule, progress)
-        chains, has_converged = driver.warmed(key, start), partial(self.has_converged, scale)
+        chains = driver.warmed(key, start)
+        has_converged = partial(self.has_converged, scale)
         draws = driver.sample(chains, has_converged)
         if self.shows_posterior and len(self.schedule.thinnings) > 1:
 

@@ -98,7 +98,9 @@ class Published(Method):
         rest: np.ndarray | None = None,
         sizes: Sizes = Sizes(),  # noqa: B008
     ) -> None:
-        self.recipe, self.segments, self.stft = recipe, recipe.segments, _stft(rate, sizes)
+        self.recipe = recipe
+        self.segments = recipe.segments
+        self.stft = _stft(rate, sizes)
         self.bands = Bands.of(self.stft)
         seconds = sizes.segment_seconds or SEGMENT_SECONDS
         self.segment_frames = int(np.ceil(seconds / self.stft.hop_seconds))
@@ -139,8 +141,10 @@ class Published(Method):
 
     def _described(self, bases: Array, weights: Array) -> Arrays:
         """Where each segment has common bases of its own, it counts as a block."""
-        common, mass = self.settings.common, np.asarray(bases).sum(axis=2, keepdims=True)
-        A, S = np.asarray(bases) / np.maximum(mass, 1e-30), np.asarray(weights) * mass
+        common = self.settings.common
+        mass = np.asarray(bases).sum(axis=2, keepdims=True)
+        A = np.asarray(bases) / np.maximum(mass, 1e-30)
+        S = np.asarray(weights) * mass
         return {
             "common_bases": A[: 1 if self.recipe.shares_bases else None, :common, None],
             "common_weights": S[:, :common],

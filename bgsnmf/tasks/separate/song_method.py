@@ -112,7 +112,8 @@ class SongMethod(Method):
         key, *keys = jax.random.split(key, self.fits + 1)
         fits = thread_map(lambda number: self.point_fit(seen, keys[number], number), range(self.fits))
         problem, run = seen.problem, None
-        scale, members = seen.scale * spectrogram.peak, [(fit.parts, fit.cues) for fit in fits]
+        scale = seen.scale * spectrogram.peak
+        members = [(fit.parts, fit.cues) for fit in fits]
         if sampling:
             sampled, kernel, state = posterior.sampled_problem(problem, fits[0], self.grid.sizes, self.sample)
             start = partial(posterior.scattered, problem=sampled, state=state)

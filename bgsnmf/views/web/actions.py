@@ -185,12 +185,10 @@ class Workshop:
             raise InputError("drop in a table first")
         if goes_on and not desk.folder:
             raise InputError("there is no fit to go on from yet")
-        job, source, views, has_begun = (
-            _table_job(run.inputs, goes_on),
-            Path(run.inputs["table"]),
-            [],
-            Event(),
-        )
+        job = _table_job(run.inputs, goes_on)
+        source = Path(run.inputs["table"])
+        views = []
+        has_begun = Event()
         folder = desk.folder if goes_on and desk.folder else self._new_folder() / "result"
 
         def reporter(new: Path, record: Record, result: TableResult) -> str:
@@ -215,7 +213,9 @@ class Workshop:
         """It gives None if it was stopped."""
         if not run.inputs["recording"]:
             raise InputError("drop in a recording first")
-        source, folder, views = Path(run.inputs["recording"]), self._new_folder() / "stems", []
+        source = Path(run.inputs["recording"])
+        folder = self._new_folder() / "stems"
+        views = []
 
         def reporter(new: Path, record: Record, findings: Findings) -> str:
             shown = from_folder(new, record, findings)

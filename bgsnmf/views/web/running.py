@@ -42,10 +42,8 @@ class Bench:
         files = gr.File(
             label="Download", file_count="multiple", interactive=False, visible=False, elem_id=f"{name}-files"
         )
-        self.outputs, self.inputs = (
-            [status, view, files],
-            [gr.Number(0, visible=False), *self.controls.values()],
-        )
+        self.outputs = [status, view, files]
+        self.inputs = [gr.Number(0, visible=False), *self.controls.values()]
 
         def changed(request: gr.Request, sent: float, *values: Any) -> Any:  # type: ignore[name-defined]
             is_outdated = self.desks[request.session_hash].is_outdated_by(sent, self._named(values))

@@ -104,7 +104,8 @@ def recordings_tab(gr: Any, page: Any, shop: Workshop) -> None:
     with gr.Accordion("A film with several sound tracks", open=False):
         controls |= _text(gr, "track", placeholder="counted from 1")
     with gr.Row():
-        start, stop = gr.Button("Separate", variant="primary", scale=3), gr.Button("Stop", min_width=80)
+        start = gr.Button("Separate", variant="primary", scale=3)
+        stop = gr.Button("Stop", min_width=80)
     bench = Bench(gr, shop, controls, "stems")
     bench.lay_out(page, stop)
 

@@ -40,8 +40,10 @@ class Gaussian(Cellwise):
         return log_ndtr(-z)
 
     def log_probability(self, x: Array, mean: Array, precision: Array, step: AnyArray) -> Array:
-        z, width = jnp.abs(x - mean) * precision**0.5, step * precision**0.5
-        inner, outer = self.log_tail(z - width / 2), self.log_tail(z + width / 2)
+        z = jnp.abs(x - mean) * precision**0.5
+        width = step * precision**0.5
+        inner = self.log_tail(z - width / 2)
+        outer = self.log_tail(z + width / 2)
         between = inner + jnp.log(-jnp.expm1(outer - inner))
         flat = self.log_density(x, mean, precision) + jnp.log(step)
         return jnp.where((width > NARROW) & jnp.isfinite(between), between, flat)

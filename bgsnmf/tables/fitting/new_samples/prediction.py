@@ -43,7 +43,8 @@ def _stored_means_at(fitted: FittedTable, rows: np.ndarray, columns: np.ndarray)
 
 
 def _imputed_by(answer: FittedTable, samples: Samples, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    means, fitted_rows = np.empty(len(rows)), samples.fitted_row[rows]
+    means = np.empty(len(rows))
+    fitted_rows = samples.fitted_row[rows]
     is_new = fitted_rows == UNKNOWN
     if is_new.any():
         means[is_new] = _means_at(answer, samples, rows[is_new], columns[is_new])
@@ -71,7 +72,8 @@ def imputed(fitted: FittedTable, samples: Samples) -> Any:
 @entry
 def held_out_density(fitted: FittedTable, samples: Samples) -> float:
     """The mean log density of the cells, each predicted from other features of its sample."""
-    fold, total = np.arange(samples.table.shape[1]) % SCORE_FOLDS, 0.0
+    fold = np.arange(samples.table.shape[1]) % SCORE_FOLDS
+    total = 0.0
     for left_out in (fold == each for each in np.unique(fold)):
         for solved in solutions(fitted, samples._replace(used=~left_out)):
             likelihood = samples._replace(used=left_out).part(solved.rows).likelihood(fitted, solved.profiles)

@@ -29,7 +29,8 @@ def _columns(fitted: FittedTable, group: int) -> np.ndarray:
 @entry
 def proportions(fitted: FittedTable, samples: Samples, level: float) -> Any:
     """A row for each sample and component. A sample that holds nothing has NaN."""
-    samples, names = recognised(fitted, samples), fitted.listed_names + fitted.individual_names
+    samples = recognised(fitted, samples)
+    names = fitted.listed_names + fitted.individual_names
     solved = list(solutions(fitted, samples, level, measure=_of_weights))
     warn_of(fitted, samples, solved)
     figures = np.zeros((4, len(samples.group), len(names)))

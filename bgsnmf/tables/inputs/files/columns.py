@@ -187,7 +187,8 @@ def numbers_in(column: Column, thousands: str, missing: Collection[str], rows: l
     values, wrong = as_numbers(column.cells, thousands, missing)
     if not wrong.any():
         return values
-    row, words = int(wrong.argmax()), list(dict.fromkeys(column.cells[wrong].tolist()))
+    row = int(wrong.argmax())
+    words = list(dict.fromkeys(column.cells[wrong].tolist()))
     flags = current_terms().missing_words([word[:40] for word in words[:6]])
     raise InputError(
         f"the cell {words[0][:60]!r} in row {rows[row] if rows else row + 1!r}, column {column.name!r} "

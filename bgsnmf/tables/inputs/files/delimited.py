@@ -48,7 +48,10 @@ def _checked_encoding(path: Path, decisions: Decisions) -> str:
     encoding = unicode_encoding(start)
     if b"\0" in start and encoding.startswith("utf-8"):
         raise InputError("not a table in a format that is known here")
-    decoder, marks, size, undecodable = codecs.getincrementaldecoder(encoding)(), Counter[str](), 0, b""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    marks = Counter[str]()
+    size = 0
+    undecodable = b""
     for piece in pieces(path):
         size += len(piece)
         marks.update(_marks_in(piece))

@@ -31,7 +31,8 @@ def read_gct(path: Path, missing: Collection[str], decisions: Decisions) -> Tabl
         raise InputError(
             f"its second line states {genes:,} × {samples:,} cells, but it holds {held[0]:,} × {held[1]:,}"
         )
-    rows, places = cells[top:, 0].tolist(), range(left, left + samples)
+    rows = cells[top:, 0].tolist()
+    places = range(left, left + samples)
     columns = [Column(place, cells[0, place], cells[top:, place]) for place in places]
     thousands = thousands_mark([each.cells for each in columns], "\t", decisions)
     return TableFile(

@@ -50,7 +50,10 @@ def too_large() -> InputError:
 
 def as_grid(rows: Iterable[list[str]], separator: str | None) -> Grid:
     """From rows of any lengths."""
-    rows, blocks, lengths, width = iter(rows), list[np.ndarray](), list[int](), 1
+    rows = iter(rows)
+    blocks = list[np.ndarray]()
+    lengths = list[int]()
+    width = 1
     while block := list(islice(rows, BLOCK_ROWS)):
         stop_if_cancelled()
         lengths += map(len, block)

@@ -102,7 +102,8 @@ def _by_position(
         filled = Grid(filled.cells[:, (filled.cells != "").any(axis=0)], np.minimum(filled.lengths, 1), None)
         if not (filled.cells[1::2] != "").any():  # a doubled line end
             filled = filled.without_blanks()
-    first, rest = filled.cells[0].tolist(), filled.cells[1:].T.tolist()
+    first = filled.cells[0].tolist()
+    rest = filled.cells[1:].T.tolist()
     is_like_data = any(cell and cell in below for cell, below in zip(first, rest, strict=True))
     is_like_header = not is_like_data and (first[-1].lower() in GROUP_HEADINGS or asked in first)
     has_header = is_like_header or (len(filled.cells) == count + 1 and not is_like_data)
@@ -145,7 +146,8 @@ def groups_in_file(
 
 def headings_in(path: Path, table: TableFile) -> list[str]:
     """Of a sample sheet, without those of the columns that name or count the samples."""
-    samples, decisions = list(map(str, table.rows or ())), Decisions()
+    samples = list(map(str, table.rows or ()))
+    decisions = Decisions()
     with named_errors(path):
         grid = _read(path, samples, decisions).without_blanks()
         key, named = _most_named(grid, samples)

@@ -213,7 +213,8 @@ def parts_of(grid: Grid, decisions: Decisions) -> Parts:
         raise InputError("the file holds no cells")
     comments = _comment_count(grid.cells)
     start = comments + _title_count(grid.cells[comments:])
-    above, grid = grid.cells[:start], grid.rows(slice(start, None)).without_blanks()
+    above = grid.cells[:start]
+    grid = grid.rows(slice(start, None)).without_blanks()
     is_under_comment = start == comments > 0 and _starts_with_data(grid)
     if is_under_comment and (header := _commented_header(above[-1].tolist(), grid)):
         check_lengths(grid, None, decisions)

@@ -80,7 +80,8 @@ def _of_samples(column: Column, rows: np.ndarray) -> list[str] | None:
 
 def spread(form: LongForm, values: np.ndarray, columns: list[Column], decisions: Decisions) -> TableFile:
     """A list of counts leaves its zeros out. In any other, a pair that has no row was not measured."""
-    (rows, samples), (places, features) = _numbered(form.sample), _numbered([form.feature])
+    rows, samples = _numbered(form.sample)
+    places, features = _numbered([form.feature])
     shape = len(samples), len(features)
     absent = shape[0] * shape[1] - len(values)
     lists_counts = form.value.is_headed(headings.COUNTS) and bool(((values > 0) & (values % 1 == 0)).all())
@@ -109,10 +110,8 @@ def spread(form: LongForm, values: np.ndarray, columns: list[Column], decisions:
             Topic.DROPPED_COLUMNS, f"dropped the columns {listed((each.name for each in others), 12)}"
         )
     annotations = {each.name: cells for each in (*form.sample, *others) if (cells := _of_samples(each, rows))}
-    found, is_nameless = (
-        TableFile(table, samples, features, row_annotations=annotations),
-        np.array(features) == "",
-    )
+    found = TableFile(table, samples, features, row_annotations=annotations)
+    is_nameless = np.array(features) == ""
     if is_nameless.any():  # such as a total, or a note
         decisions.say(Topic.DROPPED_ROWS, f"dropped the rows that are empty under {form.feature.name!r}")
         found = found.without_columns(is_nameless).without_rows(np.bincount(rows, ~is_nameless[places]) == 0)

@@ -66,9 +66,12 @@ def _doublet(label: str) -> str | None:
 def _indel(words: str) -> str | None:
     """As SigProfiler spells it, which unlike MutationalPatterns does not count the deleted repeat."""
     if found := _SIGPROFILER_INDEL.fullmatch(words) or _PCAWG_INDEL.fullmatch(words):
-        size, kind, count = found["size"], found["kind"][0], int(found["count"])
+        size = found["size"]
+        kind = found["kind"][0]
+        count = int(found["count"])
     elif found := _SPELT_OUT_INDEL.fullmatch(words):
-        size, kind = found["size"] or "1", found["base"] or ("m" if found["mh"] else "r")
+        size = found["size"] or "1"
+        kind = found["base"] or ("m" if found["mh"] else "r")
         count = int(found["count"]) - (found["event"] == "del" and kind != "m")
     else:
         return None

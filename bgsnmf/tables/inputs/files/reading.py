@@ -91,7 +91,8 @@ def _by_content(path: Path, options: Options, decisions: Decisions) -> TableFile
     if path.is_dir() and not matrix_in(path):
         raise InputError("a folder, but not one of 10x Genomics: it has no matrix.mtx")
     path = matrix_in(path) or path
-    start, words = _first_bytes(path), [x for x in missing_codes(options.missing) if isinstance(x, str)]
+    start = _first_bytes(path)
+    words = [x for x in missing_codes(options.missing) if isinstance(x, str)]
     if start.startswith(b"\x89HDF"):
         return with_chosen_features(read_hdf5(path, options.layer, decisions), options.features, decisions)
     if options.layer is not None:
