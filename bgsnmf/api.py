@@ -371,9 +371,8 @@ def audio_problem(audio: ArrayLike, rate: int, *, method: str = "bgs", seed: int
     The clip must fit one block: 11.8 s for "bgs", and 21 s for "bgs-lsm" and "bgs-lp".
     """
     recording = from_array(audio, rate)
-    fitter = Separate(
-        method=checks.choice("method", method, ("bgs", "bgs-lsm", "bgs-lp")), seed=seed
-    ).method_for(recording)
+    checks.choice("method", method, ("bgs", "bgs-lsm", "bgs-lp"))
+    fitter = Separate(method=method, seed=seed).method_for(recording)
     if recording.frames > fitter.block_samples:
         raise InputError(
             f"the clip is {recording.seconds:.1f} s, but one block is {fitter.block_samples / rate:.1f} s"

@@ -68,9 +68,8 @@ def _are_chunks(file: BinaryIO, container: Container, at: int, end: int) -> bool
 
 def _true_end(file: BinaryIO, container: Container, stated_end: int, end: int) -> int:
     padded = stated_end + -stated_end % container.alignment
-    if end - stated_end < LEAST_EXTRA or any(
-        _are_chunks(file, container, at, end) for at in (stated_end, padded)
-    ):
+    places = stated_end, padded
+    if end - stated_end < LEAST_EXTRA or any(_are_chunks(file, container, at, end) for at in places):
         return stated_end
     file.seek(tail := max(stated_end, end - 2**20))
     tags = (tail + each.start() for each in re.finditer(rb"LIST|id3 |ID3 |iXML|bext|cue ", file.read()))

@@ -59,9 +59,8 @@ class Sndfile:
             self.lossy = file.subtype.startswith("MPEG") or file.format == "OGG"
             handle.seek(0)
             count = re.match(rb"NIST_1A.*?sample_count -i (\d+)", handle.read(1024), re.DOTALL)
-            self.damaged = "truncated" in file.extra_info.lower() or bool(
-                count and int(count[1]) > file.frames
-            )
+            is_short = bool(count and int(count[1]) > file.frames)
+            self.damaged = is_short or "truncated" in file.extra_info.lower()
 
     def about(self) -> About:
         """libsndfile tells neither the speakers nor all tags."""
@@ -109,9 +108,10 @@ class Understated(Sndfile):
             handle.seek(self.extent.start)
             for done in range(0, self.extent.actual // frame, CHUNK_FRAMES):
                 piece = handle.read(min(CHUNK_FRAMES, self.extent.actual // frame - done) * frame)
-                yield soundfile.read(io.BytesIO(piece), dtype="float32", always_2d=True, format="RAW", **raw)[
-                    0
-                ]
+                samples, _ = soundfile.read(
+                    io.BytesIO(piece), dtype="float32", always_2d=True, format="RAW", **raw
+                )
+                yield samples
 
 
 def _by_sndfile(path: Path, extent: chunks.Extent | None) -> Sndfile | None:

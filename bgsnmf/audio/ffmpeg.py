@@ -29,9 +29,8 @@ GUESSED = {"amrnb", "amrwb", "g722", "g723_1", "g729", "gsm", "lmlm4", "codec2ra
 FRAMED = {"mp3", "aac", "ac3", "eac3", "dts", "loas"}  # frames alone, with lengths estimated from a bit rate
 BROADCAST = {"mpegts", "mpeg", "flv"}
 TIMED = {"matroska", "mov"}
-ALLOWED_SECONDS = dict.fromkeys(("flac", "wv", "tta", "ape"), 0.001) | {
-    "mp3": 0.2
-}  # these state their length exactly
+# These formats state their length exactly.
+ALLOWED_SECONDS = dict.fromkeys(("flac", "wv", "tta", "ape"), 0.001) | {"mp3": 0.2}
 LONGEST_PADDING = 0.25  # seconds that an encoder may add at the end, to fill its last frames
 
 
@@ -227,9 +226,8 @@ class FFmpeg:
                 try:
                     frames = stream.decode(av.Packet(bytes(packet)) if is_trimmed_wrongly else packet)
                 except av.FFmpegError:
-                    failed |= not re.search(
-                        rb"ID3[\2-\4]\0|APETAGEX", bytes(packet)
-                    )  # where files were joined
+                    # A tag stands where two files were joined.
+                    failed |= not re.search(rb"ID3[\2-\4]\0|APETAGEX", bytes(packet))
                     continue
                 # Tags after the last packet also fail to decode; only a hole is damage.
                 self.damaged |= failed and bool(frames) and reach.good_bytes > 0
@@ -272,9 +270,8 @@ class FFmpeg:
 
     def _in_step(self, container: Any, frames: Iterator[Any]) -> Iterator[Any]:
         name = container.format.name.partition(",")[0]
-        pictures = [
-            stream for stream in container.streams.video if not stream.disposition.value & 1024
-        ]  # not cover art
+        is_cover_art = 1024  # a flag of a stream's disposition
+        pictures = [each for each in container.streams.video if not each.disposition.value & is_cover_art]
         clock = max(container.start_time or 0, 0) / 1e6 if pictures else None
         longest = BROADCAST_JUMP_SECONDS if name in BROADCAST else (container.duration or np.inf) / 1e6
         for frame in frames:

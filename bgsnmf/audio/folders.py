@@ -19,9 +19,8 @@ def read_record(folder: Path) -> dict[str, Any]:
         record = json.loads((folder / RUN_RECORD).read_bytes())
     except (OSError, ValueError):
         return {}
-    ours = isinstance(record, dict) and all(
-        isinstance(record.get(key), dict) for key in ("files", "input", "settings")
-    )
+    parts = "files", "input", "settings"
+    ours = isinstance(record, dict) and all(isinstance(record.get(key), dict) for key in parts)
     return record if ours and "format_version" in record else {}
 
 
@@ -44,9 +43,8 @@ def recordings_in(folder: Path, *, skip_results: bool = False) -> list[Path]:
     seen = set()
     for parent, subfolders, names in os.walk(folder, followlinks=True):
         here = Path(parent)
-        if here.resolve() in seen or (
-            skip_results and here != folder and RUN_RECORD in names and read_record(here)
-        ):
+        is_skipped = skip_results and here != folder and RUN_RECORD in names and read_record(here)
+        if is_skipped or here.resolve() in seen:
             subfolders.clear()
             continue
         seen.add(here.resolve())

@@ -143,9 +143,8 @@ def from_file(file: str | os.PathLike[str], track: int | None = None) -> Recordi
                 failed = True
                 continue
             if frames:
-                damage = [f"cut short or damaged; read {frames / decoder.rate:.2f} s"] * (
-                    decoder.damaged or failed
-                )
+                note = f"cut short or damaged; read {frames / decoder.rate:.2f} s"
+                damage = [note] if decoder.damaged or failed else []
                 notices = tuple(f"{path}: {note}" for note in (*damage, *decoder.notes.values()))
                 chunks = kept.__iter__ if kept else decoder.chunks
                 return Recording(

@@ -39,9 +39,8 @@ def _own_dimensions(trace: Trace, given: Mapping[str, Sequence[str]], count: int
         for plate in site["cond_indep_stack"] if site["type"] == "sample" else ():
             names[plate.dim - site["fn"].event_dim] = plate.name
         found[name] = names = list(given.get(name, names))
-        if len(names) != len(shape) or any(
-            n == COMPONENT and x != count for n, x in zip(names, shape, strict=True)
-        ):
+        sizes = (size for name, size in zip(names, shape, strict=False) if name == COMPONENT)
+        if len(names) != len(shape) or any(size != count for size in sizes):
             raise InputError(f"{name!r} has the shape {shape}, which is not {names} for {count} components")
     return found
 

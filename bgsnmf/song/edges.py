@@ -40,6 +40,5 @@ def preceding(audio: np.ndarray, rate: int, samples: int) -> np.ndarray:
     first, later = (
         np.square(x).sum() / max(len(x), 1) for x in np.split(opening, [round(HIT_SECONDS * rate)])
     )
-    return continued(opening[::-1], rate, samples)[::-1] * np.interp(
-        later / (first + 1e-300), (0.5, 0.7), (0, 1)
-    )
+    steadiness = np.interp(later / (first + 1e-300), (0.5, 0.7), (0, 1))
+    return continued(opening[::-1], rate, samples)[::-1] * steadiness

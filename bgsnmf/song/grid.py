@@ -35,9 +35,8 @@ SETTINGS = ModelSettings(2, 12, priors=PRIORS, further=(("note", len(PITCHES)),)
 
 
 def _ages(spacing: int, reach: int, advance: float) -> np.ndarray:
-    starts = np.arange(1 - (reach - 0.5) * spacing // 1, SEGMENT_FRAMES - 1, spacing) - round(
-        advance * spacing
-    )
+    first = 1 - (reach - 0.5) * spacing // 1
+    starts = np.arange(first, SEGMENT_FRAMES - 1, spacing) - round(advance * spacing)
     return ((np.arange(SEGMENT_FRAMES)[:, None] - starts + 1) / (reach * spacing + 1)).astype(np.float32)
 
 

@@ -46,8 +46,7 @@ def describe(values: Parameters) -> dict[str, str]:
     """For a job's settings: a hash of the values, unless they are the package's own."""
 
     def hashed(each: Parameters) -> str:
-        return hashlib.sha256(
-            json.dumps({name: each[name].tolist() for name in sorted(each)}).encode()
-        ).hexdigest()
+        text = json.dumps({name: each[name].tolist() for name in sorted(each)})
+        return hashlib.sha256(text.encode()).hexdigest()
 
     return {} if hashed(values) == hashed(load(FILE)) else {"song_parameters": hashed(values)}

@@ -75,9 +75,8 @@ class Spectrogram:
     def power(self) -> np.ndarray:
         """(frames, bands): the channels' mean power, for audio at peak 1. A downmix could cancel."""
         channels = self.audio.shape[1]
-        return reduce(np.add, (self.bands.pool(z.real**2 + z.imag**2) for z in self.spectra())) / np.float32(
-            channels
-        )
+        powers = (self.bands.pool(z.real**2 + z.imag**2) for z in self.spectra())
+        return reduce(np.add, powers) / np.float32(channels)
 
     def stems(self, masks: np.ndarray) -> np.ndarray:
         """Apply masks (sources, frames, bands) to each channel. Return (sources, samples, channels).

@@ -23,9 +23,8 @@ def is_sparse(value: Any) -> bool:
 def listed(labels: Any, most: int = 3) -> str:
     """The first few, for a message."""
     labels = list(labels)
-    return ", ".join(map(repr, labels[:most])) + (
-        f" and {len(labels) - most:,} more" if len(labels) > most else ""
-    )
+    text = ", ".join(map(repr, labels[:most]))
+    return f"{text} and {len(labels) - most:,} more" if len(labels) > most else text
 
 
 def frame_values(name: str, frame: Any) -> np.ndarray:

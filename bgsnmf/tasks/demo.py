@@ -44,9 +44,8 @@ def demo_stems(seconds: float = 9.0, rate: int = DEMO_RATE, seed: int = 0) -> di
             drums[half : half + len(time)] += 0.07 * np.diff(noise) * np.exp(-time / 0.025)
         rest[at : at + len(time)] += 0.12 * _note(time, TUNE[beat % len(TUNE)], BEAT_SECONDS, 0.8, rate)
         if beat % 4 == 0:
-            rest[at : at + len(time)] += 0.1 * sum(
-                _note(time, pitch, time[-1], 3, rate) for pitch in CHORDS[beat // 4 % 4]
-            )
+            chord = sum(_note(time, pitch, time[-1], 3, rate) for pitch in CHORDS[beat // 4 % 4])
+            rest[at : at + len(time)] += 0.1 * chord
     return {
         "rhythmic": (0.5 * drums[:frames]).astype(np.float32),
         "harmonic": (0.5 * rest[:frames]).astype(np.float32),

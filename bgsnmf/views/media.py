@@ -16,9 +16,8 @@ from bgsnmf.support.parallel import stop_if_cancelled
 from bgsnmf.views.plots import SIZE
 
 TOP_RATE = 32_000  # Hz
-QUICK_LAME = {
-    "compression_level": "7"
-}  # its quick search, which takes an eighth of the time of its thorough one
+# Its quick search takes an eighth of the time of its thorough one.
+QUICK_LAME = {"compression_level": "7"}
 DOTS_PER_INCH = 160
 _drawing = threading.Lock()  # matplotlib shares its fonts between threads
 

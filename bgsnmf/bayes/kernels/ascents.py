@@ -26,9 +26,8 @@ class PoissonAscent(Ascent):
 
     def updated(self, side: int, own: Factor, other: Factor, prior: Gamma, precision: Array) -> Factor:
         cells = self.sides[side].cells
-        counts = own.geometric * cells.products(
-            own.geometric, other.geometric, lambda x, fit: x / (fit + 1e-30)
-        )
+        pulls = cells.products(own.geometric, other.geometric, lambda x, fit: x / (fit + 1e-30))
+        counts = own.geometric * pulls
         return Factor.gamma(prior.shape + counts, prior.rate + self._exposure(side, own, other))
 
     def expected_log_likelihood(self, state: Approximation) -> Array:

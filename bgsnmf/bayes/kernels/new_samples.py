@@ -34,9 +34,8 @@ class NewSamplesKernel(Sweeper):
     """The problem and the state have a first axis for the samples. The site "first_draw" is a chain's own."""
 
     inner: HamiltonianKernel  # the fit's own kernel, or a subclass
-    draws: dict[
-        str, AnyArray
-    ]  # (draw, ...): the bases and the noise precision of the fit's chains, end to end
+    # (draw, ...): the bases and the noise precision of the fit's chains, end to end.
+    draws: dict[str, AnyArray]
     chain_length: AnyArray  # of each of those chains. A chain here goes round one of them.
     steps: AnyArray  # of the inner kernel, for each draw. The weights follow the components in these.
 

@@ -69,9 +69,8 @@ def _log_cut_normal(x: Array, pull: Array, precision: Array) -> Array:
     """
     mode = jnp.maximum(pull, 0) / precision
     mass = jax.lax.erfc(-mode * jnp.sqrt(precision / 2)) * jnp.sqrt(jnp.pi / (2 * precision))
-    at_zero = x * (pull - precision * x / 2) - variates.log_half_normal_integral(
-        jnp.minimum(pull, 0), precision
-    )
+    normaliser = variates.log_half_normal_integral(jnp.minimum(pull, 0), precision)
+    at_zero = x * (pull - precision * x / 2) - normaliser
     return jnp.where(pull > 0, -precision * (x - mode) ** 2 / 2 - jnp.log(mass), at_zero)
 
 
@@ -173,9 +172,8 @@ def propose(u: Uniforms, approximation: LocalGaussian, shares: Array, least: flo
             _of(chosen, log_odds) - jnp.log(_of(chosen, chances[:, :-1]) + variates.TINY) - of_weight
         )
         slabs = weights_prior(1.0, sparsity).expected_log_density(new - least, log_mean=0.0)
-        return _of(staying | chosen, slabs) + jnp.where(
-            row_sums(chosen) > 0, of_newcomer, -jnp.log(chances[:, -1])
-        )
+        of_choice = jnp.where(row_sums(chosen) > 0, of_newcomer, -jnp.log(chances[:, -1]))
+        return _of(staying | chosen, slabs) + of_choice
 
     widening = jnp.where(u.whether_wide[:, 0] < WIDE, WIDENINGS[1], WIDENINGS[0])
     weight = least + variates.positive_normal(u.weight[:, 0], *normal_of(added, widening))

@@ -216,9 +216,8 @@ class Ascent(ABC):
         if not self.priors.feature_shape:
             return state
         shape = self._feature_rate_shape(state)
-        psi = shape / (
-            state.feature_shape + matmul(state.bases.mean, self._is_free(state) * state.basis_rate)
-        )
+        totals = matmul(state.bases.mean, self._is_free(state) * state.basis_rate)
+        psi = shape / (state.feature_shape + totals)
         gap = jnp.log(psi.mean()) - jnp.log(psi).mean() + digamma_gap(shape)
         return state._replace(
             feature_rate=psi, feature_shape=_likeliest_shape(gap, self.priors.feature_shape[0])

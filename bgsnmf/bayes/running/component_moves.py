@@ -55,9 +55,8 @@ def mixture_of(problem: Problem, factors: State | Arrays) -> Mixture:
     group, settings = problem.segment_groups[segments], problem.settings
     allowed = allowed_components(problem.groups, settings.common, settings.individual)
     weights = np.zeros((len(group), allowed.shape[1]), np.float32)
-    weights[allowed[group]] = np.concatenate([factors[site] for site in WEIGHTS], 1)[
-        segments, :, frames
-    ].ravel()
+    by_segment = np.concatenate([factors[site] for site in WEIGHTS], axis=1)
+    weights[allowed[group]] = by_segment[segments, :, frames].ravel()
     bases = np.vstack([np.reshape(factors[site], (-1, problem.data.shape[2])) for site in BASES])
     sizes = 1 / np.asarray(problem.weight_profile("common"))[segments, 0, frames]
     return Mixture(

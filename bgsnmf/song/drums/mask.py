@@ -33,9 +33,8 @@ def drum_cues(problem: Problem, grid: Grid, parts: State, seen: State) -> State:
     def in_frame(cue: Array, bands: Array) -> Array:
         """Its mean over some bands of the frame, and over the frames just before."""
         mean = (matmul(cue * problem.data, bands) / (matmul(problem.data, bands) + 1e-6)).ravel()
-        return jnp.asarray(
-            sum(shift(mean, -lag) * each for lag, each in enumerate((0.4, 0.3, 0.2, 0.1)))
-        ).reshape(*valid.shape, 1)
+        fading = sum(shift(mean, -lag) * each for lag, each in enumerate((0.4, 0.3, 0.2, 0.1)))
+        return jnp.asarray(fading).reshape(*valid.shape, 1)
 
     return seen | {
         "kick_share": kick,

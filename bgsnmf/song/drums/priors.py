@@ -76,14 +76,10 @@ def _combs(p: Parameters, grid: Grid) -> Array:
         - matmul(grid.at_pitches, p["note.damping"])[:, None]
         * np.log(np.arange(1, PARTIALS + 1, dtype=np.float32))
     )
-    combs = (
-        heights[..., None]
-        * jnp.exp(-((grid.frequencies - partials) ** 2) / (2 * squared))
-        / jnp.sqrt(squared)
-    ).sum(axis=1)
-    combs = combs / combs.sum(axis=1, keepdims=True) + jnp.exp(p["note.floor"]) / (
-        1 + (grid.frequencies / 300) ** 2
-    )
+    bells = jnp.exp(-((grid.frequencies - partials) ** 2) / (2 * squared))
+    combs = (heights[..., None] * bells / jnp.sqrt(squared)).sum(axis=1)
+    floor = jnp.exp(p["note.floor"]) / (1 + (grid.frequencies / 300) ** 2)
+    combs = combs / combs.sum(axis=1, keepdims=True) + floor
     return (combs / combs.sum(axis=1, keepdims=True))[:, None]
 
 
@@ -92,9 +88,8 @@ def song_shape(p: Parameters, problem: Problem, grid: Grid, seen: State) -> Shap
     X, valid = _frames(problem), problem.valid
     importance = jnp.exp(grid.weighted(under(p, "importance"), seen))
     importance /= frame_mean(importance * problem.data, valid).mean()
-    rate = (_onsets(p, X, valid, grid) + jnp.exp(p["kit.onset_floor"])[:, None]) ** -p["kit.onset_power"][
-        :, None
-    ]
+    onsets = _onsets(p, X, valid, grid) + jnp.exp(p["kit.onset_floor"])[:, None]
+    rate = onsets ** -p["kit.onset_power"][:, None]
     return Shape(
         bumps=jnp.asarray(grid.bumps),
         lags=jnp.asarray(grid.lags),

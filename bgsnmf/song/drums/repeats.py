@@ -58,9 +58,8 @@ def like_hits(mixture: np.ndarray, drums: np.ndarray, example: np.ndarray | None
     )
 
     def spectra(signal: np.ndarray) -> np.ndarray:
-        pieces = sliding_window_view(signal, SIZE, axis=1)[
-            :, np.clip(starts + age - SIZE // 2, 0, signal.shape[1] - SIZE)
-        ]
+        firsts = np.clip(starts + age - SIZE // 2, 0, signal.shape[1] - SIZE)
+        pieces = sliding_window_view(signal, SIZE, axis=1)[:, firsts]
         pieces *= window(SIZE)
         return scipy.fft.rfft(pieces, overwrite_x=True, workers=-1)[..., :BINS] * gains[..., None]
 
@@ -72,9 +71,8 @@ def like_hits(mixture: np.ndarray, drums: np.ndarray, example: np.ndarray | None
 
 def _steadied(values: Array, share: Array) -> Array:
     """Part of the way to the mean over neighbouring frames and bins."""
-    return values + jax.nn.sigmoid(share) * (
-        running_mean(running_mean(values, 3, 0), 3, values.ndim - 1) - values
-    )
+    smooth = running_mean(running_mean(values, 3, 0), 3, values.ndim - 1)
+    return values + jax.nn.sigmoid(share) * (smooth - values)
 
 
 @tuned_jit
@@ -86,9 +84,8 @@ def averaged_hits(p: Parameters, mixture: Array, drums: Array, likes: Likes) -> 
     rest_power = jnp.exp(q["rest_bias"]) * _steadied(power(whole - own) + 1e-6, q["steadying"])
 
     # How far a like hit differs from this one, as a share of the drums' power.
-    difference = jnp.exp(q["unlike"] + q["unlike_power"] * jnp.log(1.001 - likes.correlation**2)) / (
-        likes.correlation + 1e-6
-    )
+    difference = jnp.exp(q["unlike"] + q["unlike_power"] * jnp.log(1.001 - likes.correlation**2))
+    difference /= likes.correlation + 1e-6
     difference += jnp.exp(q["overrun"]) * likes.overrun
     noise = _steadied(likes.rest_power + 1e-6, q["like_steadying"])
     weights = (likes.correlation > 0) / (noise + difference * (likes.drum_power + drum_power[:, None]))

@@ -57,17 +57,15 @@ def peaks_of(heard: Heard, fit: KitFit, texture: Texture) -> list[Peaks]:
         own, everything = (
             _around(x, frames, 0, 2).sum(axis=1) + 1e-6 for x in (parts[piece], parts.sum(axis=0))
         )
-        own_rise = (own.sum(axis=1) / 3 + 1e-3) / (
-            _around(parts[piece], frames, -4, -3).mean(axis=1).sum(axis=1) + 1e-3
-        )
+        level_before = _around(parts[piece], frames, -4, -3).mean(axis=1).sum(axis=1)
+        own_rise = (own.sum(axis=1) / 3 + 1e-3) / (level_before + 1e-3)
         neighbours = [_around(activations[piece], frames, *span).max(axis=1) for span in ((-10, -4), (4, 10))]
         sharpness = near[:, piece] / (_around(raw[piece], frames, -5, 5).sum(axis=1) + 1e-9)
         # Within a roll, the strokes before and after hide all but the nearest frames.
         close_sharpness = near[:, piece] / (_around(raw[piece], frames, -2, 2).sum(axis=1) + 1e-9)
         just_before = _around(grouped, frames, -3, -2).min(axis=1) + 0.01 * top
-        rolling = np.minimum(np.minimum(*neighbours) / near[:, piece], 1) * np.minimum(
-            near[:, piece] / strong[piece], 1
-        )
+        evenness = np.minimum(np.minimum(*neighbours) / near[:, piece], 1)
+        rolling = evenness * np.minimum(near[:, piece] / strong[piece], 1)
         relative = np.log(near / strong + 0.02)
         ratios = [
             own_rise,

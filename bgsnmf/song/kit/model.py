@@ -57,9 +57,8 @@ def hear(power: np.ndarray, stft: STFT, frames: int, used: Any = True) -> tuple[
     level = float(np.sum(loudness**2, dtype=float) / (loudness.sum(dtype=float) + 1e-30) / len(CENTRES))
     # A lossy coder cuts the top off, and that must not look like a dull cymbal.
     usual = magnitudes.mean(axis=0) / (level + 1e-30)
-    bands = (0.47 * stft.rate > CENTRES) & (
-        (CENTRES < 3000) | (usual > 0.03 * np.maximum.accumulate(usual * (CENTRES > 2000)))
-    )
+    is_filled = usual > 0.03 * np.maximum.accumulate(usual * (CENTRES > 2000))
+    bands = (0.47 * stft.rate > CENTRES) & ((CENTRES < 3000) | is_filled)
     arrays = pad_to(magnitudes / (level + 1e-30), frames), pad_to(used, frames), bands
     return Heard(*(each.astype(np.float32) for each in arrays)), level
 
@@ -88,9 +87,8 @@ def fit_kit(p: Parameters, heard: Heard) -> KitFit:
     prior /= prior.sum(axis=(1, 2), keepdims=True)
     strength = count / 512 * jnp.exp(matmul(p["strength"], PROFILE)[:, None] + p["lag_strength"][..., None])
     rise = jnp.maximum(shift(data, 1, 0) - shift(data, -2, 0), 0) * heard.bands
-    first = matmul(jnp.exp(matmul(p["start"], PROFILE)), rise.T) + jnp.exp(p["least_start"])[
-        :, None
-    ] * data.mean(axis=1)
+    least = jnp.exp(p["least_start"])[:, None] * data.mean(axis=1)
+    first = matmul(jnp.exp(matmul(p["start"], PROFILE)), rise.T) + least
     floor = jnp.exp(matmul(p["floor"], PROFILE)) * usual  # room and noise, which no piece needs to explain
 
     def step(carry: tuple[Array, Array], ripe: Array) -> tuple[tuple[Array, Array], None]:
@@ -100,9 +98,8 @@ def fit_kit(p: Parameters, heard: Heard) -> KitFit:
         push = back(weights)[0]
         # A weak activation pays more than a strong one, which keeps bleed from looking like a hit.
         typical = (activations**2).sum(axis=1, keepdims=True) / activations.sum(axis=1, keepdims=True)
-        price = jnp.exp(p["price"])[:, None] + ripe * jnp.exp(p["sparsity"])[:, None] / (
-            0.1 + activations / typical
-        )
+        surcharge = ripe * jnp.exp(p["sparsity"])[:, None] / (0.1 + activations / typical)
+        price = jnp.exp(p["price"])[:, None] + surcharge
         activations = activations * (pull / (push * (1 + price) + 1e-6) + 1e-6) ** jnp.exp(p["step"]) + 1e-6
         model, back = jax.vjp(lambda each: _model(each, activations), templates)
         pull = back(weights * data / (model + floor))[0]

@@ -56,9 +56,8 @@ def _tonal(power: np.ndarray, hz: np.ndarray) -> np.ndarray:
 def _pulsing(level: np.ndarray) -> np.ndarray:
     """The square of the best correlation of the level's changes with themselves, one stroke earlier."""
     changes = np.gradient(np.pad(level, 1, "edge"))[1:-1]
-    energy = uniform_filter1d(changes**2, ROLL_FRAMES).clip(0) + 1e-4 * uniform_filter1d(
-        level**2, ROLL_FRAMES
-    )
+    floor = 1e-4 * uniform_filter1d(level**2, ROLL_FRAMES)
+    energy = uniform_filter1d(changes**2, ROLL_FRAMES).clip(0) + floor
     products = [uniform_filter1d(changes * np.roll(changes, lag), ROLL_FRAMES) for lag in ROLL_LAGS]
     return np.clip(np.max(products, axis=0) / (energy.clip(0) + 1e-30), 0, 1) ** 2
 

@@ -42,9 +42,8 @@ def _middle(spectra: list[np.ndarray], bin_hz: float) -> np.ndarray:
     spreads, directions = np.linalg.eigh(covariance)
     if spreads[:-1].sum() < ONE_PLACE * spreads[-1]:
         return directions[:, -1].astype(np.float32)
-    gains = np.where(covariance[energies.argmax()] < 0, -1.0, 1.0) * (
-        energies >= SILENT_CHANNEL * energies.max()
-    )
+    signs = np.where(covariance[energies.argmax()] < 0, -1.0, 1.0)
+    gains = signs * (energies >= SILENT_CHANNEL * energies.max())
     return (gains / np.linalg.norm(gains)).astype(np.float32)
 
 

@@ -113,9 +113,8 @@ class FirstCues:
     @property
     def width(self) -> Array:
         """Of the whole image."""
-        return self.mean(matmul(self.off_middle * self.rest, self.sizes)) / self.mean(
-            matmul(self.rest, self.sizes)
-        )
+        off_middle = self.mean(matmul(self.off_middle * self.rest, self.sizes))
+        return off_middle / self.mean(matmul(self.rest, self.sizes))
 
     # How the phase moves. A voice wavers, and most instruments hold their pitch.
 

@@ -65,9 +65,8 @@ class LineCues(FirstCues):
     def _levels(self) -> tuple[Array, Array]:
         """The estimate's level in each frame, away from zero, and each frame's share of it."""
         level = jnp.sqrt((self._estimate**2).sum(axis=1) + 1e-12)
-        return (level + 0.1 * self.mean(level) + 1e-3)[:, None], self.valid * level / matmul(
-            self.valid, level
-        )
+        frame_shares = self.valid * level / matmul(self.valid, level)
+        return (level + 0.1 * self.mean(level) + 1e-3)[:, None], frame_shares
 
     @cached_property
     def chances(self) -> Array:
@@ -160,12 +159,10 @@ class LineCues(FirstCues):
 
         def update(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
             gains, spectra = factors
-            spectra *= matmul(gains.T, weights * self.rest / matmul(gains, spectra)) / matmul(
-                gains.T, weights
-            )
-            gains *= matmul(weights * self.rest / matmul(gains, spectra), spectra.T) / matmul(
-                weights, spectra.T
-            )
+            ratios = weights * self.rest / matmul(gains, spectra)
+            spectra *= matmul(gains.T, ratios) / matmul(gains.T, weights)
+            ratios = weights * self.rest / matmul(gains, spectra)
+            gains *= matmul(ratios, spectra.T) / matmul(weights, spectra.T)
             return gains + 1e-6, spectra + 1e-9
 
         first = jnp.ones_like(gains), matmul(gains.T, weights * self.rest) / matmul(gains.T, weights) / OTHERS

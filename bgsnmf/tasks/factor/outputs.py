@@ -62,9 +62,8 @@ def _with_individual(result: TableResult) -> SampleWeights:
     low, high = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=(0, 1))
     own = draws.mean(axis=(0, 1), dtype=float), on * (draws > 0).mean(axis=(0, 1)), low, high
     figures = map(np.hstack, zip(common[2:], own, strict=True))
-    return SampleWeights(
-        common.samples, common.components + fitted.individual_names, *figures
-    ).with_weights_inside()
+    names = common.components + fitted.individual_names
+    return SampleWeights(common.samples, names, *figures).with_weights_inside()
 
 
 def both_effects(fitted: FittedTable) -> Any:

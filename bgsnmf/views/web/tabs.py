@@ -144,14 +144,12 @@ def tables_tab(gr: Any, page: Any, shop: Workshop) -> None:
         controls |= _text(gr, "groups")
         controls["known"] = gr.File(label="Catalogue of known components", height=150, elem_id="known")
     with gr.Accordion("Reading, noise and sampling", open=False):
-        controls |= _text(gr, "missing", placeholder="-200, ND") | _text(
-            gr, "features", placeholder="Gene Expression"
-        )
+        controls |= _text(gr, "missing", placeholder="-200, ND")
+        controls |= _text(gr, "features", placeholder="Gene Expression")
         controls |= choice("likelihood", (AUTO, *LIKELIHOODS)) | choice("noise", NOISES)
         controls |= choice("method", (AUTO, *METHOD_NAMES))
-        controls |= _text(gr, "draws", placeholder="until they converge") | _text(
-            gr, "warmup", placeholder="400"
-        )
+        controls |= _text(gr, "draws", placeholder="until they converge")
+        controls |= _text(gr, "warmup", placeholder="400")
     with gr.Row():
         start = gr.Button("Factor", variant="primary", scale=2)
         stop, go_on = gr.Button("Stop", min_width=80), gr.Button("Go on", min_width=80)

@@ -83,9 +83,8 @@ def _names_the_rows(column: Column, values: np.ndarray, decisions: Decisions) ->
                 Topic.KEPT, "the first column counts the rows, but is fitted; if it holds labels, head it id"
             )
         return False
-    if column.is_headed(headings.IDENTIFIER) or (
-        column.is_headed(headings.UNNAMED) and (column.place == 0 or column.counts_the_rows)
-    ):
+    is_index = column.is_headed(headings.UNNAMED) and (column.place == 0 or column.counts_the_rows)
+    if is_index or column.is_headed(headings.IDENTIFIER):
         return True
     is_in_order = bool((np.diff(values) >= 0).all())
     if column.is_headed(headings.THING):

@@ -157,9 +157,8 @@ def headings_in(path: Path, table: TableFile) -> list[str]:
 
 
 def has_column(table: TableFile, name: str) -> bool:
-    return name in table.row_annotations or (
-        name in (table.columns or ()) and isinstance(table.values, np.ndarray)
-    )
+    is_among_numbers = name in (table.columns or ()) and isinstance(table.values, np.ndarray)
+    return is_among_numbers or name in table.row_annotations
 
 
 def groups_in_column(table: TableFile, name: str, purpose: str = "groups") -> tuple[TableFile, list]:
