@@ -13,7 +13,7 @@ from bgsnmf.tables.inputs.files.decisions import Decisions, Topic
 from bgsnmf.tables.inputs.files.delimited import SEPARATORS
 from bgsnmf.tables.inputs.files.found import TableFile
 from bgsnmf.tables.inputs.files.grid import Grid
-from bgsnmf.tables.inputs.files.header import check_lengths, with_corner
+from bgsnmf.tables.inputs.files.header import check_lengths, say_what_stands_above, title_count, with_corner
 from bgsnmf.tables.inputs.files.reading import grid_in, named_errors
 
 NO_LABEL = "", "NA"
@@ -38,10 +38,31 @@ def _most_named(grid: Grid, samples: list[str]) -> tuple[int, int]:
     return (int(np.argmax(counts)), max(counts)) if counts else (0, 0)
 
 
+def _starts_with_header(cells: np.ndarray, key: int, samples: list[str]) -> bool:
+    """A header names no sample in the column `key`, and no cell below repeats it."""
+    repeated = set(cells[0].tolist()) & set(cells[1:].ravel().tolist()) - {""}
+    return tidy(cells[0, key]) not in samples and not repeated
+
+
+def _without_title(grid: Grid, samples: list[str], decisions: Decisions) -> Grid:
+    """A short row is no title if it names a sample, or if it is R's header, which is one field short."""
+    filled = grid.without_blanks()
+    cells, count = filled.cells, title_count(filled.cells)
+    is_one_short = count and (cells[count - 1] != "").sum() == (cells[count] != "").sum() - 1
+    if is_one_short and not _starts_with_header(cells[count:], _most_named(filled, samples)[0], samples):
+        count -= 1
+    if not count or set(map(tidy, cells[:count].ravel().tolist())) & set(samples):
+        return grid
+    say_what_stands_above(cells[:count], decisions)
+    return filled.rows(slice(count, None)).without_blanks()
+
+
 def _read(path: Path, samples: list[str], decisions: Decisions) -> Grid:
     """Labels such as "day 1" hold spaces. So spaces separate only samples' names, or quoted cells."""
     grid = grid_in(path, decisions, "".join(SEPARATORS).replace(" ", ""))
-    if grid.separator is None or grid.without_blanks().cells.shape[1] > 1:
+    if grid.without_blanks().cells.shape[1] > 1:
+        return _without_title(grid, samples, decisions)
+    if grid.separator is None:
         return grid
     spaced = grid_in(path, Decisions(), " ")
     names_samples = _most_named(spaced, samples)[1] == len(set(samples)) > 0
@@ -76,10 +97,7 @@ def _by_label(
     grid: Grid, key: int, samples: list[str], asked: str | None, path: Path, decisions: Decisions
 ) -> list[str]:
     """The column `key` names the samples. Those that the table lacks are passed over."""
-    first = tidy(grid.cells[0, key])
-    repeated = set(grid.cells[0].tolist()) & set(grid.cells[1:].ravel().tolist()) - {""}
-    has_header = first not in samples and not repeated
-    columns = _columns(grid, has_header, decisions)
+    columns = _columns(grid, _starts_with_header(grid.cells, key, samples), decisions)
     names = columns.pop(key).labels
     column, groups = _chosen(columns, asked, path), dict[str, str]()
     for name, label in zip(names, column.labels, strict=True):

@@ -56,7 +56,7 @@ def _comment_count(cells: np.ndarray) -> int:
     return count
 
 
-def _title_count(cells: np.ndarray) -> int:
+def title_count(cells: np.ndarray) -> int:
     """A title above the table fills fewer cells than its rows do."""
     filled = (cells[:SAMPLED_ROWS] != "").sum(axis=1)
     width = int(np.quantile(filled[len(filled) // 3 :], 0.75, method="higher"))
@@ -207,12 +207,17 @@ def _annotation_count(body: np.ndarray) -> int:
     return 0
 
 
+def say_what_stands_above(rows: np.ndarray, decisions: Decisions) -> None:
+    if len(rows):
+        decisions.say(Topic.DROPPED_ROWS, f"passed over what stands above the table: {_first_cells(rows)}")
+
+
 def parts_of(grid: Grid, decisions: Decisions) -> Parts:
     grid = grid.without_blanks()
     if not grid.cells.size:
         raise InputError("the file holds no cells")
     comments = _comment_count(grid.cells)
-    start = comments + _title_count(grid.cells[comments:])
+    start = comments + title_count(grid.cells[comments:])
     above = grid.cells[:start]
     grid = grid.rows(slice(start, None)).without_blanks()
     is_under_comment = start == comments > 0 and _starts_with_data(grid)
@@ -224,8 +229,7 @@ def parts_of(grid: Grid, decisions: Decisions) -> Parts:
         check_lengths(grid, header, decisions)
         body = grid.cells[1:] if header else grid.cells
     decisions.certain(Topic.HEADER, f"it begins with {listed(header)}" if header else "there is none")
-    if len(above):
-        decisions.say(Topic.DROPPED_ROWS, f"passed over what stands above the table: {_first_cells(above)}")
+    say_what_stands_above(above, decisions)
     if count := _annotation_count(body) if header else 0:
         names = _first_cells(body[:count])
         decisions.say(Topic.DROPPED_ROWS, f"dropped the rows of text under the header: {names}")
