@@ -5,6 +5,7 @@ shape α leaves a term (2α − 1) log r in the root r, on which leapfrog steps 
 removed exactly: r becomes the radius of a point in the plane, whose sideways momentum is χ(2α − 1).
 The angular momentum then acts as that term, and the path is smooth. A shape under ½ is raised to ½ by an
 auxiliary variable: x^(α − ½) is proportional to ∫ t^(−α − ½) exp(−t x) dt, so given t, it joins the rate.
+That rate holds a tiny entry near its old value, so those are also drawn anew before each leg.
 
 A trajectory is made of legs, and the priors may change between them. The radial momentum goes on from leg to
 leg, and a leg that is refused reverses it (Horowitz 1991). All legs draw on one allowance for their errors in
@@ -20,6 +21,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from bgsnmf.bayes.kernels import variates
+from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.segments import State
 from bgsnmf.support.arrays import not_in_place
 from bgsnmf.support.devices import repeated
@@ -76,6 +78,25 @@ def _leapfrog(
     return repeated(steps + 1, leap, (points, momenta))
 
 
+def _redrawn_near_zero(
+    seed: Array, old: Array, prior: Gamma, mass: Array, terms: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """A Metropolis step on all entries that are too small to matter. Also return the terms after it.
+
+    Under a shape near zero, an entry's logarithm has a long tail, through which the legs alone would make a
+    slow random walk. Below a threshold the density is nearly x^(α − 1), and that is the proposal.
+    """
+    draw_seed, acceptance_seed = variates.seeds_of(seed, 0, 2)
+    # It is so small a part of an entry's spread that the step passes for all of them at once.
+    threshold = old.size**-0.5 / (mass + 2 * prior.rate)
+    drawn = threshold * jnp.exp(jnp.log(variates.uniform(draw_seed, old.shape)) / prior.shape)
+    new = jnp.where(old < threshold, jnp.maximum(drawn, variates.TINY), old)
+    old_terms, new_terms = terms(old), terms(new)
+    gain = (new_terms - old_terms).sum() - (prior.rate * (new - old)).sum()
+    is_accepted = jnp.log(variates.uniform(acceptance_seed, ())) < gain
+    return jnp.where(is_accepted, new, old), jnp.where(is_accepted, new_terms, old_terms)
+
+
 def leg(seed: Array, motion: Motion, target: Target, step_size: Array, steps: Array) -> tuple[Motion, Array]:
     """So many leapfrog steps, accepted or not. Also return the log of their acceptance ratio."""
     old, unravel = ravel_pytree(motion.values)
@@ -86,10 +107,16 @@ def leg(seed: Array, motion: Motion, target: Target, step_size: Array, steps: Ar
     def planar(first: Array, second: Array) -> Any:
         return jax.tree.map(lambda *both: jnp.stack(both), unravel(first), unravel(second))
 
-    excess, mass = flat(target.shape) - 0.5, flat(target.mass)
-    auxiliary = variates.gamma(seed, jnp.maximum(jnp.abs(excess), 1e-6))
+    def terms(values: Array) -> Array:
+        return target.terms(unravel(values))
+
+    redraw_seed, auxiliary_seed = variates.seeds_of(seed, 0, 2)
+    prior, mass = Gamma(flat(target.shape), flat(target.rate)), flat(target.mass)
+    old, old_terms = _redrawn_near_zero(redraw_seed, old, prior, mass, terms)
+    excess = prior.shape - 0.5
+    auxiliary = variates.gamma(auxiliary_seed, jnp.maximum(jnp.abs(excess), 1e-6))
     sideways = jnp.where(excess > 0, jnp.sqrt(2 * auxiliary), 0)
-    rate = flat(target.rate) + jnp.where(excess < 0, auxiliary / old, 0)
+    rate = prior.rate + jnp.where(excess < 0, auxiliary / old, 0)
     stride = unravel(step_size / jnp.sqrt(mass + 2 * rate))
     first = planar(jnp.sqrt(old), 0 * old), planar(motion.radial, sideways)
     points, momenta = _leapfrog(*first, target._replace(rate=unravel(rate)), stride, steps)
@@ -97,9 +124,9 @@ def leg(seed: Array, motion: Motion, target: Target, step_size: Array, steps: Ar
     new = jnp.where(jnp.isinf(mass), old, jnp.maximum(flat(_squares(points)), variates.TINY))
     outward = flat(_inner(points, momenta))
     kinetic = (flat(_squares(momenta)) - motion.radial**2 - sideways**2) / 2
-    gain = (target.terms(unravel(new)) - target.terms(motion.values)).sum()
+    gain = (terms(new) - old_terms).sum()
     gain -= (rate * (new - old) + kinetic).sum()
     gain = jnp.where(jnp.isfinite(gain), gain, -jnp.inf)
     accepted = Motion(unravel(new), outward / jnp.sqrt(new), motion.allowance + gain)
-    refused = motion._replace(radial=-motion.radial)
+    refused = Motion(unravel(old), -motion.radial, motion.allowance)
     return jax.tree.map(lambda yes, no: jnp.where(accepted.allowance > 0, yes, no), accepted, refused), gain
