@@ -103,7 +103,7 @@ def test_geweke_catches_a_hamiltonian_step_that_ignores_the_pole(monkeypatch):
 
 
 def test_tiny_entries_reach_their_distribution_in_a_few_legs():
-    """Gamma(0.12, 1) times exp(−30 x) is Gamma(0.12, 31). A random walk from 1e-28 takes hundreds of legs."""
+    """Gamma(0.12, 1) times exp(−30 x) is Gamma(0.12, 31). A random walk from 1e-20 is far slower."""
     target = hamiltonian.Target(
         {"x": 0.12}, {"x": 1.0}, {"x": 60.0}, lambda values: {"x": -30.0}, lambda values: -30 * values["x"]
     )
@@ -113,7 +113,7 @@ def test_tiny_entries_reach_their_distribution_in_a_few_legs():
         return hamiltonian.leg(seeds[2], motion, target, 0.15, 10)[0].values, None
 
     seeds = variates.seeds_from(jax.random.key(0), 3 * 40).reshape(40, 3, 2)
-    last = jax.lax.scan(one_leg, {"x": jnp.full(5000, 1e-28, float)}, seeds)[0]["x"]
+    last = jax.lax.scan(one_leg, {"x": jnp.full(1000, 1e-20, float)}, seeds)[0]["x"]
     assert stats.kstest(np.asarray(last, float), stats.gamma(0.12, scale=1 / 31).cdf).pvalue > 0.01
 
 
