@@ -3,6 +3,7 @@
 DATA holds tables/, matrices/ and audio/. CPU time includes compiling.
 """
 
+import tempfile
 import time
 
 import jax
@@ -13,6 +14,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 from cases import RATE, load, mixture, row, run_parts
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from numpyro.infer import MCMC, NUTS
 from scipy.stats import mannwhitneyu
 from tables import matched, peers, read
@@ -68,6 +70,23 @@ def my_model(X, age, y):
     numpyro.sample("y", dist.Normal(b @ factors.weights / 1000, 1), obs=y)
 
 
+def timed_run(kernel, arguments):
+    """Also its CPU seconds. The cache of compiled code is empty at first, as on a user's first run."""
+    options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
+    mcmc = MCMC(kernel, num_warmup=400, num_samples=500, **options)
+    with tempfile.TemporaryDirectory() as folder:
+        jax.config.update("jax_compilation_cache_dir", folder)
+        reset_cache()
+        jax.clear_caches()
+        start = time.process_time()
+        mcmc.run(jax.random.key(0), *arguments)
+        jax.block_until_ready(mcmc.get_samples())
+        seconds = time.process_time() - start
+    jax.config.update("jax_compilation_cache_dir", None)
+    reset_cache()
+    return mcmc, seconds
+
+
 def own_model(data):
     """80 samples and 4 × 900 sweeps. The slopes act on shares, so their differences are compared."""
     rng = np.random.default_rng(0)
@@ -77,14 +96,7 @@ def own_model(data):
     arguments = rng.poisson(truth.T @ weights), age, rng.normal(b @ weights / 1000)
     row("true slopes, less their mean; true b", *slopes - slopes.mean(), *b)
     for kernel in (bgsnmf.BGSGibbs, NUTS):
-        start, options = (
-            time.process_time(),
-            {"num_chains": 4, "chain_method": "sequential", "progress_bar": False},
-        )
-        mcmc = MCMC(kernel(my_model), num_warmup=400, num_samples=500, **options)
-        mcmc.run(jax.random.key(0), *arguments)
-        jax.block_until_ready(mcmc.get_samples())
-        seconds = time.process_time() - start
+        mcmc, seconds = timed_run(kernel(my_model), arguments)
         draws = bgsnmf.to_arviz(mcmc, dims={"slope": ["component"], "b": ["component"]}).posterior
         order = matched(truth, draws["components"].mean(("chain", "draw")).values)[1][1]
         own = np.concatenate([draws[site].values[..., order] for site in ("slope", "b")], axis=2)

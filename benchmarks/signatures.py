@@ -29,16 +29,11 @@ Analyzer.cosmic_fit(sys.argv[1], sys.argv[3], signature_database=sys.argv[2], ma
 """
 
 
-def cohort(data):
-    files = (
-        "X.csv.gz",
-        "truth_components.csv",
-        "truth_weights.csv.gz",
-        "allowed_signatures.csv.gz",
-        "samples.csv",
-    )
-    *tables, about = (table(data, "sig_fit_jiang", file) for file in files)
-    return *tables, about["group"]
+def cohort(data, name="sig_fit_jiang"):
+    """The counts, the catalogue, the true weights, the allowed signatures, and each sample's cancer type."""
+    files = "X.csv.gz", "truth_components.csv", "truth_weights.csv.gz", "allowed_signatures.csv.gz"
+    X, *others = (table(data, name, file) for file in files)
+    return X, *others, pd.Series(X.index.str.split("::").str[0], X.index)
 
 
 def combined(weights, truth):
@@ -72,27 +67,20 @@ def report_peers(data, name, truth, types):
         row(tool, scores.mean(), *scores.groupby(types).mean())
 
 
-def allowed(data):
-    X, catalogue, truth, lists, types = cohort(data)
-    fits = (
-        fitted(X.loc[each.index], n_components=0, known=catalogue[each.any()])
-        for _, each in lists.groupby(types)
-    )
-    report(pd.concat([each.weights_table() for each in fits], ignore_index=True), truth, types)
-    report_peers(data, "sig_fit_jiang", truth, types)
-
-
-def further_types(data):
-    """Colorectal and kidney tumours, each with the signatures that are allowed in it."""
-    files = "X.csv.gz", "truth_components.csv", "truth_weights.csv.gz", "allowed_signatures.csv.gz"
-    X, catalogue, truth, lists = (table(data, "sig_fit_jiang_more", file) for file in files)
-    types = pd.Series(X.index.str.split("::").str[0], X.index)
+def allowed(data, name="sig_fit_jiang"):
+    """Each cancer type with the signatures that are allowed in it."""
+    X, catalogue, truth, lists, types = cohort(data, name)
     fits = (
         fitted(X.loc[each.index], n_components=0, known=catalogue.loc[each.columns[each.any()]])
         for _, each in lists.groupby(types)
     )
     report(pd.concat([each.weights_table() for each in fits], ignore_index=True), truth, types)
-    report_peers(data, "sig_fit_jiang_more", truth, types)
+    report_peers(data, name, truth, types)
+
+
+def further_types(data):
+    """Colorectal and kidney tumours."""
+    allowed(data, "sig_fit_jiang_more")
 
 
 def whole_catalogue(data):
@@ -118,9 +106,8 @@ def without_catalogue(data, name, most):
 
     def scored(fit):
         start, found = time.perf_counter(), fit().components_
-        return 2 * np.sum(matched(truth, found)[0] >= 0.9) / (
-            len(truth) + len(found)
-        ), time.perf_counter() - start
+        f1 = 2 * np.sum(matched(truth, found)[0] >= 0.9) / (len(truth) + len(found))
+        return f1, time.perf_counter() - start
 
     ours, theirs = scored(lambda: fitted(X, n_components=most)), scored(lambda: peers(len(truth))[1].fit(X))
     row("F1 and seconds; scikit-learn's at the true rank", *ours, *theirs)
@@ -141,12 +128,4 @@ def many_types(data):
 
 
 if __name__ == "__main__":
-    run_parts(
-        __doc__,
-        allowed,
-        further_types,
-        whole_catalogue,
-        against_sigprofiler,
-        pancreas,
-        many_types,
-    )
+    run_parts(__doc__, allowed, further_types, whole_catalogue, against_sigprofiler, pancreas, many_types)
