@@ -44,39 +44,27 @@ def _sounds(result: Plotted, seconds: float) -> list[str]:
 
 def _figures(result: Plotted) -> list[tuple[str, str]]:
     """A caption and a picture for each plot that the result has."""
-    drawings: list[tuple[str, Any]] = []
+    drawings: dict[str, Any] = {}
     if result.uncertainty and result.subspaces:
-        drawings = [
-            (
-                "The posterior's spread of the mask. It leaves out how wrong the model is.",
-                result.plot_uncertainty,
-            ),
-            ("Bases that the fit does not need carry almost nothing.", result.plot_relevance),
-            ("The spectra that all segments share: the drums.", partial(result.plot_bases, "common")),
-            ("When they strike.", partial(result.plot_weights, "common")),
-            (
-                "The first segment's own spectra: what it holds for long.",
-                partial(result.plot_bases, "individual"),
-            ),
-            ("When each segment's own spectra sound.", partial(result.plot_weights, "individual")),
-        ]
+        drawings = {
+            "The mask's posterior spread. It leaves out how wrong the model is.": result.plot_uncertainty,
+            "Bases that the fit does not need carry almost nothing.": result.plot_relevance,
+            "The spectra that all segments share: the drums.": partial(result.plot_bases, "common"),
+            "When they strike.": partial(result.plot_weights, "common"),
+            "The first segment's own spectra: what lasts.": partial(result.plot_bases, "individual"),
+            "When each segment's own spectra sound.": partial(result.plot_weights, "individual"),
+        }
     if result.uncertainty and "note" in result.subspaces:
-        drawings.append(("Short notes, from the lowest pitch up.", partial(result.plot_weights, "note")))
+        drawings["Short notes, from the lowest pitch up."] = partial(result.plot_weights, "note")
     if result.usage:
-        drawings.append(("The examples that resemble the recording carry the most.", result.plot_usage))
+        drawings["The examples that resemble the recording carry the most."] = result.plot_usage
     if result.marks:
-        drawings.append(("The marks, in which only one source sounds.", result.plot_marks))
+        drawings["The marks, in which only one source sounds."] = result.plot_marks
     if result.hits is not None:
-        drawings.append(
-            ("The hits. A larger dot is a harder hit, and a paler one is less certain.", result.plot_hits)
-        )
+        drawings["The hits. A larger dot is harder, and a paler one is less certain."] = result.plot_hits
     if result.activity:
-        drawings.append(("When each source was found to sound.", result.plot_activity))
-    return [(caption, media.picture(draw).uri) for caption, draw in drawings]
-
-
-def _seconds(result: Plotted) -> float:
-    return len(next(iter(result.stems.values()))) / result.rate
+        drawings["When each source was found to sound."] = result.plot_activity
+    return [(caption, media.picture(draw).uri) for caption, draw in drawings.items()]
 
 
 def _spectrograms(result: Plotted) -> list[media.Picture]:
@@ -101,7 +89,7 @@ def short_view(result: Plotted, seconds: float = NOTEBOOK_SECONDS) -> str:
         _sounds(result, seconds),
         _spectrograms(result),
         verdict=result.diagnostics.verdict,
-        cut=_seconds(result) > seconds and seconds,
+        cut=result._seconds > seconds and seconds,
     )
 
 
@@ -120,7 +108,7 @@ def report_page(result: Plotted, record: dict[str, Any], title: str, prefix: str
         found = result.error_bound(BOUND_LEVEL)
         return media.picture(partial(plots.error_bound, found, result._mixture, result.rate, BOUND_LEVEL))
 
-    seconds = _seconds(result)
+    seconds = result._seconds
     work: list[Any] = [pictures, bound, partial(_sounds, result, seconds + 1)]
     drawn, bound_picture, sounds = thread_map(lambda call: call(), work)
     return _render(

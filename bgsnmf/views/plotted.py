@@ -32,6 +32,10 @@ class Plotted(Findings):
         """Its spectrogram, which sets the scale of all the others."""
         return plots.power(reduce(np.add, self.stems.values()), self.rate)
 
+    @property
+    def _seconds(self) -> float:
+        return len(next(iter(self.stems.values()))) / self.rate
+
     def _found(self, name: str, job: str) -> Any:
         if getattr(self, name) is None:
             raise InputError(f"this result has no {name}: that comes from {job}")
@@ -40,12 +44,9 @@ class Plotted(Findings):
     def _subspace(self, name: str) -> tuple[Any, str]:
         """Where each source has a subspace, the default "common" stands for the first."""
         subspaces = self._found("subspaces", "separate, extract or blind")
-        name = checks.choice(
-            "the subspace",
-            next(iter(subspaces)) if name == "common" and name not in subspaces else name,
-            subspaces,
-        )
-        return subspaces[name], name
+        if name == "common" and name not in subspaces:
+            name = next(iter(subspaces))
+        return subspaces[checks.choice("the subspace", name, subspaces)], name
 
     def error_bound(self, level: float = 0.9) -> Map:
         """In this share of the bins, the STFT of (true drums − the rhythmic stem) is smaller than this.
@@ -74,13 +75,11 @@ class Plotted(Findings):
         """The spectrogram of a stem, or of the mixture. All share the mixture's dB scale."""
         found = self._mixture
         if name is not None:
-            name = checks.choice(
-                "the stem", next(iter(stems_called(str(name), self.stems)), name), self.stems
-            )
+            called = stems_called(str(name), self.stems)
+            name = checks.choice("the stem", called[0] if called else name, self.stems)
             found = plots.power(self.stems[name], self.rate)
-        return plots.spectrogram(
-            found, self._mixture, self.rate, label(self.settings["job"], name) if name else "mixture", ax
-        )
+        title = label(self.settings["job"], name) if name else "mixture"
+        return plots.spectrogram(found, self._mixture, self.rate, title, ax)
 
     def plot_bases(self, subspace: str = "common", index: int = 0, ax: "Axes | None" = None) -> "Axes":
         """The "common" or "note" spectra of block `index`, a segment's "individual" ones, or a source's."""
@@ -114,9 +113,9 @@ class Plotted(Findings):
     def plot_marks(self, ax: "Axes | None" = None) -> "Axes":
         """The marked stretches of each source."""
         ax = plots.activity(self._found("marks", "extract with marks"), ax, "the marks")
-        ax.set_xlim(0, max(ax.get_xlim()[1], len(next(iter(self.stems.values()))) / self.rate))
+        ax.set_xlim(0, max(ax.get_xlim()[1], self._seconds))
         return ax
 
     def plot_hits(self, ax: "Axes | None" = None) -> "Axes":
         """The hits as a grid, with a row for each piece of the kit."""
-        return plots.hits(self._found("hits", "kit"), len(next(iter(self.stems.values()))) / self.rate, ax)
+        return plots.hits(self._found("hits", "kit"), self._seconds, ax)

@@ -10,6 +10,7 @@ import numpy as np
 
 from bgsnmf.support import checks
 from bgsnmf.support.text import plot_label
+from bgsnmf.tables.inputs.files.cell_numbers import is_number
 from bgsnmf.tables.results import check_plot, effects, plots
 from bgsnmf.tables.results.fitted_table import FittedTable
 from bgsnmf.tasks.factor.outputs import LEVEL, TableResult
@@ -58,9 +59,7 @@ def by_prominence(component: np.ndarray, usual: np.ndarray) -> np.ndarray:
 
 def _drawn_features(labels: list | None, mean: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """All of a spectrum or of a few features, and else the leading ones."""
-    is_spectrum = not labels or all(
-        str(each).lstrip("-").replace(".", "", 1).isdigit() for each in labels[:50]
-    )
+    is_spectrum = not labels or all(is_number(str(each)) for each in labels[:50])
     if is_spectrum or len(mean) <= MANY_FEATURES:
         return np.arange(len(mean))
     return by_prominence(mean, usual)[: plots.MOST_TICKS]
@@ -110,9 +109,8 @@ def _draw_residuals(fitted: FittedTable, ax: Any) -> None:
     """Of some cells, in standard deviations of the noise."""
     rows, columns, block = fitted.block(RESIDUAL_CELLS)
     mean = np.mean([fitted.mean(draw, rows, columns) for draw in fitted.spread(20)], axis=0)
-    variance = fitted.cells_at().variance(
-        mean, fitted.precision_for(block, fitted.group[rows], None, columns)
-    )
+    precision = fitted.precision_for(block, fitted.group[rows], None, columns)
+    variance = fitted.cells_at().variance(mean, precision)
     seen = ~np.isnan(block.values)
     residuals = ((block.values / fitted.units[columns] - mean) / np.sqrt(variance))[seen]
     fit = (mean * fitted.units[columns])[seen]
