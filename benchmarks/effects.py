@@ -70,21 +70,23 @@ def my_model(X, age, y):
     numpyro.sample("y", dist.Normal(b @ factors.weights / 1000, 1), obs=y)
 
 
-def timed_run(kernel, arguments):
-    """Also its CPU seconds. The cache of compiled code is empty at first, as on a user's first run."""
+def timed_runs(kernel, arguments):
+    """A run, and its CPU seconds: first with an empty cache of compiled code, then as in a later process."""
     options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
-    mcmc = MCMC(kernel, num_warmup=400, num_samples=500, **options)
+    seconds = []
     with tempfile.TemporaryDirectory() as folder:
         jax.config.update("jax_compilation_cache_dir", folder)
         reset_cache()
-        jax.clear_caches()
-        start = time.process_time()
-        mcmc.run(jax.random.key(0), *arguments)
-        jax.block_until_ready(mcmc.get_samples())
-        seconds = time.process_time() - start
+        for _ in range(2):
+            jax.clear_caches()
+            mcmc = MCMC(kernel(my_model), num_warmup=400, num_samples=500, **options)
+            start = time.process_time()
+            mcmc.run(jax.random.key(0), *arguments)
+            jax.block_until_ready(mcmc.get_samples())
+            seconds.append(time.process_time() - start)
     jax.config.update("jax_compilation_cache_dir", None)
     reset_cache()
-    return mcmc, seconds
+    return mcmc, np.array(seconds)
 
 
 def own_model(data):
@@ -96,20 +98,14 @@ def own_model(data):
     arguments = rng.poisson(truth.T @ weights), age, rng.normal(b @ weights / 1000)
     row("true slopes, less their mean; true b", *slopes - slopes.mean(), *b)
     for kernel in (bgsnmf.BGSGibbs, NUTS):
-        mcmc, seconds = timed_run(kernel(my_model), arguments)
+        mcmc, seconds = timed_runs(kernel, arguments)
         draws = bgsnmf.to_arviz(mcmc, dims={"slope": ["component"], "b": ["component"]}).posterior
         order = matched(truth, draws["components"].mean(("chain", "draw")).values)[1][1]
         own = np.concatenate([draws[site].values[..., order] for site in ("slope", "b")], axis=2)
         r_hat, ess, _ = r_hat_and_ess(own)
         own[..., :3] -= own[..., :3].mean(axis=2, keepdims=True)
-        row(
-            kernel.__name__,
-            "R-hat, ESS, CPU seconds, ESS a second",
-            r_hat.max(),
-            ess.min(),
-            seconds,
-            ess.min() / seconds,
-        )
+        row(kernel.__name__, "R-hat, ESS", r_hat.max(), ess.min())
+        row("CPU seconds, and ESS a second: of the first run and a later one", *seconds, *ess.min() / seconds)
         row("means, and standard deviations", *own.mean(axis=(0, 1)), *own.std(axis=(0, 1)))
 
 
