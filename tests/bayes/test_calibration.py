@@ -84,3 +84,14 @@ def test_numpyro_reaches_the_model_of_the_estimator(rng):
     assert np.abs(fit - mean).mean() < 0.75 * np.abs(counts - mean).mean() and not extra["diverging"].any()
     expected = log_density(bgsnmf.model, (counts,), settings, {site: x[-1] for site, x in draws.items()})[0]
     assert -extra["potential_energy"][-1] == pytest.approx(float(expected), abs=0.1)
+
+
+@pytest.mark.slow
+def test_trajectories_hardly_ever_diverge_on_a_tiny_table():
+    """Its components trade their shares, so a step that suits the warm-up can be too long afterwards."""
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(rng.gamma(2, 5, (8, 2)) @ rng.exponential(size=(2, 12)))
+    options = {"num_chains": 8, "chain_method": "sequential", "progress_bar": False}
+    mcmc = MCMC(bgsnmf.BGSGibbs(), num_warmup=150, num_samples=500, **options)
+    mcmc.run(jax.random.key(0), counts, common=3, likelihood="poisson")
+    assert mcmc.get_extra_fields()["diverging"].mean() < 0.005
