@@ -31,4 +31,4 @@ def page():
         yield page
         assert page.is_closed() or page.evaluate("document.documentElement.scrollWidth") <= 390
         browser.close()
-    assert not faults
+    assert not faults, faults

@@ -38,6 +38,9 @@ def test_the_report_switches_tracks_in_place_and_keeps_text_as_text(page, tmp_pa
 
     line, now = page.get_by_role("slider", name="a&b"), "document.querySelectorAll('audio')[1].currentTime"
     line.press(" ")
+    line.evaluate(  # the second press pauses a track that has not yet begun to play
+        "line => [1, 2].forEach(() => line.dispatchEvent(new KeyboardEvent('keydown', {key: ' '})))"
+    )
     line.press("Home")
     line.press("ArrowRight")
     assert page.evaluate(now) == pytest.approx(2, abs=0.01)
