@@ -106,7 +106,9 @@ def test_the_users_files_are_never_taken_for_compiled_code(named, tmp_path):
 
 
 INTERRUPTED_FIT = """
-import os, signal, threading, time, numpy as np, polars, bgsnmf
+import os, signal, threading, time
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
+import numpy as np, polars, bgsnmf
 nmf, X = bgsnmf.BayesianNMF(3, draws=10**5, likelihood="poisson"), np.ones((60, 24))
 def interrupt():
     # Only once the caller waits for the chains: Python drops a signal that lands in JAX's garbage collection.
