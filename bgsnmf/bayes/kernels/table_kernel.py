@@ -22,10 +22,7 @@ from bgsnmf.bayes.model.segments import State, per_entry
 from bgsnmf.support.pytrees import STATIC, pytree
 
 ACCEPTANCE = 0.8  # what the step size is tuned to
-FIRST_STEP_SIZE = 0.05
-# In a tiny table, free components trade so much of their shares that the curvature can double after the
-# warm-up. The limit leaves room for that. Larger tables are tuned to less anyway.
-LARGEST_STEP_SIZE, LARGEST_STEP_SIZE_OF_WEIGHTS_ALONE = 0.4, 1.0
+FIRST_STEP_SIZE, LARGEST_STEP_SIZE = 0.05, 1.0
 LEG_STEPS, FIRST_LEGS = 24, 2
 # Along the directions that only the priors hold, the posterior is wider than across them by about the
 # fourth root of a sample's χ². A trajectory has this many legs for each unit of that, within limits. Early in
@@ -162,8 +159,7 @@ class HamiltonianKernel(Kernel):
             lambda mean, x: mean + gain * (x - mean), tuning.usual, _relative(problem, state)
         )
         step_size = tuning.step_size * jnp.exp(3 * gain * (statistics["acceptance_rate"] - ACCEPTANCE))
-        largest = LARGEST_STEP_SIZE if problem.has_free_bases else LARGEST_STEP_SIZE_OF_WEIGHTS_ALONE
-        return tuning._replace(usual=usual, step_size=jnp.minimum(step_size, largest))
+        return tuning._replace(usual=usual, step_size=jnp.minimum(step_size, LARGEST_STEP_SIZE))
 
     def update_weights(
         self, seed: Array, problem: Problem, state: State, tuning: Tuning
