@@ -27,8 +27,8 @@ from bgsnmf.support.errors import InputError
 SEARCHING_WARMUP = 50  # sweeps, from which a chain starts as those of the estimator do
 LONG_LEGS = 0.75  # the share of the warm-up that has whole trajectories
 # In a tiny table, free components trade their shares, so a step that suited a short warm-up can diverge
-# afterwards. Larger tables are tuned to less than this anyway.
-LARGEST_STEP_SIZE = 0.4
+# afterwards. So the step has a tighter limit here than in the kernel itself.
+SAFE_STEP_SIZE = 0.4
 
 
 class BlockState(NamedTuple):
@@ -101,7 +101,7 @@ def _swept(problem: Problem, kernel: Kernel, last: BlockState) -> BlockState:
         legs = legs_for(sum(x.sum() for x in chi_squares(problem, state).values()) / problem.valid.sum())
         tuning = tuning._replace(legs=jnp.where(last.short_legs_left == 1, legs, tuning.legs))
         if problem.has_free_bases:
-            tuning = tuning._replace(step_size=jnp.minimum(tuning.step_size, LARGEST_STEP_SIZE))
+            tuning = tuning._replace(step_size=jnp.minimum(tuning.step_size, SAFE_STEP_SIZE))
     left = (jnp.maximum(each - 1, 0) for each in (last.warmup_left, last.short_legs_left))
     energy = _energy(problem, state, statistics["log_likelihood"])
     return BlockState(
