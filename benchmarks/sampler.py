@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import soundfile
-from cases import RATE, measured, row, run_parts
+from cases import RATE, measured, median_of_three, row, run_parts
 from numpyro.infer import MCMC, NUTS, init_to_value
 from plain_nmf import nuts_draws
 from tables import read
@@ -51,11 +51,9 @@ def timed(call, *arguments):
 def compare(ours, theirs):
     """Each is a list of quantities (chain, draw, ...), and the seconds that their draws took."""
     least = [min(r_hat_and_ess(np.asarray(x))[1].min() for x in found) for found, _ in (ours, theirs)]
-    row(
-        "least ESS and seconds, ours and NUTS's; ratio",
-        *(least[0], ours[1], least[1], theirs[1]),
-        least[0] / ours[1] / (least[1] / theirs[1]),
-    )
+    ratio = least[0] / ours[1] / (least[1] / theirs[1])
+    row("least ESS and seconds, ours and NUTS's; ratio", least[0], ours[1], least[1], theirs[1], ratio)
+    return ratio
 
 
 def song(data):
@@ -89,10 +87,9 @@ def song(data):
     )
 
 
-def gdsc(data):
+def against_nuts(X, seed):
     """One chain each, after its warm-up. NUTS gets our number of components, and starts at our last draw."""
-    X = read(data, "gdsc")
-    plan = make_plan(Settings(12), read_cohort(X))
+    plan = make_plan(Settings(12, seed=seed), read_cohort(X))
     chains = TableChains(plan, Supervision(plan.settings))
     chains.add(chains.warm_up.independent, 1)
     chains.warm()
@@ -101,7 +98,11 @@ def gdsc(data):
     profiles, weights = common.profiles[:, :, common.kept], common.weights[0, -1, common.kept]
     start = {"components": profiles[0, -1] * X.shape[1], "weights": weights.T / X.shape[1]}
     theirs, their_time = nuts_draws(X.to_numpy() / plan.units, len(common.kept), False, 1, 150, 1000, start)
-    compare(([profiles], taken), ([theirs / theirs.sum(axis=-1, keepdims=True)], their_time))
+    return compare(([profiles], taken), ([theirs / theirs.sum(axis=-1, keepdims=True)], their_time))
+
+
+def gdsc(data):
+    row("the median ratio", np.median([against_nuts(read(data, "gdsc"), seed) for seed in range(3)]))
 
 
 def breast21(data):
@@ -112,7 +113,9 @@ def breast21(data):
     file = data / "matrices" / "breast21" / "X.csv.gz"
     measured(sys.executable, "-c", FIT, file, 0, 50)  # fills the cache
     ours = [measured(sys.executable, "-c", FIT, file, seed)[0] for seed in range(3)]
-    theirs = measured(sys.executable, Path(__file__).with_name("plain_nmf.py"), file)[0]
+    theirs = median_of_three(
+        lambda: measured(sys.executable, Path(__file__).with_name("plain_nmf.py"), file)
+    )[0]
     row("seconds for each seed, NUTS's, the median's ratio", *ours, theirs, f"{np.median(ours) / theirs:.3f}")
 
 
