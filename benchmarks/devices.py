@@ -1,41 +1,57 @@
-"""Run the solvers, a song and a table on JAX's default device and on the CPU, and compare them.
+"""JAX's default device against the CPU of the same machine: the results, and the times.
 
-It needs no data. What needs a package that is not installed is skipped, and the solvers need only JAX, NumPy
-and SciPy. A difference is the norm of the change over that of the CPU's result. Chains take another path once
-anything rounds differently, so expect 1e-4 or less of the solvers, and about 1e-2 of what is sampled.
+DATA holds audio/, matrices/ and tables/. The parts `solvers` and `simulated_table` read nothing from it.
+A difference is the norm of the change over that of the CPU's result. A chain takes another path once anything
+rounds differently, so the difference that another seed makes on the CPU stands beside it.
 """
 
-import sys
 import time
 import warnings
-from pathlib import Path
+from functools import partial
 
 import jax
 import numpy as np
-
-sys.path.append(str(Path(__file__).parent.parent))  # a checkout serves, if bgsnmf is not installed
+import soundfile
+from cancers import tumours
+from cases import RATE, mixture, row, run_parts
+from large_tables import load, simulate
+from tables import read
 
 import bgsnmf
+from bgsnmf.tasks.scores import sdr
 
-RNG = np.random.default_rng(0)
-ATOMS = RNG.gamma(0.3, size=(513, 1000)).astype(np.float32)
-POWERS = ATOMS[:, :25] @ RNG.gamma(0.5, size=(25, 1800)) * RNG.exponential(size=(513, 1800))
-COUNTS = RNG.poisson(RNG.gamma(2, 300, (60, 3)) @ RNG.dirichlet(np.full(96, 0.3), 3))
-NOISE = RNG.normal(size=80_000).astype(np.float32)
+SONG = "cmt_crazy"
+STEMS = {"drums": "rhythmic", "bass": "bass", "vocals": "vocals"}
 
 
-def updates():
-    fit = bgsnmf.nmf(POWERS, 25, divergence="is", tolerance=0)
-    return fit.atoms @ fit.weights
+def timed(call, device, later_calls):
+    """The result, whether later calls repeat it exactly, and the first's and the later ones' seconds."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    results, seconds = [], []
+    with jax.default_device(device):
+        for _ in range(1 + later_calls):
+            start = time.perf_counter()
+            results.append(np.asarray(call()))
+            seconds.append(time.perf_counter() - start)
+    repeats = all(np.array_equal(results[0], each) for each in results[1:])
+    return results[0], repeats, seconds[0], np.median(seconds[1:])
 
 
-def sparse_coding():
-    return ATOMS @ bgsnmf.sparse_code(np.sqrt(POWERS[:, :128]), ATOMS).weights
+def compare(name, call, other_seed=None, later_calls=3):
+    """Print a row, and return the default device's result and the CPU's."""
+    device, cpu = jax.local_devices()[0], jax.local_devices(backend="cpu")[0]
+    (found, *there), (usual, _, *here) = (timed(call, each, later_calls) for each in (device, cpu))
+    with jax.default_device(cpu):
+        others = [found, other_seed()] if other_seed else [found]
+    differences = ", ".join(f"{np.linalg.norm(x - usual) / np.linalg.norm(usual):.1e}" for x in others)
+    print(f"differences; repeats, first and later seconds on {device.device_kind}; seconds on the CPU; ratio")
+    row(name, differences, *there, *here, there[-1] / here[-1])
+    return found, usual
 
 
 @jax.jit
 @jax.grad
-def _slope(atoms, audio):
+def slope(atoms, audio):
     Z = bgsnmf.stft(audio, 1024, 256)
     weights = bgsnmf.nmf(abs(Z) ** 2, atoms, divergence="is", iterations=30, tolerance=0).weights
     powers = jax.numpy.einsum(
@@ -44,41 +60,62 @@ def _slope(atoms, audio):
     return bgsnmf.istft(bgsnmf.wiener(Z, powers)[0], 1024, 256).std()
 
 
-def gradient():
-    return _slope(ATOMS[:, :64] + 0.1, NOISE)
+def solvers(data):
+    rng = np.random.default_rng(0)
+    atoms = rng.gamma(0.3, size=(513, 1000)).astype(np.float32)
+    powers = atoms[:, :25] @ rng.gamma(0.5, size=(25, 1800)) * rng.exponential(size=(513, 1800))
+
+    def updates():
+        fit = bgsnmf.nmf(powers, 25, divergence="is", tolerance=0)
+        return fit.atoms @ fit.weights
+
+    compare("nmf", updates)
+    compare("sparse_code", lambda: atoms @ bgsnmf.sparse_code(np.sqrt(powers[:, :128]), atoms).weights)
+    compare("gradient", partial(slope, atoms[:, :64] + 0.1, rng.normal(size=80_000).astype(np.float32)))
 
 
-def song():
-    stems = bgsnmf.separate(sum(bgsnmf.demo_stems(11, 44_100).values()), 44_100, bass=True, vocals=True).stems
-    return np.stack(list(stems.values()))
+def song(data):
+    files = (data / "audio" / "multitracks" / SONG).iterdir()
+    truth = {file.stem: soundfile.read(file, dtype="float32")[0] for file in sorted(files)}
+
+    def stems(seed):
+        found = bgsnmf.separate(mixture(truth), RATE, bass=True, vocals=True, seed=seed).stems
+        return np.stack([found[name] for name in STEMS.values()])
+
+    results = compare(f"{len(truth['drums']) / RATE:.0f} s of a song", partial(stems, 0), partial(stems, 1))
+    for where, found in zip(("there", "on the CPU"), results, strict=True):
+        row(f"SDR of {', '.join(STEMS)} {where}", *map(sdr, (truth[name] for name in STEMS), found))
 
 
-def table():
-    nmf = bgsnmf.BayesianNMF(5, draws=300, resamples=0, progress=False).fit(COUNTS)
-    return nmf.inverse_transform(nmf.transform(COUNTS))
+def compare_table(name, X, later_calls=3, **settings):
+    """The result is the fitted table, at its first samples. It does not depend on the components' order."""
+
+    def fitted(seed):
+        nmf = bgsnmf.BayesianNMF(**settings, resamples=0, random_state=seed, progress=False)
+        weights = np.asarray(nmf.fit_transform(X))
+        print(f"  {nmf.n_components_} components, {nmf.n_sweeps_} sweeps. {nmf.diagnostics_.notes[0]}")
+        return weights[:1000] @ nmf.components_
+
+    compare(name, partial(fitted, 0), partial(fitted, 1), later_calls)
 
 
-def timed(call, device):
-    """The result, and the seconds of a second call."""
-    with jax.default_device(device):
-        call()
-        start = time.perf_counter()
-        return np.asarray(call()), time.perf_counter() - start
+def small_table(data):
+    compare_table("lung tumours", tumours(data, "Lung-AdenoCA"), n_components=6, draws=300)
+
+
+def middling_table(data):
+    compare_table("all of pcawg", read(data, "pcawg"), 1, n_components=12, draws=20, warmup=20)
+
+
+def sparse_table(data):
+    compare_table("pbmc3k", load(data, "pbmc3k")[0], n_components=8)
+
+
+def simulated_table(data):
+    X = simulate(30_000, 20_000, 10, 400, 0)[0]
+    compare_table(f"{X.nnz:,} stored cells", X, 1, n_components=14)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    default, cpu = jax.local_devices()[0], jax.local_devices(backend="cpu")[0]
-    print(f"JAX {jax.__version__}. The default device is {default.device_kind}.")
-    print("| | Difference | Seconds there | On the CPU | Ratio |\n|---|---|---|---|---|")
-    for call in (updates, sparse_coding, gradient, song, table):
-        try:
-            (ours, there), (usual, here) = timed(call, default), timed(call, cpu)
-        except ImportError as error:
-            print(f"| {call.__name__} | skipped: it needs {error.name} | | | |")
-            continue
-        difference = np.linalg.norm(ours - usual) / np.linalg.norm(usual)
-        print(
-            f"| {call.__name__} | {difference:.1e} | {there:.2f} | {here:.2f} | {there / here:.2f} |",
-            flush=True,
-        )
+    run_parts(__doc__, solvers, song, small_table, middling_table, sparse_table, simulated_table)

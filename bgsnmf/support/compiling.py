@@ -1,4 +1,4 @@
-"""`jax.jit` with the XLA options that suit long loops of small steps on a CPU, and the way in."""
+"""`jax.jit` with the XLA options that suit long loops of small steps, and the way in."""
 
 from collections.abc import Callable
 from functools import cache, wraps
@@ -8,7 +8,7 @@ import jax
 
 from bgsnmf.support.checks import is_traced
 from bgsnmf.support.compile_cache import keep_unless_set
-from bgsnmf.support.devices import on_device_of
+from bgsnmf.support.devices import on_device_of, platform
 from bgsnmf.support.forks import refuse_orphan
 from bgsnmf.support.parallel import one_blas_thread
 
@@ -21,13 +21,19 @@ CPU_OPTIONS: dict[str, Any] = {
 }
 if jax.__version_info__ < (0, 11):
     CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # halves the time to compile a sweep
+GPU_OPTIONS: dict[str, Any] = {
+    "xla_gpu_autotune_level": 0,  # or XLA tries many kernels for each small step, which takes minutes
+    "xla_gpu_enable_triton_gemm": False,  # cuBLAS multiplies as quickly, and needs no compiling
+    "xla_gpu_exclude_nondeterministic_ops": True,  # or a large table's sums round differently in every run
+}
+OPTIONS = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}
 
 
 @cache
-def _known_options() -> dict[str, Any]:
+def _known_options(platform: str) -> dict[str, Any]:
     """XLA drops options between releases, and refuses those it does not know."""
     known = {}
-    for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+    for name, value in OPTIONS.get(platform, {}).items():
         try:
             jax.jit(lambda: None).lower().compile({name: value})
         except jax.errors.JaxRuntimeError:
@@ -47,12 +53,12 @@ def is_tracing(*values: Any) -> bool:
 def tuned_jit(function: Callable[..., R], **arguments: Any) -> Callable[..., R]:
     """Like `jax.jit`. Inside traced code, where options are not allowed, it is `jax.jit`."""
     nested = jax.jit(function, **arguments)
-    outermost = cache(lambda: jax.jit(function, compiler_options=_known_options(), **arguments))
+    outermost = cache(lambda on: jax.jit(function, compiler_options=_known_options(on), **arguments))
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> R:
         refuse_orphan()
-        return (nested if is_tracing(args, kwargs) else outermost())(*args, **kwargs)
+        return (nested if is_tracing(args, kwargs) else outermost(platform()))(*args, **kwargs)
 
     return call
 

@@ -23,6 +23,11 @@ def usable_devices() -> list[Any]:
     return [chosen]
 
 
+def platform() -> str:
+    """Of the usable devices: "cpu", "gpu" or "tpu"."""
+    return usable_devices()[0].platform
+
+
 @contextmanager
 def on_device_of(inputs: Iterable[Any]) -> Iterator[None]:
     """Compute where the first input lies that was put on a device. As in JAX, that overrides the default."""
@@ -39,7 +44,7 @@ def on_device_of(inputs: Iterable[Any]) -> Iterator[None]:
 
 def steps_between_checks() -> int:
     """On an accelerator, a loop of unknown length waits for the host whenever it asks whether to go on."""
-    return 1 if usable_devices()[0].platform == "cpu" else ACCELERATOR_STEPS
+    return 1 if platform() == "cpu" else ACCELERATOR_STEPS
 
 
 def repeated(count: Any, step: Callable[[Any, T], T], first: T) -> T:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from bgsnmf._version import __version__
 from bgsnmf.audio.folders import RUN_RECORD, read_record
-from bgsnmf.support.devices import usable_devices
+from bgsnmf.support.devices import platform
 from bgsnmf.support.errors import InputError
 from bgsnmf.support.storage import digest
 from bgsnmf.tasks import releases, result_folder
@@ -120,7 +120,7 @@ def run_once(
     record: Record = {
         "format_version": RUN_FORMAT,
         "version": __version__,
-        "device": usable_devices()[0].platform,
+        "device": platform(),
         "input": {"path": str(call.source), "sha256": call.sha256},
         "settings": call.settings,
         "defaults": [name for name in releases.left_to_default(call.job) if name in call.settings],

@@ -12,9 +12,11 @@ from jax import Array
 
 from bgsnmf.bayes.model.sample_sizes import missing_cells
 from bgsnmf.support.arrays import AnyArray, bucket, einsum, matmul
+from bgsnmf.support.devices import platform
 from bgsnmf.support.pytrees import STATIC, pytree
 
-BLOCK = 2**15  # cells at once. What is gathered for them then stays in a CPU's cache.
+# Cells at once. What is gathered for them stays in a CPU's cache, and an accelerator needs more to be busy.
+CPU_BLOCK, ACCELERATOR_BLOCK = 2**15, 2**20
 WIDTHS = 4, 64  # of a piece of a row
 CellFunction = Callable[[Array, Array], Array]  # of the values of some cells, and of their fit
 FEW_COMPONENTS = 15  # up to here, a CPU runs a sum that is written out faster than many tiny products
@@ -42,7 +44,8 @@ class SparseRows:
         lengths = np.diff(matrix.indptr)
         width = int(np.clip(2 ** np.round(np.log2(lengths.mean() / 4 + 1e-9)), *WIDTHS))
         pieces = -(-lengths // width)
-        per_block = min(BLOCK // width, bucket(int(pieces.sum())))
+        block = CPU_BLOCK if platform() == "cpu" else ACCELERATOR_BLOCK
+        per_block = min(block // width, bucket(int(pieces.sum())))
         shape = max(-(-int(pieces.sum()) // per_block), 1), per_block, width
         columns = np.zeros(np.prod(shape), np.int32)
         values = np.zeros(np.prod(shape), np.float32)
