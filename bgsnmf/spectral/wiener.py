@@ -24,7 +24,10 @@ def dc_offset(audio: np.ndarray) -> np.ndarray:
 def wiener_masks(estimates: AnyArray, exponent: float = 1.0) -> AnyArray:
     """Masks that sum to one over the first axis. Where all estimates are zero, they share equally."""
     xp, peak = namespace(estimates), estimates.max(axis=0)
-    peak = peak if xp is np else jax.lax.stop_gradient(peak)  # the masks do not depend on it
+    if xp is not np:
+        # A CPU takes a subnormal number for zero. A GPU keeps it, and the gradient would overflow.
+        is_normal = abs(peak) >= xp.finfo(xp.result_type(peak, float)).tiny
+        peak = jax.lax.stop_gradient(peak * is_normal)  # the masks do not depend on it
     shares = xp.where(peak == 0, 1, estimates / xp.where(peak == 0, 1, peak))
     shares = shares if exponent == 1 else shares**exponent
     return shares / shares.sum(axis=0)
