@@ -87,7 +87,7 @@ def song(data):
         row(f"SDR of {', '.join(STEMS)} {where}", *map(sdr, (truth[name] for name in STEMS), found))
 
 
-def compare_table(name, X, later_calls=3, **settings):
+def compare_table(name, X, later_calls, **settings):
     """The result is the fitted table, at its first samples. It does not depend on the components' order."""
 
     def fitted(seed):
@@ -100,7 +100,7 @@ def compare_table(name, X, later_calls=3, **settings):
 
 
 def small_table(data):
-    compare_table("lung tumours", tumours(data, "Lung-AdenoCA"), n_components=6, draws=300)
+    compare_table("lung tumours", tumours(data, "Lung-AdenoCA"), 1, n_components=6, draws=300)
 
 
 def middling_table(data):
@@ -108,14 +108,14 @@ def middling_table(data):
 
 
 def sparse_table(data):
-    compare_table("pbmc3k", load(data, "pbmc3k")[0], n_components=8)
+    compare_table("pbmc3k", load(data, "pbmc3k")[0], 3, n_components=8)
 
 
 def simulated_table(data):
-    X = simulate(30_000, 20_000, 10, 400, 0)[0]
+    X = simulate(20_000, 20_000, 10, 400, 0)[0]
     compare_table(f"{X.nnz:,} stored cells", X, 1, n_components=14)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_parts(__doc__, solvers, song, small_table, middling_table, sparse_table, simulated_table)
+    run_parts(__doc__, solvers, song, small_table, sparse_table, middling_table, simulated_table)

@@ -7,9 +7,11 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 from tiny_problems import sweep, tiny
 
 import bgsnmf
+from bgsnmf.bayes.model import stored_cells
 from bgsnmf.bayes.reading import summaries
 from bgsnmf.solvers import clustering, cofactorisation, dense_coding, group_is, multiplicative, newton
 from bgsnmf.song import grid, parameters
@@ -18,7 +20,7 @@ from bgsnmf.song.lines.evidence import of_the_model
 from bgsnmf.song.lines.line import LINES
 from bgsnmf.song.lines.stems import line_masks
 from bgsnmf.song.observation import observe
-from bgsnmf.support import devices
+from bgsnmf.support import compiling
 from bgsnmf.tasks.separate import published
 
 TWO_DEVICES = """
@@ -108,10 +110,23 @@ def test_the_default_device_and_that_of_an_input_are_honoured():
     subprocess.run([sys.executable, "-c", CHOSEN_DEVICE], env=env, check=True)
 
 
-def test_a_loop_that_seldom_asks_the_host_makes_the_same_steps(monkeypatch):
-    monkeypatch.setattr(devices, "steps_between_checks", lambda: devices.ACCELERATOR_STEPS)
-    squares = jax.jit(lambda count: devices.repeated(count, lambda k, total: total + k**2, 0))
-    assert [squares(count) for count in (0, 3, 8, 13)] == [sum(k**2 for k in range(n)) for n in (0, 3, 8, 13)]
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_xla_knows_our_options(platform):
+    """An option that it does not know is dropped, so a misspelt or retired one would go unnoticed."""
+    assert compiling._known_options(platform) == compiling.OPTIONS[platform]
+
+
+def test_an_accelerators_larger_blocks_give_the_same_products(monkeypatch, rng):
+    matrix, other = scipy.sparse.csr_array(rng.poisson(1.0, (300, 400))), rng.random((400, 3), np.float32)
+    blocks = {}
+    for platform in ("cpu", "gpu"):
+        monkeypatch.setattr(stored_cells, "platform", partial(str, platform))
+        rows = stored_cells.SparseRows.of(matrix)
+        np.testing.assert_allclose(
+            rows.times(jax.numpy.ones((300, 3)), jax.numpy.array(other)), matrix @ other, 1e-5
+        )
+        blocks[platform] = len(rows.values)
+    assert blocks["gpu"] < blocks["cpu"]
 
 
 def ones(*shape):

@@ -10,7 +10,6 @@ from jax import Array
 from bgsnmf.solvers.newton import FLOOR, kkt_residual
 from bgsnmf.support.arrays import matmul
 from bgsnmf.support.compiling import tuned_jit
-from bgsnmf.support.devices import steps_between_checks
 
 DNA_GROWTH = 4.0  # a weight grows by at most this many times itself in a step
 DNA_SHRINKAGE = 0.01  # and keeps at least this share
@@ -48,7 +47,7 @@ def solve(frames: Array, atoms: Array, tolerance: float, limit: int, rule: str) 
     def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[1] > tolerance) & (state[2] < limit)
 
-    def advance(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         weights, _, steps, model, gradient = state
         going = unfinished(state)
         moved = RULES[rule](frames, atoms, weights, model, gradient)
@@ -57,6 +56,5 @@ def solve(frames: Array, atoms: Array, tolerance: float, limit: int, rule: str) 
 
     start = frames.sum(axis=1, keepdims=True) * atoms.any(axis=1) / len(atoms)
     state = measure(start, jnp.zeros(len(frames), int))
-    some_steps = partial(jax.lax.fori_loop, 0, steps_between_checks(), advance)
-    weights, residual, steps, *_ = jax.lax.while_loop(lambda s: unfinished(s).any(), some_steps, state)
+    weights, residual, steps, *_ = jax.lax.while_loop(lambda s: unfinished(s).any(), advance, state)
     return weights, residual, steps

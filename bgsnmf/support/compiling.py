@@ -25,6 +25,10 @@ GPU_OPTIONS: dict[str, Any] = {
     "xla_gpu_autotune_level": 0,  # or XLA tries many kernels for each small step, which takes minutes
     "xla_gpu_enable_triton_gemm": False,  # cuBLAS multiplies as quickly, and needs no compiling
     "xla_gpu_exclude_nondeterministic_ops": True,  # or a large table's sums round differently in every run
+    # WHILE keeps a loop on the device. Without it, the host is asked after every step whether to go on.
+    "xla_gpu_enable_command_buffer": (
+        "WHILE,CONDITIONAL,FUSION,DYNAMIC_SLICE_FUSION,CUBLAS,CUBLASLT,CUDNN,CUSTOM_CALL"
+    ),
 }
 OPTIONS = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}
 

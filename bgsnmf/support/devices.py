@@ -1,14 +1,10 @@
-"""Which devices a call computes on, and loops that suit them."""
+"""Which devices a call computes on."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-
-T = TypeVar("T")
-ACCELERATOR_STEPS = 8
 
 
 def _chosen() -> Any:
@@ -40,24 +36,3 @@ def on_device_of(inputs: Iterable[Any]) -> Iterator[None]:
                 break
     with jax.default_device(chosen):
         yield
-
-
-def steps_between_checks() -> int:
-    """On an accelerator, a loop of unknown length waits for the host whenever it asks whether to go on."""
-    return 1 if platform() == "cpu" else ACCELERATOR_STEPS
-
-
-def repeated(count: Any, step: Callable[[Any, T], T], first: T) -> T:
-    """`fori_loop` from zero, for a traced count. Any steps that it makes beyond the count are discarded."""
-    size = steps_between_checks()
-    if size == 1:
-        return jax.lax.fori_loop(0, count, step, first)
-
-    def one_run(run: Any, carry: T) -> T:
-        def guarded(place: Any, carry: T) -> T:
-            number = run * size + place
-            return jax.tree.map(lambda a, b: jnp.where(number < count, a, b), step(number, carry), carry)
-
-        return jax.lax.fori_loop(0, size, guarded, carry)
-
-    return jax.lax.fori_loop(0, -(-count // size), one_run, first)

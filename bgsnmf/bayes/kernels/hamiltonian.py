@@ -24,7 +24,6 @@ from bgsnmf.bayes.kernels import variates
 from bgsnmf.bayes.model.distributions import Gamma
 from bgsnmf.bayes.model.segments import State
 from bgsnmf.support.arrays import not_in_place
-from bgsnmf.support.devices import repeated
 
 
 class Target(NamedTuple):
@@ -75,7 +74,7 @@ def _leapfrog(
         momenta = {s: momenta[s] + kick * stride[s] * (slope[s] - target.rate[s]) * points[s] for s in points}
         return {s: points[s] + (index < steps) * stride[s] * momenta[s] for s in points}, momenta
 
-    return repeated(steps + 1, leap, (points, momenta))
+    return jax.lax.fori_loop(0, steps + 1, leap, (points, momenta))
 
 
 def _redrawn_near_zero(

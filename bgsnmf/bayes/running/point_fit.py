@@ -14,7 +14,6 @@ from bgsnmf.bayes.model.problem import Problem
 from bgsnmf.bayes.model.segments import State, entry_axes, is_shared, per_entry
 from bgsnmf.bayes.model.weights_prior import BY_TABLE
 from bgsnmf.support.compiling import tuned_jit
-from bgsnmf.support.devices import repeated
 
 ROUND = 4  # updates between two looks at the likelihood
 FLOOR = 1e-5  # of an entry's usual size. From there, an entry can still return.
@@ -118,5 +117,5 @@ def refitted(problem: Problem, factors: State, noise: State, moving: State, iter
         return jax.tree.map(lambda yes, no: jnp.where(has_risen, yes, no), kept, refused)
 
     first = _Climb(factors, factors, terms_of(factors), jnp.zeros(()), jnp.ones(()))
-    last = repeated(-(-iterations // ROUND), one_round, first)
+    last = jax.lax.fori_loop(0, -(-iterations // ROUND), one_round, first)
     return PointFit(last.factors, last.terms.sum())
