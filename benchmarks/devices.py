@@ -1,6 +1,6 @@
 """JAX's default device against the CPU of the same machine: the results, and the times.
 
-DATA holds audio/, matrices/ and tables/. The parts `solvers` and `simulated_table` read nothing from it.
+DATA holds audio/, matrices/ and tables/. The part `solvers` reads nothing from it.
 A difference is the norm of the change over that of the CPU's result. A chain takes another path once anything
 rounds differently, so the difference that another seed makes on the CPU stands beside it.
 """
@@ -14,7 +14,7 @@ import numpy as np
 import soundfile
 from cancers import tumours
 from cases import RATE, mixture, row, run_parts
-from large_tables import load, simulate
+from large_tables import load
 from tables import read
 
 import bgsnmf
@@ -111,11 +111,6 @@ def sparse_table(data):
     compare_table("pbmc3k", load(data, "pbmc3k")[0], 3, n_components=8)
 
 
-def simulated_table(data):
-    X = simulate(20_000, 20_000, 10, 400, 0)[0]
-    compare_table(f"{X.nnz:,} stored cells", X, 1, n_components=14)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_parts(__doc__, solvers, song, small_table, sparse_table, middling_table, simulated_table)
+    run_parts(__doc__, solvers, song, small_table, sparse_table, middling_table)
