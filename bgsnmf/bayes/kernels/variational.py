@@ -25,13 +25,18 @@ LARGEST_SHAPE = 20.0  # of α, a and κ
 WEIGHTS, BASES = 0, 1  # the two sides of a table: by samples, and by features
 
 
+def _in_quick_rows(entries: Array) -> Array:
+    """A CPU vectorises rows whose length is a multiple of eight. Any others are laid end to end for it."""
+    return entries.ravel() if entries.ndim == 0 or entries.shape[-1] % 8 else entries
+
+
 class Factor(NamedTuple):
-    """The moments of each entry."""
+    """The distribution of each entry."""
 
     mean: Array
     geometric: Array  # exp E[log x]
     variance: Array
-    entropy: Array
+    shape: Array  # of its gamma distribution, or zero if it is known exactly
 
     @classmethod
     def exactly(cls, values: Array) -> "Factor":
@@ -39,12 +44,17 @@ class Factor(NamedTuple):
 
     @classmethod
     def gamma(cls, shape: Array, rate: Array) -> "Factor":
-        """The entries are taken as one long row, which a CPU vectorises for any number of components."""
         size = jnp.broadcast_shapes(shape.shape, rate.shape)
-        k, rate = (jnp.broadcast_to(x, size).ravel() for x in (shape, rate))
-        mean, gap = k / rate, digamma_gap(k)
-        entropy = log_factorial_rest(k) + (k - 1) * gap - jnp.log(rate)
-        return cls(*(x.reshape(size) for x in (mean, mean * jnp.exp(-gap), mean / rate, entropy)))
+        k, rate = (_in_quick_rows(jnp.broadcast_to(x, size)) for x in (shape, rate))
+        mean = k / rate
+        return cls(*(x.reshape(size) for x in (mean, mean * jnp.exp(-digamma_gap(k)), mean / rate, k)))
+
+    @property
+    def entropy(self) -> Array:
+        """Only the bound needs it, so a pass does not compute it."""
+        k, mean = _in_quick_rows(self.shape), _in_quick_rows(self.mean)
+        entropy = log_factorial_rest(k) + (k - 1) * digamma_gap(k) + jnp.log(mean / k)
+        return jnp.where(k == 0, 0, entropy).reshape(self.mean.shape)
 
     def where(self, condition: Array, other: "Factor") -> "Factor":
         return jax.tree.map(lambda own, others: jnp.where(condition, own, others), self, other)
