@@ -25,7 +25,7 @@ from bgsnmf.tables.inputs.table import Table
 from bgsnmf.tables.results.catalogue import Catalogue
 
 METHODS: dict[str, Method] = {each.name: each for each in (Sampling(), Variational())}
-# A leapfrog step costs 1 + components / 16 for each cell. Up to this cost, sampling takes minutes.
+# A leapfrog step costs 1 + components / 16 for each cell. Up to this cost, a table is sampled.
 MOST_SAMPLED_WORK = 6e6
 # Proportional noise takes several times as long as Gaussian. For a larger table, the verdict only advises it.
 MOST_PROPORTIONAL_CELLS = 150_000
