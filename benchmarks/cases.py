@@ -86,10 +86,14 @@ def median_of_three(run):
     return np.median([run() for _ in range(3)], axis=0)
 
 
-def once(call):
+def timed(call, *arguments):
+    """The result, and its seconds."""
     start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
+    return call(*arguments), time.perf_counter() - start
+
+
+def once(call):
+    return timed(call)[1]
 
 
 def measured(*arguments, **environment):

@@ -5,7 +5,6 @@ A difference is the norm of the change over that of the CPU's result. A chain ta
 rounds differently, so the difference that another seed makes on the CPU stands beside it.
 """
 
-import time
 import warnings
 from functools import partial
 
@@ -13,7 +12,7 @@ import jax
 import numpy as np
 import soundfile
 from cancers import tumours
-from cases import RATE, mixture, row, run_parts
+from cases import RATE, mixture, row, run_parts, timed
 from large_tables import load
 from tables import read
 
@@ -24,15 +23,11 @@ SONG = "cmt_crazy"
 STEMS = {"drums": "rhythmic", "bass": "bass", "vocals": "vocals"}
 
 
-def timed(call, device, later_calls):
+def run_on(call, device, later_calls):
     """The result, whether later calls repeat it exactly, and the first's and the later ones' seconds."""
-    jax.config.update("jax_enable_compilation_cache", False)
-    results, seconds = [], []
     with jax.default_device(device):
-        for _ in range(1 + later_calls):
-            start = time.perf_counter()
-            results.append(np.asarray(call()))
-            seconds.append(time.perf_counter() - start)
+        runs = [timed(lambda: np.asarray(call())) for _ in range(1 + later_calls)]
+    results, seconds = zip(*runs, strict=True)
     repeats = all(np.array_equal(results[0], each) for each in results[1:])
     return results[0], repeats, seconds[0], np.median(seconds[1:])
 
@@ -40,7 +35,7 @@ def timed(call, device, later_calls):
 def compare(name, call, other_seed=None, later_calls=3):
     """Print a row, and return the default device's result and the CPU's."""
     device, cpu = jax.local_devices()[0], jax.local_devices(backend="cpu")[0]
-    (found, *there), (usual, _, *here) = (timed(call, each, later_calls) for each in (device, cpu))
+    (found, *there), (usual, _, *here) = (run_on(call, each, later_calls) for each in (device, cpu))
     with jax.default_device(cpu):
         others = [found, other_seed()] if other_seed else [found]
     differences = ", ".join(f"{np.linalg.norm(x - usual) / np.linalg.norm(usual):.1e}" for x in others)
@@ -113,4 +108,5 @@ def sparse_table(data):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    jax.config.update("jax_enable_compilation_cache", False)
     run_parts(__doc__, solvers, song, small_table, sparse_table, middling_table)

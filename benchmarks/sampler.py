@@ -4,13 +4,12 @@ DATA holds both audio/ and matrices/.
 """
 
 import sys
-import time
 from pathlib import Path
 
 import jax
 import numpy as np
 import soundfile
-from cases import RATE, measured, median_of_three, row, run_parts
+from cases import RATE, measured, median_of_three, row, run_parts, timed
 from numpyro.infer import MCMC, NUTS, init_to_value
 from plain_nmf import nuts_draws
 from tables import read
@@ -41,11 +40,6 @@ nmf = bgsnmf.BayesianNMF(10, random_state=int(sys.argv[2]), draws=draws)
 nmf.fit(pandas.read_csv(sys.argv[1], index_col=0).T)
 print(nmf.n_components_, nmf.n_sweeps_, nmf.diagnostics_.notes[0], file=sys.stderr)
 """
-
-
-def timed(call, *arguments):
-    start = time.perf_counter()
-    return call(*arguments), time.perf_counter() - start
 
 
 def compare(ours, theirs):

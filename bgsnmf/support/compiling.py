@@ -34,10 +34,10 @@ OPTIONS = {"cpu": CPU_OPTIONS, "gpu": GPU_OPTIONS}
 
 
 @cache
-def _known_options(platform: str) -> dict[str, Any]:
+def _known_options(kind: str) -> dict[str, Any]:
     """XLA drops options between releases, and refuses those it does not know."""
     known = {}
-    for name, value in OPTIONS.get(platform, {}).items():
+    for name, value in OPTIONS.get(kind, {}).items():
         try:
             jax.jit(lambda: None).lower().compile({name: value})
         except jax.errors.JaxRuntimeError:
@@ -57,7 +57,7 @@ def is_tracing(*values: Any) -> bool:
 def tuned_jit(function: Callable[..., R], **arguments: Any) -> Callable[..., R]:
     """Like `jax.jit`. Inside traced code, where options are not allowed, it is `jax.jit`."""
     nested = jax.jit(function, **arguments)
-    outermost = cache(lambda on: jax.jit(function, compiler_options=_known_options(on), **arguments))
+    outermost = cache(lambda kind: jax.jit(function, compiler_options=_known_options(kind), **arguments))
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> R:
